@@ -1,0 +1,1 @@
+"""The `cardlb` command: parsing and printing only. All modules are private."""

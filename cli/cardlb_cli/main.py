@@ -1,0 +1,39 @@
+"""Joins the subcommands, and turns a user's mistake into one message and exit code 2.
+
+Subcommands import what is slow to load inside their functions, so that `--help` is quick.
+"""
+
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from cardlb.errors import InputError
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"cardlb {version('cardlb')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    _version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """A size-aware load balancer for workers that do one job at a time."""
+
+
+def main() -> None:
+    try:
+        app(prog_name="cardlb")
+    except InputError as error:
+        print(f"cardlb: {error}", file=sys.stderr)
+        sys.exit(2)

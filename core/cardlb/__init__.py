@@ -1,0 +1,1 @@
+"""Size-aware dispatching, with no I/O and no clock."""

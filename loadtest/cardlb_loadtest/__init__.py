@@ -1,0 +1,1 @@
+"""The test worker, load generator and local testbed. Used through `cardlb`; all modules are private."""

@@ -1,0 +1,1 @@
+"""The twin: simulation, trace readers, the tuner and reports."""
