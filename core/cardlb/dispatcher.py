@@ -1,0 +1,153 @@
+"""The one owner of the ledger and the queues. It has no I/O and no clock: time is an argument."""
+
+import random
+from collections.abc import Callable, Sequence
+from typing import Generic, TypeVar, cast
+
+from cardlb.ledger import Job, Worker
+from cardlb.policies import POLICIES, Policy, get_policy
+from cardlb.roster import Roster
+from cardlb.rules import Arrival, Limits
+from cardlb.thresholds import Thresholds
+
+J = TypeVar("J", bound=Job)
+
+
+class Dispatcher(Generic[J]):
+    """Chooses a worker for each job and charges it in one step.
+
+    Every method that changes something returns the jobs that the caller must now send, each to its
+    `job.worker`. A policy that needs thresholds acts as `lwl` until it has them. With `send_at_once`
+    the workers queue for themselves, and the lines here only mirror theirs.
+    """
+
+    def __init__(
+        self,
+        workers: Sequence[Worker],
+        policy: str = "card",
+        thresholds: Thresholds | None = None,
+        *,
+        send_at_once: bool = False,
+        draw: Callable[[], float] | None = None,
+    ) -> None:
+        self.overrun = 0.0  # see ledger.work_left
+        self._send_at_once = send_at_once
+        self._draw = draw or random.Random().random
+        self._roster = Roster(workers)
+        self._jobs: dict[J, None] = {}  # waiting and running, oldest first
+        self._unplaced: dict[J, None] = {}  # waiting while there is no worker at all
+        self._waiting_size = 0.0
+        self._running = 0
+        self._placed = 0
+        self._use(get_policy(policy), thresholds)
+
+    @property
+    def workers(self) -> Sequence[Worker]:
+        return self._roster.workers
+
+    @property
+    def policy(self) -> Policy:
+        return self._policy
+
+    @property
+    def thresholds(self) -> Thresholds | None:
+        """The thresholds in force, stretched to the present number of workers."""
+        return self._fitted
+
+    @property
+    def outstanding(self) -> int:
+        return len(self._jobs)
+
+    @property
+    def waiting(self) -> int:
+        return len(self._jobs) - self._running
+
+    @property
+    def waiting_size(self) -> float:
+        return max(self._waiting_size, 0.0)
+
+    def submit(self, job: J, now: float) -> Sequence[J]:
+        if job in self._jobs:
+            raise ValueError("the job is already in the ledger")
+        job.arrived_at, job.started_at, job.worker = now, None, None
+        self._jobs[job] = None
+        self._waiting_size += job.size
+        return self._place(job, now)
+
+    def release(self, job: J, now: float) -> Sequence[J]:
+        """Take a job off the ledger, whether it ran or still waits. A second call does nothing."""
+        if job not in self._jobs:
+            return ()
+        del self._jobs[job]
+        worker = job.worker
+        if worker is None or worker.running is not job:
+            self._withdraw(job)
+            self._stop_waiting(job)
+            return ()
+        self._running -= 1
+        worker.running = None
+        if not worker.line:
+            self._roster.mark_idle(worker)
+            return ()
+        successor = cast(J, next(iter(worker.line)))
+        worker.dequeue(successor)
+        self._start(successor, worker, now)
+        return () if self._send_at_once else (successor,)
+
+    def set_workers(self, workers: Sequence[Worker], now: float) -> Sequence[J]:
+        """Name the workers that may take jobs; call it too after changing a speed.
+
+        Jobs that wait for any other worker are dispatched again. A running job stays charged where it is.
+        """
+        before, self._roster = self._roster, Roster(workers, self._roster.idle)
+        self._use(self._policy, self._given)
+        homeless = list(self._unplaced)
+        if not self._send_at_once:
+            homeless += [cast(J, job) for w in before.workers if w not in self._roster for job in w.line]
+        return self._place_again(homeless, now)
+
+    def set_policy(self, policy: str, thresholds: Thresholds | None, now: float) -> Sequence[J]:
+        self._use(get_policy(policy), thresholds)
+        return ()
+
+    def _use(self, policy: Policy, thresholds: Thresholds | None) -> None:
+        self._policy, self._given = policy, thresholds
+        self._fitted = policy.fit(thresholds, len(self.workers)) if thresholds and self.workers else None
+        self._acting = POLICIES["lwl"] if policy.has_thresholds and not self._fitted else policy
+        fitted = self._fitted or Thresholds()
+        self._limits = Limits(fitted.size_cuts, fitted.work_limits)
+
+    def _place(self, job: J, now: float) -> Sequence[J]:
+        roster, policy = self._roster, self._acting
+        if not roster.workers:
+            self._unplaced[job] = None
+            return ()
+        arrival = Arrival(job.size, self._draw(), self._placed)
+        self._placed += 1
+        worker = roster.choose(policy.rule, policy.ranked, arrival, self._limits, now, self.overrun)
+        if worker.running is None:
+            roster.idle.remove(worker)
+            self._start(job, worker, now)
+            return (job,)
+        worker.enqueue(job)
+        return (job,) if self._send_at_once else ()
+
+    def _place_again(self, jobs: list[J], now: float) -> Sequence[J]:
+        for job in jobs:
+            self._withdraw(job)
+        jobs.sort(key=lambda job: job.arrived_at)
+        return [started for job in jobs for started in self._place(job, now)]
+
+    def _withdraw(self, job: J) -> None:
+        if job.worker is None:
+            del self._unplaced[job]
+        else:
+            job.worker.dequeue(job)
+
+    def _start(self, job: J, worker: Worker, now: float) -> None:
+        worker.start(job, now)
+        self._running += 1
+        self._stop_waiting(job)
+
+    def _stop_waiting(self, job: J) -> None:
+        self._waiting_size = self._waiting_size - job.size if len(self._jobs) > self._running else 0.0

@@ -1,0 +1,67 @@
+"""What each worker still has to do. Only the dispatcher writes here, and time is always an argument."""
+
+from collections import OrderedDict
+from typing import Any
+
+
+def work_left(expected: float, age: float, overrun: float) -> float:
+    """The seconds likely left of a running job that was expected to take `expected` in all.
+
+    `overrun` is the mean excess of the jobs that outlast their estimate, as a share of it; 0 for exact
+    tags. The less that tags can be trusted, the less a job's age counts as progress. A job past its
+    estimate never counts as done. The twin compiles this function.
+    """
+    return max(expected - age, (age - expected) / 2, overrun * (expected + age) / 2, 1e-12)
+
+
+class Job:
+    """One request's entry in the ledger. Callers may subclass it to carry their own data."""
+
+    __slots__ = ("arrived_at", "size", "started_at", "worker")
+
+    def __init__(self, size: float) -> None:
+        self.size = size  # expected seconds on a worker of speed 1
+        self.arrived_at = 0.0
+        self.started_at: float | None = None
+        self.worker: Worker | None = None
+
+
+class Worker:
+    """One FCFS line and the job at its head. `owner` is the caller's, such as the backend."""
+
+    __slots__ = ("line", "owner", "running", "speed", "started_at", "waiting_size")
+
+    def __init__(self, owner: Any = None, speed: float = 1.0) -> None:
+        self.owner = owner
+        self.speed = speed
+        self.running: Job | None = None
+        self.started_at = 0.0
+        self.line: OrderedDict[Job, None] = OrderedDict()
+        self.waiting_size = 0.0
+
+    @property
+    def jobs(self) -> int:
+        return len(self.line) + (self.running is not None)
+
+    def work(self, now: float, overrun: float = 0.0) -> float:
+        """Seconds until this worker is idle."""
+        if self.running is None:
+            return 0.0
+        left = work_left(self.running.size / self.speed, now - self.started_at, overrun)
+        return left + self.waiting_size / self.speed
+
+    def start(self, job: Job, now: float) -> None:
+        self.running = job
+        self.started_at = job.started_at = now
+        job.worker = self
+
+    def enqueue(self, job: Job) -> None:
+        self.line[job] = None
+        self.waiting_size += job.size
+        job.worker = self
+
+    def dequeue(self, job: Job) -> None:
+        del self.line[job]
+        # Rounding errors end with each busy spell, so an empty line is exactly zero.
+        self.waiting_size = max(self.waiting_size - job.size, 0.0) if self.line else 0.0
+        job.worker = None

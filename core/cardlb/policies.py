@@ -1,0 +1,133 @@
+"""The registry of policies, which feeds the proxy, the twin, the tuner, the help and the tests.
+
+To add a policy, write its rule in `rules.py` and add an entry here.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from cardlb import recipes, rules
+from cardlb.distributions import SizeDistribution
+from cardlb.errors import InputError
+from cardlb.thresholds import Thresholds, stretch
+
+
+@dataclass(frozen=True)
+class Policy:
+    name: str
+    summary: str
+    rule: rules.Rule
+    ranked: bool = False  # the rule sees the workers from least work to most
+    counts_jobs: bool = False  # the rule reads `pool.jobs`, which slows the twin
+    recipe: Callable[[recipes.Traffic], Thresholds] = recipes.no_thresholds
+    # How many size cuts and work limits the rule reads on n workers.
+    lengths: Callable[[int], tuple[int, int]] = lambda workers: (0, 0)
+
+    @property
+    def has_thresholds(self) -> bool:
+        return self.recipe is not recipes.no_thresholds
+
+    def check(self, thresholds: Thresholds, workers: int) -> None:
+        cuts, limits = self.lengths(workers)
+        given = len(thresholds.size_cuts), len(thresholds.work_limits)
+        if given != (cuts, limits):
+            raise InputError(
+                f"{self.name} on {workers} worker(s) takes {cuts} size_cuts and {limits} work_limits, not "
+                f"{given[0]} and {given[1]}: correct them, or tune again for this number of workers"
+            )
+
+    def fit(self, thresholds: Thresholds, workers: int) -> Thresholds | None:
+        """Thresholds from a pool of another size, stretched to this one. None if they are too few."""
+        pairs = list(zip((thresholds.size_cuts, thresholds.work_limits), self.lengths(workers), strict=True))
+        if any(count and not values for values, count in pairs):
+            return None
+        return Thresholds(*(stretch(values, count) for values, count in pairs))
+
+    def as_least_work(self, workers: int) -> Thresholds | None:
+        """Thresholds that make this policy act as `lwl`, if there are any."""
+        if not self.ranked:
+            return None
+        return Thresholds(*([math.inf] * count for count in self.lengths(workers)))
+
+
+POLICIES = {
+    policy.name: policy
+    for policy in (
+        Policy(
+            "card",
+            "multi-band CARD, on workers ranked by their work",
+            rules.card_bands,
+            ranked=True,
+            recipe=recipes.ranked_bands,
+            lengths=lambda workers: (workers, workers - 1),
+        ),
+        Policy(
+            "card-multiband-rigid",
+            "multi-band CARD, on workers in fixed order",
+            rules.card_bands,
+            recipe=recipes.fixed_bands,
+            lengths=lambda workers: (workers, workers - 1),
+        ),
+        Policy(
+            "card-flexible",
+            "three-threshold CARD; the worker with most work is the long one",
+            rules.card_flexible,
+            ranked=True,
+            recipe=recipes.three_thresholds,
+            lengths=lambda workers: (2, 1),
+        ),
+        Policy(
+            "card-rigid",
+            "three-threshold CARD; the last worker is the long one",
+            rules.card_rigid,
+            recipe=recipes.three_thresholds,
+            lengths=lambda workers: (2, 1),
+        ),
+        Policy(
+            "dice",
+            "the least busy worker that the job fits on",
+            rules.dice,
+            ranked=True,
+            recipe=recipes.dice,
+            lengths=lambda workers: (0, workers - 1),
+        ),
+        Policy(
+            "sita-e",
+            "fixed size bands of equal load",
+            rules.sita,
+            recipe=recipes.equal_load,
+            lengths=lambda workers: (workers - 1, 0),
+        ),
+        Policy(
+            "sita-o",
+            "fixed size bands of the best split",
+            rules.sita,
+            recipe=recipes.best_split,
+            lengths=lambda workers: (workers - 1, 0),
+        ),
+        Policy("lwl", "the worker with least work left", rules.least_work, ranked=True),
+        Policy("least-connections", "the worker with fewest jobs", rules.least_connections, counts_jobs=True),
+        Policy("power-of-two", "the emptier of two random workers", rules.power_of_two, counts_jobs=True),
+        Policy("round-robin", "each worker in turn", rules.round_robin),
+        Policy("random", "any worker", rules.uniform_random),
+    )
+}
+
+
+def get_policy(name: str) -> Policy:
+    try:
+        return POLICIES[name]
+    except KeyError:
+        raise InputError(f"unknown policy {name!r}: choose from {', '.join(POLICIES)}") from None
+
+
+def policy_names() -> list[str]:
+    return list(POLICIES)
+
+
+def recipe(policy: str, sizes: SizeDistribution, workers: int, load: float) -> Thresholds:
+    """The paper's thresholds for a policy on equal workers."""
+    if workers < 1:
+        raise InputError(f"there must be 1 worker or more, not {workers}")
+    return get_policy(policy).recipe(recipes.Traffic(sizes, load, [1.0] * workers))

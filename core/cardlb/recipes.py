@@ -1,0 +1,89 @@
+"""The paper's rules of thumb for thresholds, made scale-free and extended to any workload."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cardlb import theory
+from cardlb.distributions import SizeDistribution
+from cardlb.thresholds import Thresholds
+
+# The paper gives these, in mean sizes, for scv 1, 10 and 100.
+_GAMMA = (0.3, 0.6, 2.5)
+_ETA = (1.8, 5.2, 20.0)
+
+
+@dataclass(frozen=True)
+class Traffic:
+    """What a recipe may know."""
+
+    sizes: SizeDistribution
+    load: float
+    speeds: Sequence[float]  # one for each worker
+
+    @property
+    def workers(self) -> int:
+        return len(self.speeds)
+
+    @property
+    def slack(self) -> float:
+        """ε = 1 − load, kept positive: a measured load may well be 1 or more."""
+        return min(max(1 - self.load, 0.01), 0.99)
+
+
+def no_thresholds(traffic: Traffic) -> Thresholds:
+    return Thresholds()
+
+
+def ranked_bands(traffic: Traffic) -> Thresholds:
+    # A rank is no particular worker, so speeds do not bear on its share.
+    return _bands(traffic, [1.0] * traffic.workers)
+
+
+def fixed_bands(traffic: Traffic) -> Thresholds:
+    return _bands(traffic, traffic.speeds)
+
+
+def three_thresholds(traffic: Traffic) -> Thresholds:
+    """The long worker gets 0.7 of its share of the load for certain, and up to 1.3 of it."""
+    sizes, slack, share = traffic.sizes, traffic.slack, 1 / traffic.workers
+    m_minus, m_plus = sizes.cut(1 - 1.3 * share), sizes.cut(1 - 0.7 * share)
+    # Past two workers the medium jobs dwarf the mean, and c must grow with them to keep the short
+    # workers fed. The theorems' c (theory.theorem_thresholds) does too, but is thousands of jobs long.
+    unit = m_plus if traffic.workers > 2 else _by_scv(_GAMMA, sizes)
+    return Thresholds([m_minus, m_plus], [unit * math.log(1 / slack) / math.sqrt(slack)])
+
+
+def dice(traffic: Traffic) -> Thresholds:
+    if traffic.workers == 2:
+        units = [_by_scv(_ETA, traffic.sizes)]
+    else:
+        units = [2 * cut for cut in ranked_bands(traffic).size_cuts[:-1]]
+    return Thresholds(work_limits=[unit * traffic.slack ** (-1 / 3) for unit in units])
+
+
+def equal_load(traffic: Traffic) -> Thresholds:
+    shares = np.cumsum(traffic.speeds)[:-1] / sum(traffic.speeds)
+    return Thresholds(map(traffic.sizes.cut, shares))
+
+
+def best_split(traffic: Traffic) -> Thresholds:
+    if len(set(traffic.speeds)) > 1:  # the exact formula is for equal workers
+        return equal_load(traffic)
+    return Thresholds(theory.best_sita_cuts(traffic.sizes, traffic.workers, 1 - traffic.slack))
+
+
+def _bands(traffic: Traffic, speeds: Sequence[float]) -> Thresholds:
+    """mᵢ lies in the middle of worker i's share of the load, and cᵢ = mᵢ/√ε."""
+    shares = (np.cumsum(speeds) - np.divide(speeds, 2)) / sum(speeds)
+    cuts = [traffic.sizes.cut(share) for share in shares]
+    return Thresholds(cuts, [cut / math.sqrt(traffic.slack) for cut in cuts[:-1]])
+
+
+def _by_scv(points: tuple[float, float, float], sizes: SizeDistribution) -> float:
+    """Join the paper's three values by straight lines on log scales; flat below 1, rising past 100."""
+    decades = math.log10(max(sizes.scv, 1.0))
+    first = 0 if decades < 1 else 1
+    return sizes.mean * points[first] * math.pow(points[first + 1] / points[first], decades - first)
