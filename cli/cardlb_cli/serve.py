@@ -1,0 +1,38 @@
+"""`cardlb serve`"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from cardlb import policy_names
+
+
+def serve(
+    backend: Annotated[list[str] | None, Option(metavar="URL", help="A worker; repeat for each.")] = None,
+    policy: Annotated[str | None, Option(help=f"One of {', '.join(policy_names())}. [default: card]")] = None,
+    slots: Annotated[int | None, Option(help="Jobs that each backend runs at once. [default: 1]")] = None,
+    queue: Annotated[
+        str | None, Option(metavar="proxy|worker", help="Where jobs wait. [default: proxy]")
+    ] = None,
+    host: Annotated[str | None, Option(help="Address to listen on. [default: 127.0.0.1]")] = None,
+    port: Annotated[int | None, Option(help="[default: 8080]")] = None,
+    admin_port: Annotated[int | None, Option(help="[default: 8081]")] = None,
+    config: Annotated[
+        Path | None, Option(metavar="FILE", envvar="CARDLB_CONFIG", help="A TOML file.")
+    ] = None,
+) -> None:
+    """Run the load balancer. Flags beat CARDLB_* variables, which beat the config file."""
+    from cardlb_service import server
+    from cardlb_service.config_loader import load_config
+
+    flags = {
+        "backends": backend or None,
+        "policy": policy,
+        "slots": slots,
+        "queue": queue,
+        "host": host,
+        "port": port,
+        "admin_port": admin_port,
+    }
+    server.serve(lambda: load_config(config, flags))

@@ -1,0 +1,53 @@
+"""One server behind the proxy. "Enabled" is the operator's word, "healthy" is ours."""
+
+import itertools
+from urllib.parse import urlsplit
+
+from cardlb import Worker
+from cardlb_service.config import BackendSpec
+from cardlb_service.upstream import Connections
+
+_numbers = itertools.count()
+
+
+class Backend:
+    def __init__(self, spec: BackendSpec) -> None:
+        parts = urlsplit(spec.url)
+        self.spec = spec
+        self.url = spec.url
+        self.number = next(_numbers)
+        self.secure = parts.scheme == "https"
+        self.authority = parts.netloc.encode()
+        self.name_field = b"X-Cardlb-Backend: %b\r\n" % self.url.encode()
+        self.hostname = parts.hostname or ""
+        self.connections = Connections(
+            self.hostname, parts.port or (443 if self.secure else 80), self.hostname
+        )
+
+        self.workers: list[Worker] = []  # one for each slot that it has ever had
+        self.slots = 0
+        self.enabled = True
+        self.trouble: str | None = None  # why it is not healthy
+        self.barred_until = 0.0  # no probe brings it back before this
+        self.failures = 0  # requests that failed in a row
+        self.ejections = 0
+        self.active = 0  # requests and tunnels that have a connection to it, or are opening one
+        self.finished = 0
+
+    @property
+    def healthy(self) -> bool:
+        return self.trouble is None
+
+    @property
+    def jobs(self) -> int:
+        return sum(worker.jobs for worker in self.workers)
+
+    @property
+    def speed(self) -> float:
+        return self.workers[0].speed
+
+    def resize(self, slots: int, speed: float) -> None:
+        self.slots = slots
+        self.workers += [Worker(self) for _ in range(slots - len(self.workers))]
+        for worker in self.workers:
+            worker.speed = speed

@@ -1,0 +1,355 @@
+"""One request, from its head to its last byte. Every path ends in `_finish`, once.
+
+docs/request-life.md charts the paths.
+"""
+
+import asyncio
+import errno
+import math
+from typing import TYPE_CHECKING
+
+from cardlb import Job
+from cardlb_service import deadlines
+from cardlb_service.backend import Backend
+from cardlb_service.upstream import Upstream
+from cardlb_service.wire.heads import RequestHead
+from cardlb_service.wire.refusal import Refusal
+from cardlb_service.wire.replies import Relay
+from cardlb_service.wire.requests import Upload
+
+if TYPE_CHECKING:
+    from cardlb_service.downstream import Downstream
+    from cardlb_service.proxy import Proxy
+
+_IDEMPOTENT = frozenset([b"GET", b"HEAD", b"OPTIONS", b"TRACE", b"PUT", b"DELETE"])
+_WORKER_FAULTS = frozenset([500, 502, 503, 504])
+CLIENT_LEFT = 499  # nginx's code for it, in the log and the metrics only
+
+
+class Exchange(Job):
+    # What is set only on some paths has its default here, which keeps the common path short.
+    upload: Upload | None = None
+    backend: Backend | None = None  # the one that holds a slot for it now
+    upstream: Upstream | None = None
+    relay: Relay | None = None
+    wants_input = False
+    tunnel = False
+    queued_at: float | None = None
+    sent_at: float | None = None
+    left_at = math.inf
+    deadline = math.inf
+    tag: float | None = None
+    kind = 0
+    number = -1
+    retries = 0
+    _failed_connects = 0
+    _connecting: asyncio.Task[None] | None = None
+    _upload_mark = 0
+
+    def __init__(self, proxy: "Proxy", client: "Downstream", request: RequestHead) -> None:
+        Job.__init__(self, 0.0)
+        self._proxy, self.request = proxy, request
+        self.client: Downstream | None = client
+        self._origin = client.origin
+        # The last progress on each side, from which the time-outs count.
+        self.received_at = self.client_at = self.backend_at = proxy.clock()
+
+    def begin(self) -> None:
+        proxy, request = self._proxy, self.request
+        proxy.exchanges.add(self)
+        try:
+            if request.method == b"CONNECT":
+                raise Refusal(501, "connect", "this is a reverse proxy, which does not serve CONNECT")
+            if request.connection and request.is_websocket:
+                self.backend = proxy.least_busy_backend()
+                self.tunnel = True
+                self.send(self.received_at)
+            elif request.length or request.chunked:
+                self._begin_upload()
+            else:
+                proxy.sizer.read_tag(self)
+                self._enqueue(self.received_at)
+        except Refusal as refusal:
+            self.refuse(refusal)
+
+    def send(self, now: float) -> None:
+        """The dispatcher has given this job its turn."""
+        backend = self.backend = self.worker.owner if self.worker else self.backend
+        assert backend is not None
+        backend.active += 1
+        upstream = backend.connections.take(now)
+        if upstream is None:
+            self.deadline = math.inf
+            self._connecting = asyncio.create_task(self._connect(backend))
+        else:
+            self._write_request(backend, upstream, now)
+
+    # The client's side
+
+    @property
+    def input_blocked(self) -> bool:
+        if self.upstream is not None:
+            return self.wants_input and self.upstream.congested
+        return self.wants_input and self.queued_at is not None
+
+    def client_data(self, data: bytes) -> bytes:
+        """Take bytes of the body, or of a tunnel, and return those that follow."""
+        now, upload = self._proxy.clock(), self.upload
+        if upload is None:
+            assert self.upstream is not None
+            self.upstream.write(data)
+            self.backend_at = now
+            self._arm()
+            return b""
+        try:
+            rest = upload.feed(data)
+            self.wants_input = not upload.done
+            # Once a worker waits on this client, only a buffer's worth counts as progress.
+            if self.upstream is None or upload.received >= self._upload_mark:
+                self._upload_mark = upload.received + self._proxy.config.limits.request_buffer_bytes
+                self.client_at = now
+            if self.upstream is not None:
+                self.backend_at = now
+                self.upstream.write(upload.take())
+            elif self.queued_at is None and (upload.done or upload.full):
+                self._enqueue(now)
+        except Refusal as refusal:
+            self.refuse(refusal)
+            return b""
+        self._flow()
+        return rest
+
+    def client_congested(self) -> None:
+        self.client_at = self.backend_at = self._proxy.clock()
+        self._flow()
+
+    def client_half_closed(self) -> None:
+        if self.backend is None or self.wants_input:
+            self._finish(CLIENT_LEFT)
+        else:
+            self._arm()
+
+    def client_left(self) -> None:
+        self.client, self.left_at = None, self._proxy.clock()
+        if self.upstream is None or self.wants_input or self.tunnel:
+            self._finish(CLIENT_LEFT)
+        else:
+            self._flow()  # the worker is still busy, so its slot stays taken until the reply ends
+
+    # The backend's side
+
+    def backend_data(self, data: bytes) -> None:
+        relay = self.relay
+        assert relay is not None
+        had_head = relay.status
+        if not had_head and (self.wants_input or self._proxy.draining):
+            relay.keep_client = False
+        try:
+            out = relay.feed(data)
+        except Refusal as fault:
+            relay.status = had_head  # nothing of this piece has been passed on
+            self._backend_failed("bad_reply", f"the backend's reply is not valid: {fault.detail}")
+            return
+        if out and self.client is not None:
+            self.client.write(out)
+        if relay.done:
+            self._complete(relay)
+            return
+        self.backend_at = self._proxy.clock()
+        if relay.status == 101 and not had_head and self.client is not None:
+            self.wants_input = True
+            self.client.read_ahead()
+        self._arm()
+
+    def backend_closed(self, clean: bool) -> None:
+        assert self.relay is not None
+        last = self.relay.feed_eof() if clean or self.relay.status == 101 else None
+        if last is None:
+            self._backend_failed("backend_closed", "the backend closed the connection before its reply ended")
+            return
+        if self.client is not None:
+            self.client.write(last)
+        self._complete(self.relay)
+
+    def backend_congested(self) -> None:
+        self.client_at = self.backend_at = self._proxy.clock()
+        self._flow()
+
+    # Endings
+
+    def expire(self, now: float) -> None:
+        deadline, refusal = deadlines.earliest(self, self._proxy.config.timeouts)
+        if deadline > now:
+            self.deadline = deadline
+            return
+        if refusal.status == 504 and self.backend is not None and not self.tunnel:
+            self._proxy.pool.report_broken(self.backend, refusal.detail)
+        self.refuse(refusal)
+
+    def refuse(self, refusal: Refusal) -> None:
+        """Answer with an error or, if a reply has begun, cut the client off."""
+        client, request = self.client, self.request
+        self._proxy.counts[refusal.cause] += 1
+        body_read = self.upload.done if self.upload else not (request.length or request.chunked)
+        keep_alive = request.keep_alive and body_read and not self._proxy.draining
+        if client is not None and self.relay is not None and self.relay.status:
+            self.client = None
+            client.abort()
+        elif client is not None:
+            client.write(refusal.render(with_body=request.method != b"HEAD", keep_alive=keep_alive))
+        self._finish(refusal.status, keep_alive, refusal.cause)
+
+    def _complete(self, relay: Relay) -> None:
+        proxy, backend, upstream = self._proxy, self.backend, self.upstream
+        assert backend is not None and upstream is not None
+        now = proxy.clock()
+        if relay.keep_backend and not self.wants_input and not upstream.congested:
+            if self.client is not None and self.client.congested:
+                upstream.read(True)
+            backend.connections.keep(upstream, now + proxy.config.timeouts.backend_idle)
+            self.upstream = None
+        if relay.status in _WORKER_FAULTS:
+            proxy.pool.report_error_status(backend, relay.status)
+        else:
+            proxy.pool.report_success(backend)
+            if relay.status < 400 and self.started_at is not None:
+                proxy.learning.served(self, backend, now - self.started_at)
+        self._finish(relay.status, relay.keep_client)
+
+    def _finish(self, status: int, keep_alive: bool = False, error: str | None = None) -> None:
+        proxy, client, backend = self._proxy, self.client, self.backend
+        now = proxy.clock()
+        proxy.exchanges.remove(self)
+        self._let_go(now)
+        self.client = self.upload = self.relay = None
+        self.wants_input = False
+        if client is not None:
+            client.end_exchange(keep_alive, now)
+        proxy.record(self, backend, status, error, now)
+
+    def _let_go(self, now: float) -> None:
+        """Give back the connection and the slot."""
+        if self._connecting is not None:
+            self._connecting.cancel()
+            self._connecting = None
+        if self.upstream is not None:
+            self.upstream.close()
+            self.upstream = None
+        if self.backend is not None:
+            self.backend.active -= 1
+            self.backend.finished += 1
+            self.backend = None
+        self._proxy.pool.release(self, now)
+
+    # Steps
+
+    def _begin_upload(self) -> None:
+        proxy, limits = self._proxy, self._proxy.config.limits
+        self.upload = Upload(
+            self.request,
+            buffer_bytes=limits.request_buffer_bytes,
+            body_bytes=limits.body_bytes,
+            head_bytes=limits.head_bytes,
+        )
+        proxy.sizer.read_tag(self)
+        proxy.admit(self)
+        self.wants_input = True
+        expects = self.request.fields.get(b"expect", b"").strip().lower() == b"100-continue"
+        if expects and not self.request.http10 and self.client is not None:
+            self.client.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        self._arm()
+
+    def _enqueue(self, now: float) -> None:
+        proxy = self._proxy
+        proxy.sizer.estimate(self)
+        proxy.admit(self)
+        proxy.learning.arrived(self, now)
+        proxy.retry_budget.earn()
+        self.queued_at = now
+        self.deadline = now + proxy.config.timeouts.queue
+        proxy.pool.submit(self, now)
+
+    async def _connect(self, backend: Backend) -> None:
+        proxy = self._proxy
+        try:
+            tls = proxy.backend_tls if backend.secure else None
+            upstream = await backend.connections.open(tls, proxy.config.timeouts.connect)
+        except OSError as error:
+            self._connecting = None
+            self._connect_failed(backend, error)
+            return
+        self._connecting = None
+        if upstream.transport.is_closing():
+            self._connect_failed(backend, ConnectionResetError("it closed the connection at once"))
+        else:
+            self._write_request(backend, upstream, proxy.clock())
+
+    def _write_request(self, backend: Backend, upstream: Upstream, now: float) -> None:
+        config = self._proxy.config
+        self.upstream, upstream.listener = upstream, self
+        name = backend.name_field if config.backend_header else b""
+        self.relay = Relay(self.request, name, config.limits.head_bytes)
+        self.sent_at = self.client_at = self.backend_at = now
+        head = self._origin.forward(self.request, backend.authority)
+        if self.upload is None:
+            upstream.write(head)
+            self.deadline = now + config.timeouts.reply
+        else:
+            upstream.write(head + self.upload.take())
+            self._flow()
+
+    def _connect_failed(self, backend: Backend, error: OSError) -> None:
+        pool = self._proxy.pool
+        if error.errno in (errno.EMFILE, errno.ENFILE, errno.EADDRNOTAVAIL):
+            self.refuse(Refusal(503, "out_of_sockets", f"the proxy cannot open a socket: {error.strerror}"))
+            return
+        reason = (
+            "timed out (timeouts.connect)" if isinstance(error, TimeoutError) else error.strerror or error
+        )
+        pool.report_broken(backend, f"cannot connect: {reason}")
+        self._failed_connects += 1
+        # Nothing was sent, so any method may go elsewhere. The bound ends the tour of a dead pool.
+        if self._failed_connects < len(pool.backends) + (2 if pool.ready else 0) and self._can_resend():
+            self._try_again()
+        else:
+            status = 504 if isinstance(error, TimeoutError) else 502
+            self.refuse(Refusal(status, "connect_failed", f"cannot connect to a backend: {reason}"))
+
+    def _backend_failed(self, cause: str, detail: str) -> None:
+        proxy = self._proxy
+        assert self.backend is not None and self.relay is not None
+        proxy.pool.report_broken(self.backend, detail)
+        harmless = self.request.method in _IDEMPOTENT and cause == "backend_closed" and not self.relay.status
+        allowed = self.retries < proxy.config.retries.attempts
+        if harmless and allowed and self._can_resend() and proxy.retry_budget.spend():
+            self.retries += 1
+            self._try_again()
+        else:
+            self.refuse(Refusal(502, cause, detail))
+
+    def _can_resend(self) -> bool:
+        awaited = self.client is not None and not (self.client.half_closed and self.sent_at is not None)
+        return awaited and bool(self._proxy.pool.usable) and (self.upload is None or self.upload.replayable)
+
+    def _try_again(self) -> None:
+        proxy, now = self._proxy, self._proxy.clock()
+        proxy.counts["retry"] += 1
+        self._let_go(now)
+        self.relay = self.sent_at = None
+        if self.tunnel:
+            self.backend = proxy.least_busy_backend()
+            self.send(now)
+        else:
+            proxy.pool.submit(self, now)
+        self._flow()
+
+    def _flow(self) -> None:
+        """Back-pressure: read from each side only while the other keeps up."""
+        if self.upstream is not None:
+            self.upstream.read(self.client is None or not self.client.congested)
+        if self.client is not None:
+            self.client.update_reading()
+        self._arm()
+
+    def _arm(self) -> None:
+        self.deadline = 0.0  # `expire` works out the real one at the next tick, off the busy path

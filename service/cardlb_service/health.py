@@ -1,0 +1,103 @@
+"""Active health checks. They change a backend's health and never touch the ledger."""
+
+import asyncio
+from dataclasses import dataclass
+from typing import Literal
+from weakref import WeakKeyDictionary
+
+import httpx
+
+from cardlb_service.backend import Backend
+from cardlb_service.proxy import Proxy
+
+Verdict = Literal["alive", "silent", "failed"]
+
+
+@dataclass
+class _Record:
+    due_at: float = 0.0
+    probed_at: float = 0.0
+    probing: bool = False
+    failures: int = 0
+    answers_while_busy: bool = False
+    # Probes left unanswered would fill a one-at-a-time server's listen queue, so they pause for this job.
+    silent_during: int | None = None
+
+
+class HealthChecker:
+    def __init__(self, proxy: Proxy) -> None:
+        self._proxy = proxy
+        self._records: WeakKeyDictionary[Backend, _Record] = WeakKeyDictionary()
+        self._probes: set[asyncio.Task[None]] = set()
+
+    def tick(self, now: float) -> None:
+        for backend in self._proxy.pool.backends.values():
+            record = self._records.setdefault(backend, _Record())
+            due = now >= record.due_at or record.probed_at < backend.barred_until <= now
+            paused = backend.active and record.silent_during == backend.finished
+            if due and not paused and not record.probing:
+                record.probing, record.probed_at = True, now
+                task = asyncio.create_task(self._check(backend, record))
+                self._probes.add(task)
+                task.add_done_callback(self._probes.discard)
+
+    async def close(self) -> None:
+        for task in self._probes:
+            task.cancel()
+        await asyncio.gather(*self._probes, return_exceptions=True)
+
+    async def _check(self, backend: Backend, record: _Record) -> None:
+        proxy = self._proxy
+        health, active, finished = proxy.config.health, backend.active, backend.finished
+        held_open = bool(backend.connections)  # a one-at-a-time server may be waiting on it
+        try:
+            verdict, reason = await self._probe(backend)
+        finally:
+            record.probing, record.due_at = False, proxy.clock() + health.interval
+        if verdict == "alive":
+            record.failures = 0
+            record.answers_while_busy |= active >= backend.slots and await self._still_running(
+                backend, finished
+            )
+            if record.probed_at >= backend.barred_until:
+                proxy.pool.mark(backend, None)
+            return
+        busy = active or backend.active or backend.finished != finished or held_open
+        if verdict == "silent" and busy and not record.answers_while_busy:
+            record.silent_during = finished
+            return
+        record.failures += 1
+        if record.failures >= health.probe_failures:
+            proxy.pool.mark(backend, reason)
+
+    @staticmethod
+    async def _still_running(backend: Backend, finished: int) -> bool:
+        await asyncio.sleep(0.05)  # the probe may have slipped in just before or after the job
+        return backend.active > 0 and backend.finished == finished
+
+    async def _probe(self, backend: Backend) -> tuple[Verdict, str]:
+        health = self._proxy.config.health
+        client = httpx.AsyncClient(
+            verify=self._proxy.backend_tls,
+            trust_env=False,
+            timeout=None,
+            headers={
+                "Host": backend.authority.decode(),
+                "User-Agent": "cardlb-health",
+                "Connection": "close",
+            },
+        )
+        url, names = backend.url + health.path, {"sni_hostname": backend.hostname}
+        try:
+            async with (
+                asyncio.timeout(health.timeout),
+                client,
+                client.stream("GET", url, extensions=names) as reply,
+            ):
+                # A server with no such path, or no GET at all (501), has still answered.
+                alive = reply.status_code < 500 or reply.status_code == 501
+                return "alive" if alive else "failed", f"its health check answers {reply.status_code}"
+        except TimeoutError:
+            return "silent", f"its health check has no answer in {health.timeout:g} s"
+        except (httpx.HTTPError, OSError) as error:
+            return "failed", f"its health check fails: {error or type(error).__name__}"

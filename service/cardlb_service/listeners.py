@@ -1,0 +1,82 @@
+"""The two ports, each served by uvicorn with every setting that matters spelt out."""
+
+import contextlib
+import socket
+from collections.abc import Iterator
+from typing import Any
+
+import uvicorn
+from fastapi import FastAPI
+
+from cardlb import InputError
+from cardlb_service.downstream import Downstream
+from cardlb_service.proxy import Proxy
+
+_BACKLOG = 8192
+
+
+class Listener(uvicorn.Server):
+    """A uvicorn server on a socket of ours, which leaves signals to its owner."""
+
+    def __init__(self, host: str, port: int, flag: str, app: Any, **settings: Any) -> None:
+        config = uvicorn.Config(
+            app,
+            workers=1,  # whatever WEB_CONCURRENCY says: a second process would keep a second ledger
+            lifespan="off",
+            ws="none",
+            proxy_headers=False,
+            server_header=False,
+            log_config=None,
+            access_log=False,
+            backlog=_BACKLOG,
+            timeout_graceful_shutdown=1,
+            **settings,
+        )
+        try:
+            config.load()
+        except OSError as error:
+            raise InputError(f"cannot load tls.cert and tls.key: {error.strerror}") from None
+        super().__init__(config)
+        try:
+            family = (
+                socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0][0]
+                if ":" in host
+                else socket.AF_INET
+            )
+            self.socket = socket.create_server((host, port), family=family, backlog=_BACKLOG)
+        except (OSError, TypeError) as error:
+            raise InputError(
+                f"cannot listen on {host}:{port} ({error}): choose another with {flag}"
+            ) from None
+        self.port: int = self.socket.getsockname()[1]
+        self.url = f"{'https' if config.ssl else 'http'}://{f'[{host}]' if ':' in host else host}:{self.port}"
+
+    @contextlib.contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        yield
+
+    async def listen(self) -> None:
+        await self.serve([self.socket])
+
+
+def proxy_listener(proxy: Proxy) -> Listener:
+    """Requests go from protocol to protocol: an ASGI application in between would halve the rate."""
+
+    def connect(**_: Any) -> Downstream:
+        return Downstream(proxy)
+
+    config = proxy.config
+    return Listener(
+        config.host,
+        config.port,
+        "--host or --port",
+        FastAPI(),  # uvicorn insists on an application, but our protocol never calls it
+        http=connect,
+        ssl_certfile=config.tls.cert,
+        ssl_keyfile=config.tls.key,
+    )
+
+
+def admin_listener(proxy: Proxy, app: FastAPI) -> Listener:
+    config = proxy.config
+    return Listener(config.admin_host, config.admin_port, "--admin-port", app, http="httptools")

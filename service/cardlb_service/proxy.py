@@ -1,0 +1,162 @@
+"""What all connections share: the config, the clock, the pool and the counts."""
+
+import math
+import resource
+import ssl
+import time
+from collections import Counter
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+from cardlb import InputError
+from cardlb.policies import get_policy
+from cardlb_service.backend import Backend
+from cardlb_service.config import Config
+from cardlb_service.learning import Learning
+from cardlb_service.pool import BackendPool
+from cardlb_service.sizing import Sizer
+from cardlb_service.wire.heads import RequestHead
+from cardlb_service.wire.refusal import Refusal
+
+if TYPE_CHECKING:
+    from cardlb_service.downstream import Downstream
+    from cardlb_service.exchange import Exchange
+
+
+class Outcome(NamedTuple):
+    """A finished request. Times are on the proxy's clock."""
+
+    request: RequestHead
+    backend: Backend | None
+    status: int
+    error: str | None
+    tag: float | None
+    size: float
+    retries: int
+    received_at: float
+    started_at: float | None  # when its worker turned to it; None if none did, and for tunnels
+    ended_at: float
+
+
+class RetryBudget:
+    """Each request earns a part of a retry, so that retries cannot multiply the load on a failing pool."""
+
+    def __init__(self, share: float) -> None:
+        self.share = share
+        self._saved = 10.0 if share else 0.0
+
+    def earn(self) -> None:
+        if self._saved < 100:
+            self._saved += self.share
+
+    def spend(self) -> bool:
+        allowed = self._saved >= 1
+        self._saved -= allowed
+        return allowed
+
+
+class Proxy:
+    def __init__(self, config: Config, clock: Callable[[], float] = time.monotonic) -> None:
+        self.config, self.clock = config, clock
+        self.connections: set[Downstream] = set()
+        self.exchanges: set[Exchange] = set()
+        self.counts: Counter[str] = Counter()  # by a refusal's cause, and "retry"
+        self.draining = False
+        # Each is given the requests that ended since the last tick, which keeps its work off their path.
+        self.observers: list[Callable[[list[Outcome]], None]] = []
+        self._outcomes: list[Outcome] = []
+        self.pool = BackendPool(config, clock)
+        self.sizer = Sizer(config)
+        self.retry_budget = RetryBudget(config.retries.budget)
+        self.learning = Learning(self)
+        self.configure(config)
+
+    def configure(self, config: Config) -> None:
+        """Put a config in force, or raise InputError and change nothing."""
+        if not config.backends:
+            raise InputError("no backends: give --backend URL, or list backends in the config")
+        workers = sum(backend.slots or config.slots for backend in config.backends)
+        if pinned := config.pinned(config.policy):
+            get_policy(config.policy).check(pinned, workers)
+        self.backend_tls = _verifying_context(config)
+        self.config = config
+        # Each client may need a second descriptor, for its backend.
+        descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+        spare = descriptors // 2 if config.queue == "worker" else min(workers + 128, descriptors // 2)
+        self.connection_limit = min(config.limits.connections, descriptors - spare)
+        self.retry_budget.share = config.retries.budget
+        self.sizer.configure(config)
+        self.pool.configure(config)
+        self.learning.apply()
+
+    def admit(self, exchange: "Exchange") -> None:
+        """Raise a 503 if the request must be shed."""
+        dispatcher, limits = self.pool.dispatcher, self.config.limits
+        self._require_backend()
+        if dispatcher.outstanding < len(dispatcher.workers) and not dispatcher.waiting:
+            return
+        if dispatcher.waiting >= limits.queued_requests:
+            detail = f"{dispatcher.waiting} requests are waiting (limits.queued_requests)"
+            raise Refusal(503, "queue_full", detail)
+        if dispatcher.waiting_size + exchange.size > limits.queued_seconds:
+            detail = f"the waiting work would pass {limits.queued_seconds:g} s (limits.queued_seconds)"
+            raise Refusal(503, "too_much_work", detail)
+
+    def least_busy_backend(self) -> Backend:
+        self._require_backend()
+        return min(self.pool.usable, key=lambda backend: backend.active)
+
+    def record(
+        self, job: "Exchange", backend: Backend | None, status: int, error: str | None, now: float
+    ) -> None:
+        self._outcomes.append(
+            Outcome(
+                job.request, backend, status, error, job.tag, job.size, job.retries,
+                job.received_at, job.started_at, now,
+            )
+        )  # fmt: skip
+
+    def tick(self) -> None:
+        """One sweep serves all time-outs, which costs far less than a timer for each request."""
+        now = self.clock()
+        for exchange in [exchange for exchange in self.exchanges if exchange.deadline <= now]:
+            if exchange in self.exchanges:
+                exchange.expire(now)
+        for connection in [connection for connection in self.connections if connection.deadline <= now]:
+            connection.expire(now)
+        self.pool.tidy(now)
+        self.learning.tick(now)
+        outcomes, self._outcomes = self._outcomes, []
+        if outcomes:
+            for observer in self.observers:
+                observer(outcomes)
+
+    def drain(self) -> None:
+        """Serve the requests that have begun, and close each connection after its last."""
+        self.draining = True
+        for connection in list(self.connections):
+            connection.close_if_idle()
+        for exchange in [exchange for exchange in self.exchanges if exchange.tunnel]:
+            exchange.refuse(_shutting_down())
+
+    def give_up(self) -> None:
+        """End what is left. Waiting jobs go first, or each freed slot would send one."""
+        for exchange in sorted(self.exchanges, key=lambda exchange: exchange.backend is not None):
+            exchange.refuse(_shutting_down())
+        for backend in self.pool.backends.values():
+            backend.connections.expire(math.inf)
+
+    def _require_backend(self) -> None:
+        if not self.pool.usable:
+            raise Refusal(503, "no_backend", "every backend is drained or removed")
+
+
+def _shutting_down() -> Refusal:
+    return Refusal(503, "shutting_down", "the proxy is shutting down (timeouts.drain)")
+
+
+def _verifying_context(config: Config) -> ssl.SSLContext:
+    try:
+        return ssl.create_default_context(cafile=config.tls.backend_ca)
+    except OSError as error:
+        raise InputError(f"cannot load tls.backend_ca {config.tls.backend_ca}: {error.strerror}") from None

@@ -1,0 +1,95 @@
+"""The life of the process: start, tick, drain."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import resource
+import signal
+import time
+from collections.abc import Callable
+
+import uvloop
+
+from cardlb_service.admin import create_admin
+from cardlb_service.config import Config
+from cardlb_service.health import HealthChecker
+from cardlb_service.listeners import admin_listener, proxy_listener
+from cardlb_service.proxy import Proxy
+
+log = logging.getLogger("cardlb")
+
+TICK_SECONDS = 0.05
+
+
+class Server:
+    """Binds its ports when made. `load` reads the config."""
+
+    def __init__(self, load: Callable[[], Config], clock: Callable[[], float] = time.monotonic) -> None:
+        self.proxy = Proxy(load(), clock)
+        self._health = HealthChecker(self.proxy)
+        self.front = proxy_listener(self.proxy)
+        self.admin = admin_listener(self.proxy, create_admin(self.proxy))
+        self._stop_by: float | None = None
+
+    def stop(self) -> None:
+        """Drain, or on a second call stop at once."""
+        patience = self.proxy.config.timeouts.drain if self._stop_by is None else 0
+        log.info("stopping: %d requests have up to %g s to end", len(self.proxy.exchanges), patience)
+        self._stop_by = self.proxy.clock() + patience
+        self.front.should_exit = True
+        self.proxy.drain()
+
+    async def run(self) -> None:
+        proxy = self.proxy
+        async with asyncio.TaskGroup() as tasks:
+            front = tasks.create_task(self.front.listen())
+            tasks.create_task(self.admin.listen())
+            log.info(
+                "%s on %s, admin on %s, %d backends",
+                proxy.config.policy, self.front.url, self.admin.url, len(proxy.pool.backends),
+            )  # fmt: skip
+            while self._stop_by is None or (self._busy(front) and proxy.clock() < self._stop_by):
+                await asyncio.sleep(TICK_SECONDS)
+                self._tick()
+            proxy.give_up()
+            await asyncio.sleep(TICK_SECONDS)  # lets the last answers out
+            for connection in list(proxy.connections):
+                connection.abort()
+            proxy.tick()
+            await self._health.close()
+            self.admin.should_exit = True
+
+    def _busy(self, front: asyncio.Task[None]) -> bool:
+        return bool(self.proxy.exchanges or self.proxy.connections) or not front.done()
+
+    def _tick(self) -> None:
+        try:
+            self.proxy.tick()
+            self._health.tick(self.proxy.clock())
+            if self.proxy.draining:
+                self.proxy.drain()  # connections may have been accepted since
+        except Exception:
+            log.exception("housekeeping failed; forwarding goes on")
+
+
+def serve(load: Callable[[], Config]) -> None:
+    """Run the proxy until SIGTERM or SIGINT."""
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.WARNING)
+    log.setLevel(logging.INFO)
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most if most > 0 else 10_240, most))
+
+    async def main() -> None:
+        server = Server(load)
+        if server.proxy.connection_limit < server.proxy.config.limits.connections:
+            log.warning("ulimit -n allows only %d connections", server.proxy.connection_limit)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, server.stop)
+        # Requests leave no cycles behind, so frequent collections would only add pauses.
+        gc.freeze()
+        gc.set_threshold(50_000)
+        await server.run()
+
+    uvloop.run(main())

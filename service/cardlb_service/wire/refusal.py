@@ -1,0 +1,31 @@
+"""The answers that the proxy gives by itself."""
+
+import json
+from email.utils import formatdate
+from http import HTTPStatus
+
+
+class Refusal(Exception):
+    """Why a request is not served. `cause` is a fixed word for metrics, `detail` a sentence for people."""
+
+    def __init__(self, status: int, cause: str, detail: str) -> None:
+        super().__init__(detail)
+        self.status, self.cause, self.detail = status, cause, detail
+
+    def render(self, *, with_body: bool = True, keep_alive: bool = False) -> bytes:
+        body = json.dumps({"error": self.cause, "detail": self.detail}) + "\n"
+        lines = [
+            f"HTTP/1.1 {self.status} {HTTPStatus(self.status).phrase}",
+            f"Date: {formatdate(usegmt=True)}",
+            "Content-Type: application/json",
+            "X-Content-Type-Options: nosniff",
+            f"Content-Length: {len(body)}",
+            f"Connection: {'keep-alive' if keep_alive else 'close'}",
+        ]
+        if self.status == HTTPStatus.SERVICE_UNAVAILABLE:
+            lines.append("Retry-After: 1")
+        return "\r\n".join([*lines, "", body if with_body else ""]).encode()
+
+
+def malformed(detail: str) -> Refusal:
+    return Refusal(400, "malformed", detail)

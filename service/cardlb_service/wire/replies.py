@@ -1,0 +1,87 @@
+"""Turns a backend's reply into the bytes for the client."""
+
+from cardlb_service.wire.bodies import Body, ChunkedBody, FixedBody, as_chunks
+from cardlb_service.wire.heads import HeadReader, ReplyHead, RequestHead
+from cardlb_service.wire.refusal import malformed
+from cardlb_service.wire.requests import HOP_BY_HOP
+
+# A backend may be another cardlb, whose name for its own backend must not stand beside ours.
+_DROPPED = HOP_BY_HOP | {b"x-cardlb-backend"}
+
+
+class Relay:
+    """One reply, with any 1xx before it. `added` is field lines for its final head.
+
+    `keep_client` may be cleared at any time before that head; afterwards it tells whether the client's
+    connection can serve another request. `keep_backend` tells the same of the backend's.
+    """
+
+    __slots__ = (
+        "_added", "_body", "_chunked", "_head_bytes", "_heads", "_request",
+        "done", "keep_backend", "keep_client", "status",
+    )  # fmt: skip
+
+    def __init__(self, request: RequestHead, added: bytes, head_bytes: int) -> None:
+        self._request, self._added, self._head_bytes = request, added, head_bytes
+        self._heads = HeadReader(head_bytes)
+        self._body: Body | None = None
+        self._chunked = self.done = self.keep_backend = False
+        self.keep_client = request.keep_alive
+        self.status = 0  # until the final head has been read
+
+    def feed(self, data: bytes) -> bytes:
+        out = b""
+        while self._body is None:
+            raw, data = self._heads.feed(data)
+            if raw is None:
+                return out
+            out += self._translate(ReplyHead(raw))
+        body = self._body
+        payload, rest = body.feed(data)
+        if body.done:
+            self.done = True
+            if rest:
+                self.keep_backend = False
+        return out + (as_chunks(payload, body) if self._chunked else payload)
+
+    def feed_eof(self) -> bytes | None:
+        """The backend closed. Returns the last bytes, or None if that left the reply unfinished."""
+        if type(self._body) is not Body:
+            return None
+        self.done = self._body.done = True
+        return as_chunks(b"", self._body) if self._chunked else b""
+
+    def _translate(self, head: ReplyHead) -> bytes:
+        request, status, added = self._request, head.status, self._added
+        if status == 101:
+            if not request.is_websocket:
+                raise malformed("it switched protocols unasked")
+            self._body, self.keep_client = Body(), False
+            added += b"Connection: Upgrade\r\nUpgrade: websocket\r\n"
+        elif status < 200:
+            if request.http10:
+                return b""
+            return b"HTTP/1.1 %d%b\r\n%b\r\n" % (status, head.reason, head.lines_without(_DROPPED))
+        else:
+            added += self._frame(head)
+        self.status = status
+        return b"HTTP/1.1 %d%b\r\n%b%b\r\n" % (status, head.reason, head.lines_without(_DROPPED), added)
+
+    def _frame(self, head: ReplyHead) -> bytes:
+        """Choose how the body is read and written, and return the fields that say so."""
+        request, added = self._request, b""
+        self.keep_backend = head.keep_alive
+        if head.status in (204, 304) or request.method == b"HEAD":
+            self._body = FixedBody(0)
+        elif head.length is not None:
+            self._body = FixedBody(head.length)
+        else:
+            self._body = ChunkedBody(self._head_bytes) if head.chunked else Body()
+            self.keep_backend &= head.chunked
+            if request.http10:
+                self.keep_client = False
+            else:
+                self._chunked, added = True, b"Transfer-Encoding: chunked\r\n"
+        if not self.keep_client:
+            return added + b"Connection: close\r\n"
+        return b"Connection: keep-alive\r\n" if request.http10 else added
