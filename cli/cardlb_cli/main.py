@@ -10,10 +10,16 @@ from typing import Annotated
 import typer
 
 from cardlb.errors import InputError
+from cardlb_cli.demo import demo
+from cardlb_cli.loadtest import loadtest
+from cardlb_cli.serve import serve
+from cardlb_cli.worker import worker
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
+for _command in (serve, worker, loadtest, demo):
+    app.command()(_command)
 
 
 def _print_version(asked: bool) -> None:

@@ -1,0 +1,113 @@
+"""`cardlb loadtest`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Option
+
+from cardlb.errors import InputError
+from cardlb_loadtest.scenario import DEFAULT_TIMEOUT_S, Scenario, Tags
+
+if TYPE_CHECKING:
+    from cardlb_loadtest.summary import Summary
+
+
+def _print_locustfile(asked: bool) -> None:
+    if asked:
+        from cardlb_loadtest.generator import LOCUSTFILE
+
+        print(LOCUSTFILE)
+        raise typer.Exit
+
+
+def loadtest(
+    url: Annotated[str, typer.Argument(metavar="URL", help="Where to send the requests.")],
+    workers: Annotated[int, Option(help="How many workers stand behind the URL.")] = Scenario.workers,
+    load: Annotated[float, Option(help="Work offered, as a share of what they can do.")] = Scenario.load,
+    sizes: Annotated[str, Option(help="Distribution of job sizes, in seconds.")] = Scenario.sizes,
+    duration: Annotated[
+        float | None, Option(help=f"Seconds of arrivals, roughly.  [default: {Scenario.duration_s:g}]")
+    ] = None,
+    jobs: Annotated[int | None, Option(help="Number of requests, in place of --duration.")] = None,
+    seed: Annotated[int, Option(help="The same seed gives the same requests.")] = Scenario.seed,
+    warmup: Annotated[float, Option(help="Seconds at the start that the times leave out.")] = 0.0,
+    exact_load: Annotated[
+        bool, Option("--exact-load", help="Scale time so that this very sample offers --load.")
+    ] = False,
+    tags: Annotated[Tags, Option(help="What X-Job-Size tells about a job.")] = Scenario.tags,
+    noise: Annotated[float, Option(help="Sigma of the lognormal error in tags.")] = Scenario.noise,
+    tag_scale: Annotated[float, Option(help="Tag units in a second: 1000 for ms.")] = Scenario.tag_scale,
+    timeout: Annotated[float, Option(help="Seconds until a request counts as lost.")] = DEFAULT_TIMEOUT_S,
+    csv: Annotated[Path | None, Option(help="Write one row for each request to this file.")] = None,
+    as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
+    _locustfile: Annotated[
+        bool,
+        Option(
+            "--locustfile", callback=_print_locustfile, is_eager=True, help="Print the locustfile's path."
+        ),
+    ] = False,
+) -> None:
+    """Send Poisson traffic to a URL and measure response times.
+
+    Arrivals never wait for replies. Exits with 1 if any request fails.
+    """
+    from cardlb_cli import measurements
+    from cardlb_loadtest.generator import send_schedule
+    from cardlb_loadtest.samples import write_csv
+    from cardlb_loadtest.schedule import poisson_schedule
+    from cardlb_loadtest.summary import check_warmup, summarize
+
+    if duration is not None and jobs is not None:
+        raise InputError("--duration and --jobs both set the test's length: keep one")
+    duration_s = Scenario.duration_s if duration is None else duration
+    scenario = Scenario(workers, load, sizes, duration_s, jobs, seed, tags, noise, tag_scale, exact_load)
+    schedule = poisson_schedule(scenario)
+    check_warmup(schedule, warmup)
+    if csv:
+        _check_writable(csv)
+
+    measurements.note(f"{len(schedule):,} requests over {schedule.span_s:,.1f} s")
+    with measurements.explained_failures(), measurements.progress() as on_progress:
+        (samples,) = send_schedule(schedule, [url], timeout, on_progress)
+    summary = summarize(schedule, samples, warmup)
+    if as_json:
+        measurements.print_json(scenario, warmup, "url", {url: summary})
+    else:
+        _print_summary(summary)
+    for warning in summary.warnings:
+        measurements.note(f"Warning: {warning}")
+    if csv:
+        with csv.open("w", newline="") as file:
+            write_csv(file, schedule, samples)
+    if summary.errors or summary.lost:
+        raise typer.Exit(1)
+
+
+def _check_writable(path: Path) -> None:
+    """Find out before the test, and leave whatever is there untouched until it has ended."""
+    try:
+        existed = path.is_symlink() or path.exists()
+        path.open("a").close()
+        if not existed:
+            path.unlink()
+    except OSError as error:
+        raise InputError(f"cannot write {str(path)!r} ({error.strerror}): choose another --csv") from None
+
+
+def _print_summary(summary: "Summary") -> None:
+    from cardlb_cli.measurements import describe_traffic, print_table
+    from cardlb_loadtest.summary import Times, milliseconds
+
+    groups: dict[str, Times] = {"all": summary}
+    for name, size_class in summary.by_size.items():
+        groups[f"{name}, to {milliseconds(size_class.max_size)} ms"] = size_class
+    print_table(
+        ["jobs", "count", "mean, ms", "p50", "p99"],
+        (
+            [name, f"{times.count:,}", *map(milliseconds, (times.mean, times.p50, times.p99))]
+            for name, times in groups.items()
+        ),
+    )
+    print(f"{summary.sent:,} sent, {summary.errors:,} errors, {summary.lost:,} lost.")
+    print(describe_traffic(summary))

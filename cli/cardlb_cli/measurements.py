@@ -1,0 +1,78 @@
+"""How `loadtest` and `demo` print: results on standard output, progress and warnings on standard error."""
+
+import json
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict
+
+import typer
+from rich import box
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Column, Table
+
+from cardlb_loadtest.processes import ProcessError
+from cardlb_loadtest.scenario import Scenario
+from cardlb_loadtest.summary import Summary, milliseconds
+
+_FORMAT_VERSION = 1
+
+
+def note(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def explained_failures() -> Iterator[None]:
+    try:
+        yield
+    except ProcessError as error:
+        note(f"cardlb: {error}")
+        raise typer.Exit(1) from None
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[float], None]]:
+    """A bar on a terminal; in a log, a line for each tenth."""
+    console = Console(stderr=True)
+    if console.is_terminal:
+        with Progress(console=console, transient=True, refresh_per_second=2) as bar:
+            task = bar.add_task("Requests ended", total=1)
+            yield lambda share: bar.update(task, completed=share)
+        return
+    shown = 0
+
+    def log_tenths(share: float) -> None:
+        nonlocal shown
+        if int(share * 10) > shown:
+            shown = int(share * 10)
+            note(f"  {shown * 10}% of requests ended")
+
+    yield log_tenths
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    first, *others = headings
+    columns = [Column(first, no_wrap=True), *(Column(heading, justify="right") for heading in others)]
+    table = Table(*columns, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for row in rows:
+        table.add_row(*row)
+    Console(markup=False, highlight=False).print(table)
+
+
+def describe_traffic(summary: Summary) -> str:
+    return (
+        f"Offered load {summary.offered_load or 0:.3f}. "
+        f"Generator lag {milliseconds(summary.lag.mean)} ms (p99 {milliseconds(summary.lag.p99)} ms)."
+    )
+
+
+def print_json(scenario: Scenario, warmup_s: float, key: str, summaries: Mapping[str, Summary]) -> None:
+    """`key` says what the summaries are named by, such as "policy"."""
+    document = {
+        "format_version": _FORMAT_VERSION,
+        "scenario": {**asdict(scenario), "warmup_s": warmup_s},
+        "results": [{key: name, **asdict(summary)} for name, summary in summaries.items()],
+    }
+    print(json.dumps(document, allow_nan=False))

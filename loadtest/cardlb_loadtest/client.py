@@ -1,0 +1,104 @@
+"""A blocking HTTP/1.1 client with no cap on connections and no retries, which locust's own both have."""
+
+import socket
+import ssl
+import time
+from urllib.parse import quote, urlsplit
+
+import httptools
+
+from cardlb.errors import InputError
+
+# Below common servers' idle limits, so that none closes a connection as a request is written.
+_IDLE_LIMIT_S = 1.5
+_CHECK_TIMEOUT_S = 5.0
+
+
+class _Reply:
+    """Follows one reply to its end, and keeps only the status."""
+
+    def __init__(self) -> None:
+        self.parser = httptools.HttpResponseParser(self)
+        self.status = 0
+        self.framed = self.whole = self.keep_alive = False
+
+    def on_header(self, name: bytes, _value: bytes) -> None:
+        self.framed |= name.lower() in (b"content-length", b"transfer-encoding")
+
+    def on_headers_complete(self) -> None:
+        self.status = self.parser.get_status_code()
+
+    def on_message_complete(self) -> None:
+        self.whole = self.status >= 200
+        self.keep_alive = self.parser.should_keep_alive()
+
+    def read(self, connection: socket.socket) -> None:
+        while not self.whole:
+            data = connection.recv(65_536)
+            if not data:
+                if self.framed or self.status < 200:
+                    raise ConnectionResetError("closed before the reply ended")
+                self.keep_alive = False
+                return
+            try:
+                self.parser.feed_data(data)
+            except (httptools.HttpParserError, httptools.HttpParserUpgrade) as error:
+                raise ConnectionError("the reply is not HTTP") from error
+
+
+class Client:
+    def __init__(self, url: str) -> None:
+        try:
+            parts = urlsplit(url)
+            default_port = {"http": 80, "https": 443}[parts.scheme]
+            self._address = (parts.hostname or "", default_port if parts.port is None else parts.port)
+            host = parts.netloc.encode("idna").decode()
+            if not parts.hostname or "@" in host:
+                raise ValueError
+        except (KeyError, ValueError):
+            raise InputError(f"cannot use the URL {url!r}: write it as http://127.0.0.1:8080/path") from None
+        path = (parts.path or "/") + (f"?{parts.query}" if parts.query else "")
+        self._url = url
+        self._head = f"GET {quote(path, safe='%/?=&:@!$()*+,;')} HTTP/1.1\r\nHost: {host}\r\n"
+        self._tls = ssl.create_default_context() if parts.scheme == "https" else None
+        self._idle: list[tuple[socket.socket, float]] = []
+
+    def check(self) -> None:
+        """Connect only: a request would be a job that the schedule does not hold."""
+        try:
+            self._connect(_CHECK_TIMEOUT_S).close()
+        except OSError as error:
+            raise InputError(
+                f"{self._url!r} does not answer ({error.strerror or error}): "
+                "start the server or correct the URL"
+            ) from None
+
+    def get(self, headers: str) -> int:
+        """Send one request with these header lines, and return the status of its whole reply."""
+        connection = self._take_idle() or self._connect(None)
+        reply = _Reply()
+        try:
+            connection.sendall(f"{self._head}{headers}\r\n".encode())
+            reply.read(connection)
+        finally:
+            if reply.whole and reply.keep_alive:
+                self._idle.append((connection, time.monotonic()))
+            else:
+                connection.close()
+        return reply.status
+
+    def close(self) -> None:
+        while self._idle:
+            self._idle.pop()[0].close()
+
+    def _take_idle(self) -> socket.socket | None:
+        if self._idle and time.monotonic() - self._idle[-1][1] > _IDLE_LIMIT_S:
+            self.close()
+        return self._idle.pop()[0] if self._idle else None
+
+    def _connect(self, timeout_s: float | None) -> socket.socket:
+        connection = socket.create_connection(self._address, timeout_s)
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if self._tls:
+            return self._tls.wrap_socket(connection, server_hostname=self._address[0])
+        return connection

@@ -1,0 +1,46 @@
+"""The raw outcome of each request to one target."""
+
+import csv
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import TextIO
+
+import numpy as np
+
+from cardlb_loadtest.schedule import Schedule
+
+
+class Samples:
+    """Arrays in the schedule's order. Times count from the scheduled instant; NaN means "never"."""
+
+    def __init__(self, jobs: int) -> None:
+        self.lag_s = np.full(jobs, np.nan)
+        self.response_s = np.full(jobs, np.nan)
+        self.status = np.zeros(jobs, np.int16)  # 0 without a whole reply
+        self.failures: Counter[str] = Counter()
+
+
+@dataclass
+class Run:
+    """One schedule, and what each target made of it."""
+
+    schedule: Schedule
+    urls: list[str]
+    timeout_s: float
+    samples: list[Samples] = field(default_factory=list)
+
+
+def write_csv(file: TextIO, schedule: Schedule, samples: Samples) -> None:
+    columns = {
+        "arrival_s": schedule.arrivals_s,
+        "size_s": schedule.sizes_s,
+        "tag": schedule.tags,
+        "lag_s": samples.lag_s,
+        "response_s": samples.response_s,
+        "status": samples.status,
+    }
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(columns)
+    for row in zip(*columns.values(), strict=True):
+        writer.writerow("" if math.isnan(value) else value.item() for value in row)

@@ -1,0 +1,58 @@
+"""Every request of a load test, fixed before the first is sent."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cardlb.distributions import Floats
+from cardlb.errors import InputError
+from cardlb.size_spec import parse_sizes
+from cardlb_loadtest.scenario import Scenario, Tags
+
+MAX_JOBS = 5_000_000
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Arrival instants in rising order, true sizes, and tags (NaN: send none), one of each a job."""
+
+    arrivals_s: Floats
+    sizes_s: Floats
+    tags: Floats
+    workers: int
+
+    def __len__(self) -> int:
+        return len(self.arrivals_s)
+
+    @property
+    def span_s(self) -> float:
+        return float(self.arrivals_s[-1])
+
+    @property
+    def load(self) -> float:
+        return float(self.sizes_s.sum()) / (self.workers * self.span_s)
+
+
+def poisson_schedule(scenario: Scenario) -> Schedule:
+    """Separate random streams keep a seed's arrivals and sizes the same under every kind of tag."""
+    distribution = parse_sizes(scenario.sizes)
+    rate_per_s = scenario.load * scenario.workers / distribution.mean
+    jobs = round(rate_per_s * scenario.duration_s) if scenario.jobs is None else scenario.jobs
+    if not 1 <= jobs <= MAX_JOBS:
+        raise InputError(
+            f"a test takes 1 to {MAX_JOBS:,} jobs, and this one has {jobs:,} at {rate_per_s:.3g} a second: "
+            "change --duration, --jobs or the mean of --sizes"
+        )
+    gap_rng, size_rng, tag_rng = np.random.default_rng(scenario.seed).spawn(3)
+    arrivals_s = np.cumsum(gap_rng.exponential(1 / rate_per_s, jobs))
+    sizes_s = distribution.sample(size_rng, jobs)
+    if scenario.exact_load and sizes_s.any():
+        arrivals_s *= sizes_s.sum() / (scenario.workers * scenario.load * arrivals_s[-1])
+    return Schedule(arrivals_s, sizes_s, _tags(sizes_s, scenario, tag_rng), scenario.workers)
+
+
+def _tags(sizes_s: Floats, scenario: Scenario, rng: np.random.Generator) -> Floats:
+    if scenario.tags is Tags.NONE:
+        return np.full(len(sizes_s), np.nan)
+    tags = sizes_s * scenario.tag_scale * rng.lognormal(0, scenario.noise, len(sizes_s))
+    return rng.permutation(tags) if scenario.tags is Tags.SHUFFLED else tags

@@ -1,0 +1,94 @@
+"""The test worker's HTTP side: every request but the health check is a job."""
+
+import asyncio
+import math
+import signal
+import socket
+import sys
+
+import uvicorn
+from fastapi import FastAPI, Request, Response
+from fastapi.responses import PlainTextResponse
+from starlette.requests import ClientDisconnect
+from starlette.types import Receive, Scope, Send
+
+from cardlb.errors import InputError
+from cardlb_loadtest.job_line import JobLine
+
+MAX_JOB_S = 3600.0
+_STOP_GRACE_S = 5
+# Longer than proxies keep an idle connection, so the worker never closes one under a request.
+_KEEP_ALIVE_S = 3600
+
+
+def create_app(burn: bool = False, speed: float = 1.0) -> FastAPI:
+    if not 0 < speed < math.inf:
+        raise InputError(f"--speed must be a number above 0, not {speed:g}")
+    line = JobLine(burn)
+    app = FastAPI(openapi_url=None, redirect_slashes=False)
+
+    @app.api_route("/healthz", methods=["GET", "HEAD"])
+    async def healthz() -> Response:
+        return PlainTextResponse("ok\n")
+
+    async def run_job(request: Request) -> Response:
+        try:
+            length_s = _job_length_s(request, speed)
+            async for _ in request.stream():
+                pass
+            wait_s, service_s = await line.submit(length_s)
+        except (InputError, ClientDisconnect) as error:
+            return PlainTextResponse(f"{error}\n", 400)
+        except asyncio.CancelledError:
+            return PlainTextResponse("the worker stopped before this job ended\n", 503)
+        timing = f"wait;dur={wait_s * 1e3:.3f}, service;dur={service_s * 1e3:.3f}"
+        return PlainTextResponse("done\n", headers={"Server-Timing": timing})
+
+    async def any_request(scope: Scope, receive: Receive, send: Send) -> None:
+        response = await run_job(Request(scope, receive))
+        await response(scope, receive, send)
+
+    # A route would need a list of methods; the router's fallback takes them all.
+    app.router.default = any_request
+    return app
+
+
+def _job_length_s(request: Request, speed: float) -> float:
+    name = "X-True-Size" if "x-true-size" in request.headers else "X-Job-Size"
+    try:
+        length_s = float(request.headers.get(name, "0")) / speed
+    except ValueError:
+        length_s = math.nan
+    if not 0 <= length_s <= MAX_JOB_S:
+        raise InputError(f"{name} must be a number of seconds from 0 to {MAX_JOB_S * speed:g}")
+    return length_s
+
+
+def run_worker(host: str, port: int, burn: bool, speed: float) -> None:
+    """Serve until SIGTERM or Ctrl-C, then give accepted jobs a few seconds to end."""
+    config = uvicorn.Config(
+        create_app(burn, speed),
+        http="httptools",
+        ws="none",
+        lifespan="off",
+        workers=1,
+        access_log=False,
+        log_level="warning",
+        proxy_headers=False,
+        server_header=False,
+        timeout_keep_alive=_KEEP_ALIVE_S,
+        timeout_graceful_shutdown=_STOP_GRACE_S,
+    )
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        listener = socket.create_server((host, port), family=family)
+    except OSError as error:
+        raise InputError(
+            f"cannot listen on {host}:{port} ({error.strerror}): choose another --host or --port"
+        ) from None
+    server = uvicorn.Server(config)
+    # uvicorn raises the signal again after it has stopped; a handler makes that a clean exit.
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop, server.handle_exit)
+    print(f"cardlb worker: listening on {host}:{listener.getsockname()[1]}", file=sys.stderr, flush=True)
+    server.run([listener])
