@@ -93,11 +93,15 @@ class Weibull(SizeDistribution):
         return self.scale**order * _gamma_below(1 + order / self.shape, limit)
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
-        # numpy vectorises the power, which makes this several times faster than rng.weibull.
-        sizes = rng.standard_exponential(count)
-        sizes **= 1 / self.shape
-        sizes *= self.scale
-        return sizes
+        if self.shape == 1:
+            return self.scale * rng.standard_exponential(count)
+        # numpy vectorises logarithms in single precision only. Seven digits are plenty for a random
+        # size, and this is several times faster than rng.weibull.
+        powers = rng.standard_exponential(count).astype(np.float32)
+        with np.errstate(divide="ignore"):
+            np.log(powers, out=powers)
+        powers *= 1 / self.shape
+        return np.multiply(np.exp(powers, out=powers), self.scale, dtype=np.float64)
 
 
 class Exponential(Weibull):

@@ -19,7 +19,7 @@ class Policy:
     summary: str
     rule: rules.Rule
     ranked: bool = False  # the rule sees the workers from least work to most
-    counts_jobs: bool = False  # the rule reads `pool.jobs`, which slows the twin
+    counts_jobs: bool = False  # the rule reads `pool.jobs` and not `pool.work`
     recipe: Callable[[recipes.Traffic], Thresholds] = recipes.no_thresholds
     # How many size cuts and work limits the rule reads on n workers.
     lengths: Callable[[int], tuple[int, int]] = lambda workers: (0, 0)

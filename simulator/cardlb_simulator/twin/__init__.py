@@ -1,0 +1,1 @@
+"""The compiled model of the proxy and its FCFS workers."""

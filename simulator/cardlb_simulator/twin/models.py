@@ -1,0 +1,25 @@
+"""Picks the fastest model that is right for a policy and a pool."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from cardlb import Thresholds
+from cardlb.policies import Policy
+from cardlb_simulator.twin.batches import Model
+from cardlb_simulator.twin.events import LineModel
+from cardlb_simulator.twin.exact import ExactModel
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a model needs besides a policy and jobs."""
+
+    speeds: Sequence[float]
+    overrun: float = 0.0  # see cardlb.ledger.work_left; 0 says that estimates are exact
+
+
+def new_model(policy: Policy, thresholds: Thresholds, setting: Setting) -> Model:
+    policy.check(thresholds, len(setting.speeds))
+    if setting.overrun or policy.counts_jobs or set(setting.speeds) != {1}:
+        return LineModel(policy, thresholds, setting.speeds, setting.overrun)
+    return ExactModel(policy, thresholds, len(setting.speeds))
