@@ -2,6 +2,7 @@
 
 import json
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -9,7 +10,7 @@ from dataclasses import asdict
 import typer
 from rich import box
 from rich.console import Console
-from rich.progress import Progress
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
 from rich.table import Column, Table
 
 from cardlb_loadtest.processes import ProcessError
@@ -33,21 +34,22 @@ def explained_failures() -> Iterator[None]:
 
 
 @contextmanager
-def progress() -> Iterator[Callable[[float], None]]:
-    """A bar on a terminal; in a log, a line for each tenth."""
+def progress(done: str = "of requests ended", after_s: float = 0.0) -> Iterator[Callable[[float], None]]:
+    """A bar on a terminal; in a log, a line for each tenth once `after_s` have passed."""
     console = Console(stderr=True)
     if console.is_terminal:
-        with Progress(console=console, transient=True, refresh_per_second=2) as bar:
-            task = bar.add_task("Requests ended", total=1)
+        columns = BarColumn(), TaskProgressColumn(), done, TimeRemainingColumn()
+        with Progress(*columns, console=console, transient=True, refresh_per_second=2) as bar:
+            task = bar.add_task(done, total=1)
             yield lambda share: bar.update(task, completed=share)
         return
-    shown = 0
+    shown, quiet_until = 0, time.monotonic() + after_s
 
     def log_tenths(share: float) -> None:
         nonlocal shown
-        if int(share * 10) > shown:
+        if int(share * 10) > shown and time.monotonic() >= quiet_until:
             shown = int(share * 10)
-            note(f"  {shown * 10}% of requests ended")
+            note(f"  {shown * 10}% {done}")
 
     yield log_tenths
 

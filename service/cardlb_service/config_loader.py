@@ -40,7 +40,7 @@ def load_config(path: Path | None, flags: Mapping[str, Any] | None = None) -> Co
         variables = _Environment(_Variables)()
     except SettingsError as error:
         raise InputError(f"a CARDLB_* variable is not valid JSON: {error}") from None
-    settings = _read_toml(path) if path else {}
+    settings = read_toml(path)[1] if path else {}
     for layer in (variables, {name: value for name, value in (flags or {}).items() if value is not None}):
         settings = _merge(settings, layer)
     try:
@@ -50,7 +50,8 @@ def load_config(path: Path | None, flags: Mapping[str, Any] | None = None) -> Co
         raise InputError(f"bad setting: {problems}") from None
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
+    """The text of a file, however it was saved, and its settings."""
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_FILE_BYTES + 1)
@@ -67,7 +68,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
     # A legacy code page does no harm in a comment, but in a value it would change a name.
     if "\ufffd" in repr(settings):
         raise InputError(f"{path} has a value that is not UTF-8: save the file as UTF-8")
-    return settings
+    return text, settings
 
 
 def _merge(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,0 +1,81 @@
+"""How `simulate` and `tune` print."""
+
+import json
+import math
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+from cardlb import theory
+from cardlb_cli.measurements import note, print_table
+
+if TYPE_CHECKING:
+    from cardlb_simulator import Result, Workload
+
+_FORMAT_VERSION = 1
+
+
+def figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 1000 else f"{value:#.4g}".rstrip(".")
+
+
+def describe(workload: "Workload") -> str:
+    arrivals = f"{workload.replayed_jobs:,} replayed jobs" if workload.replayed_jobs else "Poisson arrivals"
+    return (
+        f"{workload.workers} workers at load {workload.load:.3g}, {arrivals}, "
+        f"mean size {workload.sizes.mean:.4g}, scv {workload.sizes.scv:.3g}"
+    )
+
+
+def lower_bound(workload: "Workload") -> float | None:
+    bound = theory.lower_bound(workload.sizes, workload.workers, workload.load)
+    return bound if math.isfinite(bound) else None
+
+
+def print_results(workload: "Workload", rows: Iterable[tuple[str, "Result"]]) -> None:
+    rows = list(rows)
+
+    def cells(label: str, result: "Result") -> list[str]:
+        classes = [result.by_size.get(name) for name in ("small", "large")]
+        means = [figure(found["mean"]) if found else "-" for found in classes]
+        return [
+            label,
+            figure(result.mean),
+            f"{result.ci95:.2g}",
+            figure(result.p50),
+            figure(result.p99),
+            *means,
+        ]
+
+    print_table(
+        ["Seconds", "mean", "± 95%", "p50", "p99", "small half", "top 1%"], [cells(*row) for row in rows]
+    )
+    if (bound := lower_bound(workload)) is not None:
+        caveat = ", if arrivals were Poisson" if workload.replayed_jobs else ""
+        print(f"Lower bound on the mean for assigning on arrival{caveat}: {figure(bound)}")
+    warn(rows)
+
+
+def warn(rows: Iterable[tuple[str, "Result"]]) -> None:
+    labels: dict[str, list[str]] = {}
+    for label, result in rows:
+        for warning in result.warnings:
+            labels.setdefault(warning, []).append(label)
+    for warning, named in labels.items():
+        note(f"Warning ({'; '.join(named)}): {warning}")
+
+
+def print_json(workload: "Workload", results: Iterable["Result"], **more: Any) -> None:
+    document = {
+        "format_version": _FORMAT_VERSION,
+        "workload": {
+            "workers": workload.workers,
+            "load": workload.load,
+            "mean_size": workload.sizes.mean,
+            "scv": workload.sizes.scv,
+            "replayed_jobs": workload.replayed_jobs,
+        },
+        "results": [result.as_json() for result in results],
+        "lower_bound": lower_bound(workload),
+        **more,
+    }
+    print(json.dumps(document, allow_nan=False))

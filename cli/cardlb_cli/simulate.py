@@ -1,0 +1,49 @@
+"""`cardlb simulate`"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from cardlb import policy_names
+from cardlb_cli import predictions
+from cardlb_cli.measurements import progress
+from cardlb_cli.workload_options import Json, WorkloadOptions, with_workload
+
+
+@with_workload
+def simulate(
+    options: WorkloadOptions,
+    policy: Annotated[
+        list[str] | None,
+        Option(help=f"Repeat for each of {', '.join(policy_names())}; or all. [default: card and lwl]"),
+    ] = None,
+    config: Annotated[
+        Path | None, Option(metavar="FILE", help="Take thresholds from here, not the recipes.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Predict response times with the twin, which runs the proxy's own policies."""
+    from cardlb_service.config_loader import load_config
+
+    settings = load_config(config) if config else None
+    params = {name: given.thresholds() for name, given in settings.params.items()} if settings else {}
+    names = policy or [settings.policy if settings else "card", "lwl"]
+    names = list(
+        dict.fromkeys(name for given in names for name in (policy_names() if given == "all" else [given]))
+    )
+    workload, notes = options.build()
+
+    from cardlb_simulator import simulation
+
+    run = {"jobs": options.jobs, "trials": options.trials}
+    with progress("simulated", after_s=2) as show:
+        results = simulation.simulate(workload, names, params=params, seed=options.seed, progress=show, **run)
+    warmup, jobs, trials = simulation.run_length(workload, **run)
+    rows = [(result.policy, result) for result in results]
+    if as_json:
+        predictions.warn(rows)
+        predictions.print_json(workload, results, warmup_jobs=warmup, trials=trials, notes=notes)
+    else:
+        print(f"{predictions.describe(workload)}.\n{trials} × {jobs:,} jobs, after a warm-up of {warmup:,}.")
+        predictions.print_results(workload, rows)

@@ -1,0 +1,100 @@
+"""`cardlb tune`"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from cardlb import InputError, policy_names
+from cardlb_cli import predictions
+from cardlb_cli.measurements import note, print_table, progress
+from cardlb_cli.predictions import figure
+from cardlb_cli.workload_options import Json, WorkloadOptions, with_workload
+
+if TYPE_CHECKING:
+    from cardlb_simulator import Result, Workload
+
+
+@with_workload
+def tune(
+    options: WorkloadOptions,
+    policy: Annotated[str, Option(help="The policy whose thresholds to find.")] = "card",
+    objective: Annotated[str, Option(help="What to minimise: mean, or a percentile such as p99.")] = "mean",
+    target: Annotated[
+        float | None,
+        Option(metavar="SECONDS", help="Also tell how many workers each policy needs for this objective."),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Write the thresholds to this config; its other settings stay."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Find thresholds for a distribution or a trace, and score them on jobs that were not fitted."""
+    from cardlb_service import config_writer
+
+    if target is not None and not 0 < target < float("inf"):
+        raise InputError(f"--target must be a number of seconds above 0, not {target:g}")
+    if out:
+        config_writer.check_target(out)
+    workload, notes = options.build()
+
+    from cardlb_simulator import tuning
+
+    with progress("tuned", after_s=2) as show:
+        found = tuning.tune(
+            workload, policy, objective=objective,
+            jobs=options.jobs, trials=options.trials, seed=options.seed, progress=show,
+        )  # fmt: skip
+    tuned, scored_on = found.tuned, found.scored_on
+    if not found.beats_lwl:
+        note(f"{policy} did not beat lwl on the jobs kept for scoring, so the result acts as lwl.")
+    if out:
+        config_writer.write_params(out, tuned.policy, tuned.params)
+        note(f"Wrote {out}. Use it with: cardlb serve --config {out}")
+    needs = {} if target is None else _find_capacity(workload, target, objective, options.seed)
+
+    rows = [(f"{tuned.policy}, tuned", tuned)]
+    rows += [(r.policy + (", recipe" if r.params.as_json() else ""), r) for r in found.baselines]
+    if as_json:
+        predictions.warn(rows)
+        more: dict[str, Any] = {"capacity": [_need_as_json(*need) for need in needs.items()]} if needs else {}
+        more |= {"objective": objective, "beats_lwl": found.beats_lwl, "notes": notes}
+        predictions.print_json(scored_on, found.baselines, tuned=tuned.as_json(), **more)
+        return
+    unseen = f"the last {1 - tuning.FITTED_SHARE:.0%} of the trace" if options.trace else "fresh jobs"
+    print(f"Scored on {unseen}: {predictions.describe(scored_on)}.")
+    predictions.print_results(scored_on, rows)
+    for name, values in vars(tuned.params).items():
+        if values:
+            print(f"{name}: {', '.join(map(figure, values))}")
+    if needs:
+        goal = tuning.Objective(objective)
+        print_table(
+            [f"For a {objective} of {target:g} s", "workers", objective],
+            [
+                [name, str(n[0]), figure(goal.of(n[1]))] if n else [name, "out of reach", "-"]
+                for name, n in needs.items()
+            ],
+        )
+
+
+def _find_capacity(
+    workload: "Workload", target: float, objective: str, seed: int
+) -> dict[str, "tuple[int, Result] | None"]:
+    from cardlb_simulator import workers_needed
+
+    needs, names = {}, policy_names()
+    with progress("sized", after_s=2) as show:
+        for name in names:
+            needs[name] = workers_needed(workload, name, target, objective=objective, seed=seed)
+            show(len(needs) / len(names))
+    return needs
+
+
+def _need_as_json(policy: str, need: "tuple[int, Result] | None") -> dict[str, Any]:
+    return (
+        {"policy": policy, "workers": need[0], **need[1].as_json()}
+        if need
+        else {"policy": policy, "workers": None}
+    )

@@ -1,0 +1,89 @@
+"""The flags that `simulate` and `tune` share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from cardlb import InputError
+from cardlb_cli import trace_options
+from cardlb_cli.measurements import note
+
+if TYPE_CHECKING:
+    from cardlb_simulator import Workload
+
+Json = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else on standard output.")]
+Report = Annotated[Path | None, Option(metavar="FILE.html", help="Write a page with plots.")]
+
+
+@dataclass(frozen=True)
+class WorkloadOptions:
+    workers: Annotated[int, Option(help="How many FCFS workers there are.")]
+    load: Annotated[
+        float | None, Option(help="Share of their capacity in use. [default: the trace's, or 0.8]")
+    ] = None
+    sizes: Annotated[str | None, Option(metavar="SPEC", help="Such as weibull:mean=1,scv=10.")] = None
+    trace: trace_options.TraceFile = None
+    jobs: Annotated[int | None, Option(help="Jobs in a trial. [default: 1,000,000, or the whole trace]")] = (
+        None
+    )
+    trials: Annotated[int | None, Option(help="[default: 10, or 1 for a replay]")] = None
+    seed: Annotated[int, Option(help="The same seed gives the same result.")] = 1
+    size_column: trace_options.SizeColumn = None
+    time_column: trace_options.TimeColumn = None
+    size_unit: trace_options.SizeUnit = None
+    time_unit: trace_options.TimeUnit = None
+    time_marks: trace_options.TimeMarks = None
+    date_order: trace_options.DateOrder = None
+    decimal: trace_options.Decimal = None
+    encoding: trace_options.Encoding = None
+
+    def build(self) -> tuple["Workload", tuple[str, ...]]:
+        """The workload, and the notes on how its trace was read, which are also printed."""
+        if (self.sizes is None) == (self.trace is None):
+            raise InputError("give either --sizes (such as weibull:mean=1,scv=10) or --trace FILE")
+        from cardlb_simulator import Workload, read_trace
+
+        reading = {name: getattr(self, name) for name in _READING if getattr(self, name) is not None}
+        load = 0.8 if self.load is None else self.load
+        if self.trace is None:
+            if reading:
+                raise InputError(f"--{next(iter(reading)).replace('_', '-')} is for --trace, not for --sizes")
+            return Workload.poisson(self.sizes or "", workers=self.workers, load=load), ()
+        trace = read_trace(self.trace, **reading)
+        for sentence in trace.notes:
+            note(sentence)
+        asked = load if trace.arrivals is None else self.load
+        return Workload.from_trace(trace, workers=self.workers, load=asked), trace.notes
+
+
+_READING = [
+    "size_column",
+    "time_column",
+    "size_unit",
+    "time_unit",
+    "time_marks",
+    "date_order",
+    "decimal",
+    "encoding",
+]
+
+
+def with_workload(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer each field of WorkloadOptions as a flag, in place of the first parameter."""
+    shared = inspect.signature(WorkloadOptions).parameters
+    own = list(inspect.signature(command).parameters.values())[1:]
+
+    @functools.wraps(command)
+    def run(**flags: Any) -> None:
+        command(WorkloadOptions(**{name: flags.pop(name) for name in shared}), **flags)
+
+    first, reading = [p for n, p in shared.items() if n not in _READING], [shared[name] for name in _READING]
+    parameters = [*first, *own, *reading]
+    run.__dict__["__signature__"] = inspect.Signature(parameters)
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run

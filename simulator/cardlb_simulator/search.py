@@ -1,0 +1,126 @@
+"""Finds good thresholds for one fixed sample of jobs. It knows nothing of where the sample came from."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cardlb import Thresholds
+from cardlb.distributions import Floats
+from cardlb.policies import Policy
+from cardlb.recipes import Traffic
+from cardlb.shape import Shape
+from cardlb_simulator.twin.batches import Jobs
+from cardlb_simulator.twin.models import Setting, new_model
+
+Mapper = Callable[[Callable[[Floats], float], Sequence[Floats]], Iterable[float]]
+
+_BATCH = 1 << 15
+_FAR = 14.0  # a share or a limit e^14 from the usual acts as none or all
+_MOST_KNOTS = 10
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Jobs to judge thresholds by: on the mean response time, or on a percentile."""
+
+    jobs: Jobs
+    setting: Setting
+    percentile: float | None = None
+
+    def responses(self, policy: Policy, thresholds: Thresholds) -> Floats:
+        """In order of arrival."""
+        model, responses = new_model(policy, thresholds, self.setting), np.empty(len(self.jobs.gaps))
+        for start in range(0, len(responses), _BATCH):
+            served = model.feed(self.jobs.part(start, start + _BATCH))
+            responses[served.numbers] = served.responses
+        served = model.drain()
+        responses[served.numbers] = served.responses
+        return responses
+
+    def score(self, policy: Policy, thresholds: Thresholds) -> float:
+        responses = self.responses(policy, thresholds)
+        if self.percentile is None:
+            return float(responses.mean())
+        # A percentile cannot see a few jobs starve without end, so the mean has a small say too.
+        return 0.01 * float(responses.mean()) + float(np.percentile(responses, self.percentile))
+
+
+def search(
+    policy: Policy,
+    sample: Sample,
+    traffic: Traffic,
+    budget: int,
+    start: Shape | None = None,
+    mapper: Mapper = map,
+    progress: Callable[[float], None] | None = None,
+) -> Shape:
+    """A pattern search of about `budget` simulations, which moves whole lists first and single entries last.
+
+    A point is the log-odds of each cut's load share, then the logarithm of each work limit.
+    """
+    recipe = Shape.of(policy.recipe(traffic), traffic.sizes)
+    cuts, limits = map(len, recipe)
+    spent = 0
+
+    def score(point: Floats) -> float:
+        return sample.score(policy, _shape(point, cuts).thresholds(traffic.sizes))
+
+    def best_of(points: Sequence[Floats]) -> tuple[float, Floats]:
+        nonlocal spent
+        spent += len(points)
+        if progress:
+            progress(min(spent / budget, 1))
+        return min(zip(mapper(score, points), points, strict=True), key=lambda pair: pair[0])
+
+    # The recipes suit heavy load. At lighter load the best cuts lie far higher, towards `lwl`.
+    shifts = [(0, 0), (1, 0), (1, -2), (2.5, -1), (0, -2), (5, 0), (0, 2), (2, 4)]
+    starts = [_point(recipe) + np.repeat(shift, [cuts, limits]) for shift in shifts]
+    lowest, point = best_of(starts + ([_point(start)] if start else []))
+
+    rounds = [
+        (2, 1.0),
+        (3, 0.7),
+        (5, 0.5),
+        (_MOST_KNOTS, 0.5),
+        (3, 0.25),
+        (_MOST_KNOTS, 0.2),
+        (3, 0.08),
+        (2, 0.02),
+    ]
+    for knots, step in rounds:
+        for _ in range(3):
+            before = lowest
+            for direction in _directions(cuts, limits, knots):
+                moves = [step * direction, -step * direction]
+                while spent < budget:
+                    found, there = best_of([np.clip(point + move, -_FAR, _FAR) for move in moves])
+                    if found >= lowest * (1 - 1e-4):
+                        break
+                    moves = [there - point, 2.5 * (there - point)]
+                    lowest, point = found, there
+            if lowest > 0.995 * before:
+                break
+    return _shape(point, cuts)
+
+
+def _directions(cuts: int, limits: int, knots: int) -> Iterator[Floats]:
+    """Each list as a whole, then a bump at each of `knots` places along it."""
+    for before, length, after in ((0, cuts, limits), (cuts, limits, 0)):
+        bumps = [np.ones(length)] if length else []
+        if length > 1:
+            places = np.linspace(0, length - 1, min(knots, length))
+            bumps += [np.interp(range(length), places, peak) for peak in np.eye(len(places))]
+        yield from (np.pad(bump, (before, after)) for bump in bumps)
+
+
+def _point(shape: Shape) -> Floats:
+    shares = np.array(shape.load_shares)
+    with np.errstate(divide="ignore"):
+        point: Floats = np.log(np.append(shares / (1 - shares), shape.work_limits))
+    return np.clip(point, -_FAR, _FAR)
+
+
+def _shape(point: Floats, cuts: int) -> Shape:
+    shares = np.sort(1 / (1 + np.exp(-point[:cuts])))
+    return Shape(tuple(shares.tolist()), tuple(np.exp(point[cuts:]).tolist()))

@@ -1,0 +1,77 @@
+import json
+import sys
+
+import pytest
+
+from cardlb_cli.main import main
+from cardlb_service.config_loader import load_config
+from cardlb_service.proxy import Proxy
+from cardlb_simulator import tuning
+
+WORKLOAD = ["--workers", "2", "--sizes", "weibull:mean=1,scv=10", "--jobs", "50000"]
+
+
+@pytest.fixture
+def cardlb(monkeypatch, capsys):
+    monkeypatch.setattr(tuning, "_EFFORT", 10_000_000)
+
+    def run(*words):
+        monkeypatch.setattr(sys, "argv", ["cardlb", *map(str, words)])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return ended.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_json_has_the_fields_of_the_contract(cardlb):
+    code, out, _ = cardlb("simulate", *WORKLOAD, "--policy", "card", "--policy", "lwl", "--json")
+    document = json.loads(out)
+    card, lwl = document["results"]
+    assert (code, document["format_version"], card["policy"]) == (0, 1, "card")
+    assert document["lower_bound"] < card["mean"] < lwl["mean"]
+    assert card.keys() >= {"ci95", "p50", "p99", "params", "by_size"}
+
+
+def test_a_tuned_file_runs_unchanged_and_keeps_its_other_settings(cardlb, tmp_path):
+    path = tmp_path / "cardlb.toml"
+    path.write_text('# mine\nbackends = ["a", "b"]\n[limits]\nconnections = 9\n')
+    tuned = json.loads(cardlb("tune", *WORKLOAD, "--policy", "dice", "--out", path, "--json")[1])["tuned"]
+    assert json.loads(cardlb("simulate", *WORKLOAD, "--config", path, "--json")[1])["results"][0] == tuned
+    proxy = Proxy(load_config(path))
+    assert (proxy.pool.dispatcher.thresholds.as_json(), proxy.connection_limit) == (tuned["params"], 9)
+    assert path.read_text().startswith("# mine\n")
+
+
+def test_out_does_not_overwrite_a_trace(cardlb, tmp_path):
+    path = tmp_path / "trace.csv"
+    path.write_text("size\n1\n")
+    code, _, error = cardlb("tune", *WORKLOAD, "--out", path)
+    assert (code, path.read_text()) == (2, "size\n1\n")
+    assert "another --out" in error
+
+
+def test_the_table_names_the_warm_up_and_the_bound(cardlb):
+    _, out, _ = cardlb("simulate", *WORKLOAD)
+    assert "warm-up of 5,000" in out
+    assert "Lower bound" in out
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["simulate", "--workers", "2"], "either --sizes"),
+        (["simulate", *WORKLOAD, "--policy", "best"], "unknown policy"),
+        (["simulate", *WORKLOAD, "--load", "nan"], "--load must be"),
+        (["simulate", *WORKLOAD, "--workers", "0"], "--workers must be"),
+        (["simulate", *WORKLOAD, "--seed", "-1"], "--seed must be"),
+        (["simulate", *WORKLOAD, "--size-column", "2"], "is for --trace"),
+        (["tune", *WORKLOAD, "--trials", "0"], "--trials must be"),
+        (["tune", *WORKLOAD, "--out", "/nowhere/x.toml"], "cannot write"),
+        (["serve"], "no backends"),
+    ],
+)
+def test_a_mistake_exits_with_2_and_one_message(cardlb, words, cause):
+    code, out, error = cardlb(*words)
+    assert (code, out, error.count("\n")) == (2, "", 1)
+    assert cause in error
