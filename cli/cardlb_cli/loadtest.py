@@ -1,5 +1,6 @@
 """`cardlb loadtest`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -7,7 +8,8 @@ import typer
 from typer import Option
 
 from cardlb.errors import InputError
-from cardlb_loadtest.scenario import DEFAULT_TIMEOUT_S, Scenario, Tags
+from cardlb_cli import trace_options
+from cardlb_loadtest.scenario import DEFAULT_TIMEOUT_S, MIN_LOAD, Scenario, Tags
 
 if TYPE_CHECKING:
     from cardlb_loadtest.summary import Summary
@@ -24,10 +26,32 @@ def _print_locustfile(asked: bool) -> None:
 def loadtest(
     url: Annotated[str, typer.Argument(metavar="URL", help="Where to send the requests.")],
     workers: Annotated[int, Option(help="How many workers stand behind the URL.")] = Scenario.workers,
-    load: Annotated[float, Option(help="Work offered, as a share of what they can do.")] = Scenario.load,
-    sizes: Annotated[str, Option(help="Distribution of job sizes, in seconds.")] = Scenario.sizes,
+    load: Annotated[
+        float | None,
+        Option(
+            help="Work offered, as a share of what they can do.",
+            show_default=f"{Scenario.load}, or a trace's own",
+        ),
+    ] = None,
+    sizes: Annotated[
+        str | None, Option(help="Distribution of job sizes, in seconds.", show_default=Scenario.sizes)
+    ] = None,
+    trace: trace_options.TraceFile = None,
+    size_column: trace_options.SizeColumn = None,
+    time_column: trace_options.TimeColumn = None,
+    size_unit: trace_options.SizeUnit = None,
+    time_unit: trace_options.TimeUnit = None,
+    date_order: trace_options.DateOrder = None,
+    decimal: trace_options.Decimal = None,
+    encoding: trace_options.Encoding = None,
+    time_marks: trace_options.TimeMarks = None,
+    mean_size: Annotated[float | None, Option(help="Scale a trace's sizes to this mean, in seconds.")] = None,
+    method: Annotated[str, Option(help="The HTTP method of every request.")] = "GET",
     duration: Annotated[
-        float | None, Option(help=f"Seconds of arrivals, roughly.  [default: {Scenario.duration_s:g}]")
+        float | None,
+        Option(
+            help="Seconds of arrivals, roughly.", show_default=f"{Scenario.duration_s:g}, or a whole trace"
+        ),
     ] = None,
     jobs: Annotated[int | None, Option(help="Number of requests, in place of --duration.")] = None,
     seed: Annotated[int, Option(help="The same seed gives the same requests.")] = Scenario.seed,
@@ -48,29 +72,67 @@ def loadtest(
         ),
     ] = False,
 ) -> None:
-    """Send Poisson traffic to a URL and measure response times.
+    """Send Poisson traffic or a trace to a URL and measure response times.
 
-    Arrivals never wait for replies. Exits with 1 if any request fails.
+    Arrivals never wait for replies. Exits with 1 if any request fails. Ctrl-C prints the result so far.
     """
     from cardlb_cli import measurements
-    from cardlb_loadtest.generator import send_schedule
+    from cardlb_loadtest.generator import Interrupted, send_schedule
     from cardlb_loadtest.samples import write_csv
-    from cardlb_loadtest.schedule import poisson_schedule
+    from cardlb_loadtest.schedule import poisson_schedule, trace_schedule
     from cardlb_loadtest.summary import check_warmup, summarize
+    from cardlb_simulator.traces import read_trace
 
     if duration is not None and jobs is not None:
         raise InputError("--duration and --jobs both set the test's length: keep one")
     duration_s = Scenario.duration_s if duration is None else duration
-    scenario = Scenario(workers, load, sizes, duration_s, jobs, seed, tags, noise, tag_scale, exact_load)
-    schedule = poisson_schedule(scenario)
+    asked_load = Scenario.load if load is None else load
+    spec = Scenario.sizes if sizes is None else sizes
+    scenario = Scenario(workers, asked_load, spec, duration_s, jobs, seed, tags, noise, tag_scale, exact_load)
+    reading = {
+        "size_column": size_column,
+        "time_column": time_column,
+        "size_unit": size_unit,
+        "time_unit": time_unit,
+        "date_order": date_order,
+        "decimal": decimal,
+        "encoding": encoding,
+        "time_marks": time_marks,
+    }
+    if trace is None:
+        for name, value in {**reading, "mean_size": mean_size}.items():
+            if value is not None:
+                raise InputError(
+                    f"--{name.replace('_', '-')} applies to a trace: add --trace FILE, or drop it"
+                )
+        schedule = poisson_schedule(scenario)
+    elif sizes is not None:
+        raise InputError("--sizes and --trace both give the job sizes: keep one")
+    else:
+        recorded = read_trace(trace, **reading)
+        measurements.note("\n".join(recorded.notes))
+        if recorded.arrivals is None:
+            measurements.note("Arrivals are Poisson, with the trace's sizes in their order.")
+        schedule = trace_schedule(
+            recorded, scenario, own_pace=load is None, mean_size_s=mean_size, until_s=duration
+        )
+        scenario = replace(scenario, sizes=f"trace:{trace}", jobs=len(schedule))
+        if load is None and recorded.arrivals is not None:
+            scenario = replace(scenario, load=max(schedule.load, MIN_LOAD))
     check_warmup(schedule, warmup)
     if csv:
         _check_writable(csv)
 
     measurements.note(f"{len(schedule):,} requests over {schedule.span_s:,.1f} s")
-    with measurements.explained_failures(), measurements.progress() as on_progress:
-        (samples,) = send_schedule(schedule, [url], timeout, on_progress)
+    stopped = False
+    try:
+        with measurements.explained_failures(), measurements.progress() as on_progress:
+            (samples,) = send_schedule(schedule, [url], timeout, on_progress, method.upper())
+    except Interrupted as interruption:
+        (samples,), stopped = interruption.samples, True
     summary = summarize(schedule, samples, warmup)
+    if stopped:
+        summary.warnings.append("stopped early: unanswered requests count as lost, so the times read low")
     if as_json:
         measurements.print_json(scenario, warmup, "url", {url: summary})
     else:
@@ -80,6 +142,8 @@ def loadtest(
     if csv:
         with csv.open("w", newline="") as file:
             write_csv(file, schedule, samples)
+    if stopped:
+        raise typer.Exit(130)
     if summary.errors or summary.lost:
         raise typer.Exit(1)
 

@@ -1,5 +1,6 @@
 """A blocking HTTP/1.1 client with no cap on connections and no retries, which locust's own both have."""
 
+import re
 import socket
 import ssl
 import time
@@ -17,7 +18,8 @@ _CHECK_TIMEOUT_S = 5.0
 class _Reply:
     """Follows one reply to its end, and keeps only the status."""
 
-    def __init__(self) -> None:
+    def __init__(self, head_only: bool) -> None:
+        self._head_only = head_only
         self.parser = httptools.HttpResponseParser(self)
         self.status = 0
         self.framed = self.whole = self.keep_alive = False
@@ -27,6 +29,8 @@ class _Reply:
 
     def on_headers_complete(self) -> None:
         self.status = self.parser.get_status_code()
+        if self._head_only:  # The parser would wait for the body that the head describes.
+            self.on_message_complete()
 
     def on_message_complete(self) -> None:
         self.whole = self.status >= 200
@@ -47,7 +51,9 @@ class _Reply:
 
 
 class Client:
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, method: str = "GET") -> None:
+        if not re.fullmatch("[A-Z-]+", method) or method == "CONNECT":
+            raise InputError(f"cannot send the method {method!r}: give --method GET, POST, PUT or the like")
         try:
             parts = urlsplit(url)
             default_port = {"http": 80, "https": 443}[parts.scheme]
@@ -59,7 +65,10 @@ class Client:
             raise InputError(f"cannot use the URL {url!r}: write it as http://127.0.0.1:8080/path") from None
         path = (parts.path or "/") + (f"?{parts.query}" if parts.query else "")
         self._url = url
-        self._head = f"GET {quote(path, safe='%/?=&:@!$()*+,;')} HTTP/1.1\r\nHost: {host}\r\n"
+        self._head = f"{method} {quote(path, safe='%/?=&:@!$()*+,;')} HTTP/1.1\r\nHost: {host}\r\n"
+        if method not in ("GET", "HEAD"):
+            self._head += "Content-Length: 0\r\n"
+        self._head_only = method == "HEAD"
         self._tls = ssl.create_default_context() if parts.scheme == "https" else None
         self._idle: list[tuple[socket.socket, float]] = []
 
@@ -73,10 +82,10 @@ class Client:
                 "start the server or correct the URL"
             ) from None
 
-    def get(self, headers: str) -> int:
+    def send(self, headers: str) -> int:
         """Send one request with these header lines, and return the status of its whole reply."""
         connection = self._take_idle() or self._connect(None)
-        reply = _Reply()
+        reply = _Reply(self._head_only)
         try:
             connection.sendall(f"{self._head}{headers}\r\n".encode())
             reply.read(connection)

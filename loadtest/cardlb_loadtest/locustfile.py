@@ -15,7 +15,7 @@ from locust.argument_parser import LocustArgumentParser
 from locust.exception import StopUser
 
 from cardlb.errors import InputError
-from cardlb_loadtest.generator import PROGRESS_FILE, RUN_FILE, prepare_run
+from cardlb_loadtest.generator import PROGRESS_FILE, RUN_FILE, STOPPED_FILE, prepare_run
 from cardlb_loadtest.player import Player
 from cardlb_loadtest.samples import Run
 from cardlb_loadtest.scenario import DEFAULT_TIMEOUT_S, Scenario, Tags
@@ -78,8 +78,13 @@ class OpenLoopUser(User):
         # A full collection over locust's own objects would stall arrivals for tens of milliseconds.
         gc.freeze()
         playing = gevent.spawn(player.play)
-        while not gevent.wait([playing], timeout=0.5):
-            (folder / PROGRESS_FILE).write_text(str(player.ended))
+        try:
+            while not gevent.wait([playing], timeout=0.5):
+                (folder / PROGRESS_FILE).write_text(str(player.ended))
+        except gevent.GreenletExit:  # locust was told to stop.
+            playing.kill()
+            (folder / STOPPED_FILE).write_bytes(pickle.dumps(run.samples))
+            raise
         playing.get()
         (folder / RUN_FILE).write_bytes(pickle.dumps(run))
 

@@ -26,7 +26,7 @@ class Player:
 
     def play(self) -> None:
         _allow_many_connections()
-        clients = [Client(url) for url in self.run.urls]
+        clients = [Client(url, self.run.method) for url in self.run.urls]
         start_s = time.monotonic()
         try:
             for place, (client, samples) in enumerate(zip(clients, self.run.samples, strict=True)):
@@ -52,7 +52,7 @@ class Player:
         samples.lag_s[job] = time.monotonic() - due_s
         try:
             with gevent.Timeout(self.run.timeout_s, TimeoutError("timed out")):
-                status = client.get(headers)
+                status = client.send(headers)
             failure = None if status // 100 == 2 else f"HTTP {status}"
         except OSError as error:
             status, failure = 0, error.strerror or str(error)
@@ -63,7 +63,7 @@ class Player:
             samples.failures[failure] += 1
         self.ended += 1
         self._request_event.fire(  # type: ignore[no-untyped-call]
-            request_type="GET",
+            request_type=self.run.method,
             name="job",
             response_time=response_s * 1e3,
             response_length=0,

@@ -52,7 +52,7 @@ class Processes:
     def __exit__(self, *_: object) -> None:
         self._cleanup.close()
 
-    def start(self, name: str, command: Sequence[str]) -> Child:
+    def start(self, name: str, command: Sequence[str], hears_ctrl_c: bool = True) -> Child:
         log = self.folder / f"{len(self._children)}.log"
         environment = {key: value for key, value in os.environ.items() if not key.startswith(_SETTINGS)}
         with log.open("wb") as output:
@@ -63,6 +63,7 @@ class Processes:
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
+                process_group=None if hears_ctrl_c else 0,
             )
         self._children.append(Child(name, process, log))
         return self._children[-1]

@@ -28,6 +28,7 @@ class Run:
     schedule: Schedule
     urls: list[str]
     timeout_s: float
+    method: str = "GET"
     samples: list[Samples] = field(default_factory=list)
 
 

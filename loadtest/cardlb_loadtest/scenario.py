@@ -7,6 +7,8 @@ from enum import StrEnum
 from cardlb.errors import InputError
 
 DEFAULT_TIMEOUT_S = 120.0
+MIN_LOAD = 1e-6
+MAX_LOAD = 100
 
 
 class Tags(StrEnum):
@@ -32,7 +34,7 @@ class Scenario:
 
     def __post_init__(self) -> None:
         require_within("--workers", self.workers, 1, 1_000_000)
-        require_within("--load", self.load, 1e-6, 100)
+        require_within("--load", self.load, MIN_LOAD, MAX_LOAD)
         require_within("--duration", self.duration_s, 1e-3, 1e6)
         require_within("--seed", self.seed, 0, math.inf)
         require_within("--noise", self.noise, 0, 10)

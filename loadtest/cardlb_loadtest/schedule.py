@@ -7,7 +7,8 @@ import numpy as np
 from cardlb.distributions import Floats
 from cardlb.errors import InputError
 from cardlb.size_spec import parse_sizes
-from cardlb_loadtest.scenario import Scenario, Tags
+from cardlb_loadtest.scenario import MAX_LOAD, Scenario, Tags, require_within
+from cardlb_simulator.traces import Trace
 
 MAX_JOBS = 5_000_000
 
@@ -49,6 +50,47 @@ def poisson_schedule(scenario: Scenario) -> Schedule:
     if scenario.exact_load and sizes_s.any():
         arrivals_s *= sizes_s.sum() / (scenario.workers * scenario.load * arrivals_s[-1])
     return Schedule(arrivals_s, sizes_s, _tags(sizes_s, scenario, tag_rng), scenario.workers)
+
+
+def trace_schedule(
+    trace: Trace,
+    scenario: Scenario,
+    *,
+    own_pace: bool = False,
+    mean_size_s: float | None = None,
+    until_s: float | None = None,
+) -> Schedule:
+    """The trace's first `scenario.jobs`, in order. Unless at its `own_pace`, time is scaled to the load."""
+    if scenario.jobs is not None:
+        require_within("--jobs", scenario.jobs, 1, MAX_JOBS)
+    sizes_s = trace.sizes[: scenario.jobs]
+    if not sizes_s.any():
+        raise InputError("these jobs of the trace all have size 0: raise --jobs")
+    if mean_size_s is not None:
+        require_within("--mean-size", mean_size_s, 1e-9, 1e6)
+        sizes_s = sizes_s * (mean_size_s / sizes_s.mean())
+    gap_rng, _, tag_rng = np.random.default_rng(scenario.seed).spawn(3)
+    if trace.arrivals is None:
+        arrivals_s = np.cumsum(gap_rng.standard_exponential(len(sizes_s)))
+    else:
+        arrivals_s = trace.arrivals[: len(sizes_s)]
+    if arrivals_s[-1] > 0 and not (own_pace and trace.arrivals is not None):
+        arrivals_s = arrivals_s * (sizes_s.sum() / (scenario.workers * scenario.load * arrivals_s[-1]))
+    jobs = len(sizes_s) if until_s is None else int(np.searchsorted(arrivals_s, until_s, "right"))
+    if not jobs or arrivals_s[jobs - 1] == 0:
+        raise InputError(
+            "the jobs to play span no time: raise --jobs or --duration, or give --time-column none"
+        )
+    if jobs > MAX_JOBS:
+        raise InputError(f"a test takes at most {MAX_JOBS:,} jobs, and the trace has {jobs:,}: give --jobs")
+    sizes_s = sizes_s[:jobs]
+    schedule = Schedule(arrivals_s[:jobs], sizes_s, _tags(sizes_s, scenario, tag_rng), scenario.workers)
+    if own_pace and schedule.load > MAX_LOAD:
+        raise InputError(
+            f"at its own pace the trace offers load {schedule.load:,.0f}, and the most is {MAX_LOAD}: "
+            "give --size-unit or --mean-size if its sizes are not seconds, or a --load"
+        )
+    return schedule
 
 
 def _tags(sizes_s: Floats, scenario: Scenario, rng: np.random.Generator) -> Floats:

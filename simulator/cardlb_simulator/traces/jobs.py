@@ -1,0 +1,177 @@
+"""Turns a table's rows into jobs in order of arrival, and accounts for every row that it leaves out."""
+
+import numpy as np
+import polars as pl
+
+from cardlb.distributions import Floats
+from cardlb.errors import InputError
+from cardlb_simulator.traces.columns import Choice, choose, label, may_include_queueing, unit_of
+from cardlb_simulator.traces.instants import parse_instants
+from cardlb_simulator.traces.numbers import parse_numbers
+from cardlb_simulator.traces.options import Options, describe_unit
+from cardlb_simulator.traces.table import FAULT, Table, is_blank, quoted
+
+# A few bad rows are torn lines or repeated headers. More would bias the sample, or mean a wrong reading.
+_BAD_ROWS_ALLOWED = 3
+_BAD_SHARE_ALLOWED = 0.01
+_LARGEST = 1e100
+_LONG_SILENCE_S = 3600
+
+
+class _Rows:
+    """Which rows are still jobs, and why the others are not."""
+
+    def __init__(self, count: int, first_line: int) -> None:
+        self.kept = np.ones(count, bool)
+        self.reasons: list[str] = []
+        self._first_line = first_line
+
+    def skip(self, rows: pl.Series, reason: str, texts: pl.Series | None = None, mend: str = "") -> None:
+        """With a `mend`, more than a few such rows are an error."""
+        skipped = rows.fill_null(False).to_numpy() & self.kept
+        if not (count := int(skipped.sum())):
+            return
+        first = int(skipped.argmax())
+        example = "" if texts is None else f": {quoted(texts[first])}"
+        account = f"{count:,} with {reason} (first on line {first + self._first_line:,}{example})"
+        if mend and count > max(_BAD_ROWS_ALLOWED, _BAD_SHARE_ALLOWED * len(skipped)):
+            raise InputError(f"of the trace's {len(skipped):,} rows there are {account}: {mend}")
+        self.kept &= ~skipped
+        self.reasons.append(account)
+
+    def skip_unread(self, values: pl.Series, texts: pl.Series, what: str, mend: str) -> None:
+        if (unread := ~(values.abs() < _LARGEST).fill_null(False)).any():
+            self.skip(unread & is_blank(texts), f"no {what}")
+            self.skip(unread, f"an unreadable {what}", texts, mend)
+
+
+def read_jobs(table: Table, options: Options, notes: list[str]) -> tuple[Floats, Floats | None]:
+    choice = choose(table, options)
+    total = [choice.total] if choice.total and choice.marks_end else []
+    frame = table.load(list(dict.fromkeys([choice.size, *choice.times, *total])))
+    rows = _Rows(frame.height, table.first_line)
+    for fault in frame[FAULT].drop_nulls().unique(maintain_order=True):
+        mend = "quote the values that hold the separator" if fault == "too many fields" else ""
+        rows.skip(frame[FAULT] == fault, fault, mend=mend)
+
+    account: list[str] = []
+    sizes, unit_s = _sizes(table, frame, choice, options, rows, account)
+    instants = None
+    if choice.times:
+        instants = _instants(table, frame, choice, options, rows, account)
+        if choice.marks_end:
+            instants -= _durations(table, frame, choice, options, sizes, unit_s, account)
+    elif options.time_column is None:
+        hint = " If a column holds them, name it with --time-column." if len(table.sample) > 1 else ""
+        account.append(f"No arrival times were found.{hint}")
+
+    skipped = f"Skipped {int((~rows.kept).sum()):,} of {frame.height:,} rows: {'; '.join(rows.reasons)}."
+    kept = sizes.to_numpy()[rows.kept]
+    if not kept.any():
+        problem = (
+            f"{label(table, choice.size)} gives no job of a size above 0: name another with --size-column"
+        )
+        raise InputError(f"{problem}. {skipped}" if rows.reasons else problem)
+    notes += [f"Read {_jobs(len(kept))} from {table.format}.", *account]
+    notes.append(skipped if rows.reasons else "No rows were skipped.")
+    if zeros := int((kept == 0).sum()):
+        notes.append(f"Kept {_jobs(zeros)} of size 0.")
+    return (kept, None) if instants is None else _in_order(kept, instants.to_numpy()[rows.kept], notes)
+
+
+def _sizes(
+    table: Table, frame: pl.DataFrame, choice: Choice, options: Options, rows: _Rows, notes: list[str]
+) -> tuple[pl.Series, float | None]:
+    texts = frame[choice.size]
+    sizes, in_seconds = parse_numbers(texts, options.decimal)
+    if in_seconds and options.size_unit_s:
+        raise InputError(
+            f"the values of {label(table, choice.size)} have units of their own: drop --size-unit"
+        )
+    rows.skip_unread(sizes, texts, "size", "check --size-column and --decimal, or mend those rows")
+    rows.skip(sizes < 0, "a negative size", texts)
+    unit_s = 1.0 if in_seconds else options.size_unit_s or unit_of(table, choice.size)
+    unit = "of no known unit, so each counts as that many seconds (--size-unit changes that)"
+    if unit_s:
+        unit = "in the units written with them" if in_seconds else f"in {describe_unit(unit_s)}"
+    notes.append(f"Sizes are {label(table, choice.size)}{choice.why}, {unit}.")
+    if table.layout.remark and choice.size == table.layout.size:
+        notes.append(table.layout.remark)
+    if may_include_queueing(table, choice.size):
+        notes.append(
+            "A logged duration includes any time spent queueing at the worker, which overstates sizes: "
+            "a log from a quiet period is the most accurate."
+        )
+    return sizes * (unit_s or 1.0), unit_s
+
+
+def _instants(
+    table: Table, frame: pl.DataFrame, choice: Choice, options: Options, rows: _Rows, notes: list[str]
+) -> pl.Series:
+    name, *clock = choice.times
+    texts = frame[name].str.strip_chars() + " " + frame[clock[0]].str.strip_chars() if clock else frame[name]
+    instants, how = parse_instants(texts, table.sample[name], unit_of(table, name), options)
+    mend = (
+        "write times like 2024-01-31 13:45:00, or check --time-column (none ignores times) and --date-order"
+    )
+    if instants.null_count() == len(instants):
+        raise InputError(f"{label(table, name)} holds no readable time ({quoted(texts[0])}): {mend}")
+    rows.skip_unread(instants, texts, "time", mend)
+    notes.append(f"Times are {' with '.join(label(table, name) for name in choice.times)}, {how}.")
+    if not choice.marks_end and not table.layout.time and may_include_queueing(table, choice.size):
+        notes.append("Each time is taken as a request's start: if it is the end, give --time-marks end.")
+    kept = instants.to_numpy()[rows.kept]
+    if len(kept) > np.ptp(kept if len(kept) else 0) + 1 and (kept[:10_000] % 1 == 0).all():
+        notes.append("Times are in whole seconds, which bunches arrivals and can overstate queueing.")
+    return instants
+
+
+def _durations(
+    table: Table,
+    frame: pl.DataFrame,
+    choice: Choice,
+    options: Options,
+    sizes: pl.Series,
+    size_unit_s: float | None,
+    notes: list[str],
+) -> pl.Series:
+    """How long before its end each request began."""
+    name, durations, unit_s = choice.size, sizes, size_unit_s
+    if choice.total and choice.total != name:
+        totals, in_seconds = parse_numbers(frame[choice.total], options.decimal)
+        if total_unit_s := 1.0 if in_seconds else unit_of(table, choice.total):
+            totals = (totals * total_unit_s).set(~totals.is_finite().fill_null(False), None)
+            name, durations, unit_s = choice.total, totals.fill_null(sizes), total_unit_s
+            if choice.size == table.layout.size and (sizes > durations + 0.002).sum() > len(sizes) / 10:
+                raise InputError(
+                    f"{label(table, choice.size)} often exceeds {label(table, name)}, so the log's timings "
+                    "are in another order: label them, as in rt=$request_time, or give --size-column"
+                )
+    if unit_s is None:
+        raise InputError(
+            f"the times mark each job's end, and finding its start needs the unit of {label(table, name)}: "
+            "give --size-unit, or --time-marks start to take the times as they are"
+        )
+    notes.append(f"Each time marks a request's end, so its arrival is that time less {label(table, name)}.")
+    return durations
+
+
+def _in_order(sizes: Floats, instants: Floats, notes: list[str]) -> tuple[Floats, Floats]:
+    if (instants[1:] < instants[:-1]).any():
+        order = np.argsort(instants, kind="stable")
+        sizes, instants = sizes[order], instants[order]
+        notes.append("The rows were not in order of arrival, and were sorted.")
+    arrivals = instants - instants[0]
+    gaps = np.diff(arrivals)
+    if ties := int((gaps == 0).sum()):
+        notes.append(f"Kept the file's order for {_jobs(ties)} with the same time as the one before.")
+    if len(gaps) > 10 and gaps.max() > max(arrivals[-1] / 2, _LONG_SILENCE_S):
+        notes.append(
+            f"One gap of {gaps.max():,.0f} s is most of the trace, so the load is far higher outside it: "
+            "check for a stray time."
+        )
+    return sizes, arrivals
+
+
+def _jobs(count: int) -> str:
+    return f"{count:,} job{'' if count == 1 else 's'}"

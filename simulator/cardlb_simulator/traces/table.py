@@ -1,0 +1,74 @@
+"""What every format is brought to: named columns of text, and what the format says about them."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import polars as pl
+
+SAMPLE_ROWS = 1000
+# A column that says why a row is no job, and is null for the others. No header can hold a line end.
+FAULT = "\nfault"
+BLANKS = ("", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none", "\\n")
+
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+DATE = re.compile(
+    rf"(?i)\[?(?:[a-z]{{3,9}},? )?(?:\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}(?![\d.,])|\d{{8}}T\d"
+    rf"|\d\d?[-/. ]+{_MONTH}|{_MONTH}[a-z]*\.? +\d)"
+)
+CLOCK = re.compile(r"(?i)(?:\d+-)?\d+:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s?[ap]m)?$")
+NUMBER = re.compile(
+    r"(?i)'?[-+\u2212]?[.,]?\d(?:[\d.,'\u2019]|\s\d{3})*(?:e[-+]?\d+)?\s?(?:[nu\u00b5\u03bcm]?s|sec|min|h)?$"
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a known format means by its columns. `total` is the time from a request's start to its end."""
+
+    size: str | None = None
+    time: str | None = None
+    total: str | None = None
+    units_s: Mapping[str, float] = field(default_factory=dict)
+    time_marks: str | None = None
+    remark: str | None = None  # About `size`, so it is shown only when that column is taken.
+    size_is_exact: bool = False  # It holds no waiting.
+
+
+@dataclass(frozen=True)
+class Table:
+    """`load` gives the named columns and FAULT, with a row for each line from `first_line` on."""
+
+    format: str
+    sample: Mapping[str, Sequence[str]]  # Each column's first values, without blanks.
+    load: Callable[[list[str]], pl.DataFrame]
+    first_line: int = 1
+    layout: Layout = field(default_factory=Layout)
+
+
+def filled(values: Sequence[str | None]) -> list[str]:
+    return [value.strip() for value in values if value and value.strip().lower() not in BLANKS]
+
+
+def mostly(pattern: re.Pattern[str], values: Sequence[str]) -> bool:
+    return sum(bool(pattern.match(value)) for value in values) > len(values) / 2
+
+
+def is_blank(texts: pl.Series) -> pl.Series:
+    return texts.str.strip_chars().str.to_lowercase().is_in(BLANKS).fill_null(True)
+
+
+def first_lines(data: bytes) -> list[str]:
+    head = data[: 1 << 20]
+    lines = head.decode(errors="replace").split("\n")
+    return (lines if len(head) == len(data) else lines[:-1] or lines)[:SAMPLE_ROWS]
+
+
+def all_lines(data: bytes) -> pl.DataFrame:
+    return pl.DataFrame({"line": [data.decode()]}).select(pl.col("line").str.split("\n").explode())
+
+
+def quoted(text: object) -> str:
+    """A user's text, safe for a terminal and short enough for a message."""
+    text = str(text)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
