@@ -15,6 +15,8 @@ _FORMAT_VERSION = 1
 
 
 def figure(value: float) -> str:
+    if value >= 1e6:
+        return f"{value:.2e}"
     return f"{value:,.0f}" if value >= 1000 else f"{value:#.4g}".rstrip(".")
 
 
@@ -40,7 +42,7 @@ def print_results(workload: "Workload", rows: Iterable[tuple[str, "Result"]]) ->
         return [
             label,
             figure(result.mean),
-            f"{result.ci95:.2g}",
+            figure(result.ci95) if result.ci95 >= 100 else f"{result.ci95:.2g}",
             figure(result.p50),
             figure(result.p99),
             *means,
