@@ -1,0 +1,129 @@
+"""The admin routes. They are all `async`, so that they run on the proxy's own thread."""
+
+from importlib.metadata import version
+
+from fastapi import APIRouter, Depends, FastAPI, HTTPException, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse
+from fastapi.security import HTTPBearer
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
+
+from cardlb import InputError
+from cardlb_service.admin import views
+from cardlb_service.admin.guard import Guard
+from cardlb_service.admin.metrics import Metrics
+from cardlb_service.backend import Backend
+from cardlb_service.config import BackendSpec, Params, PolicyName, Section
+from cardlb_service.config_loader import describe_problems
+from cardlb_service.control import Control
+from cardlb_service.proxy import Proxy
+
+
+class PolicyChange(Section):
+    """Leave `params` out to keep those pinned for the policy; send null to have them learned."""
+
+    policy: PolicyName | None = None
+    params: Params | None = None
+
+
+def create_admin(proxy: Proxy, control: Control) -> FastAPI:
+    app = FastAPI(title="cardlb admin", version=version("cardlb"), redoc_url=None)
+    app.add_middleware(Guard, config=lambda: proxy.config)
+    metrics = Metrics(proxy)
+
+    @app.exception_handler(InputError)
+    async def refuse(request: Request, error: InputError) -> JSONResponse:
+        return JSONResponse({"detail": str(error)}, 422)
+
+    @app.exception_handler(RequestValidationError)
+    async def refuse_body(request: Request, error: RequestValidationError) -> JSONResponse:
+        is_json = "json" in request.headers.get("content-type", "")
+        detail = describe_problems(error.errors()) if is_json else "send Content-Type: application/json"
+        return JSONResponse({"detail": detail}, 422)
+
+    @app.get("/healthz")
+    async def healthz() -> dict[str, str]:
+        """200 while the process runs."""
+        return {"status": "ok"}
+
+    @app.get("/readyz")
+    async def readyz() -> JSONResponse:
+        """200 while a backend is healthy and the proxy is not draining, else 503."""
+        ready = proxy.pool.ready and not proxy.draining
+        return JSONResponse({"ready": ready}, 200 if ready else 503)
+
+    @app.get("/metrics")
+    async def prometheus_metrics() -> Response:
+        return Response(metrics.render(), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+
+    # The guard checks the token. This only offers a field for it on the OpenAPI page.
+    bearer = [Depends(HTTPBearer(auto_error=False))]
+    for router in (_proxy_routes(proxy, control), _backend_routes(proxy, control)):
+        app.include_router(router, prefix="/v1", dependencies=bearer)
+    return app
+
+
+def _proxy_routes(proxy: Proxy, control: Control) -> APIRouter:
+    router = APIRouter()
+
+    @router.get("/state")
+    async def state() -> views.StateView:
+        return views.view_state(proxy)
+
+    @router.get("/policy")
+    async def policy() -> views.PolicyView:
+        return views.view_policy(proxy)
+
+    @router.put("/policy")
+    async def change_policy(change: PolicyChange) -> views.PolicyView:
+        name = change.policy or proxy.config.policy
+        params = change.params if "params" in change.model_fields_set else proxy.config.params.get(name)
+        control.set_policy(name, params)
+        return views.view_policy(proxy)
+
+    @router.post("/reload")
+    async def reload() -> views.StateView:
+        """Read the config again, as on SIGHUP. A bad one is refused, and the old one stays."""
+        control.reload()
+        return views.view_state(proxy)
+
+    return router
+
+
+def _backend_routes(proxy: Proxy, control: Control) -> APIRouter:
+    router = APIRouter(prefix="/backends")
+
+    def find(name: str) -> Backend:
+        for backend in proxy.pool.backends.values():
+            if views.backend_name(backend) == name:
+                return backend
+        raise HTTPException(404, f"no backend is named {name!r}: GET /v1/backends lists the names")
+
+    @router.get("")
+    async def list_backends() -> list[views.BackendView]:
+        return views.view_backends(proxy)
+
+    @router.post("", status_code=201)
+    async def add_backend(spec: BackendSpec) -> views.BackendView:
+        if spec.url in proxy.pool.backends:
+            raise HTTPException(409, f"{spec.url} is a backend already")
+        control.add_backend(spec)
+        return views.view_backend(proxy, proxy.pool.backends[spec.url])
+
+    @router.post("/{name}/drain")
+    async def drain_backend(name: str) -> views.BackendView:
+        """Give it no more jobs. Its running jobs end, and its waiting ones go elsewhere."""
+        control.set_enabled(find(name), False)
+        return views.view_backend(proxy, find(name))
+
+    @router.post("/{name}/enable")
+    async def enable_backend(name: str) -> views.BackendView:
+        control.set_enabled(find(name), True)
+        return views.view_backend(proxy, find(name))
+
+    @router.delete("/{name}", status_code=204)
+    async def remove_backend(name: str) -> None:
+        """As for a drain, its running jobs end first."""
+        control.remove_backend(find(name))
+
+    return router

@@ -1,0 +1,110 @@
+"""Prometheus metrics. Requests are counted in batches, and everything else is read at the scrape."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
+
+from cardlb_service.admin.views import StateView, view_state
+from cardlb_service.proxy import Outcome, Proxy
+
+# By measured service time. Fixed bounds keep a series comparable while thresholds move.
+SIZE_CLASSES = ("0-10ms", "10-100ms", "100ms-1s", "1-10s", "10-100s", "100s+")
+SIZE_BOUNDS = (0.01, 0.1, 1, 10, 100)
+_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 60, 150, 600, 1800)
+_TIMES = {
+    "wait": "From a request's head until its worker turns to it",
+    "service": "From then until the reply ends",
+    "response": "Wait and service together",
+}
+_BY_BACKEND = {
+    "work": ("work_seconds", "Work left"),
+    "jobs": ("jobs", "Waiting and running jobs"),
+    "waiting": ("queued_jobs", "Waiting jobs"),
+    "healthy": ("healthy", "1 if healthy"),
+    "enabled": ("enabled", "0 if drained"),
+    "speed": ("speed", "Set or learned speed"),
+}
+_SHED = ("too_many_connections", "queue_full", "too_much_work", "queue_timeout")
+
+
+class Metrics(Collector):
+    def __init__(self, proxy: Proxy) -> None:
+        self._proxy = proxy
+        self._statuses: Counter[int] = Counter()
+        self._buckets = np.zeros((len(_TIMES), len(SIZE_CLASSES), len(_BUCKETS) + 1), np.int64)
+        self._sums = np.zeros((len(_TIMES), len(SIZE_CLASSES)))
+        self._registry = CollectorRegistry()
+        self._registry.register(self)
+        ProcessCollector(registry=self._registry)
+        proxy.observers.append(self._observe)
+
+    def render(self) -> bytes:
+        self._proxy.flush()
+        return generate_latest(self._registry)
+
+    def collect(self) -> Iterator[Metric]:
+        state = view_state(self._proxy)
+        yield from self._gauges(state)
+        yield from self._counters()
+        bounds = [*map(floatToGoString, _BUCKETS), "+Inf"]
+        for (name, meaning), buckets, sums in zip(_TIMES.items(), self._buckets, self._sums, strict=True):
+            family = HistogramMetricFamily(f"cardlb_{name}_seconds", meaning, labels=["size_class"])
+            for size_class, counts, total in zip(SIZE_CLASSES, buckets.cumsum(axis=1), sums, strict=True):
+                family.add_metric([size_class], list(zip(bounds, counts.tolist(), strict=True)), total)
+            yield family
+
+    def _observe(self, outcomes: list[Outcome]) -> None:
+        self._statuses.update([outcome.status for outcome in outcomes])
+        served = [outcome for outcome in outcomes if outcome.served]
+        received = np.array([outcome.received_at for outcome in served])
+        started = np.array([outcome.started_at for outcome in served], np.float64)
+        ended = np.array([outcome.ended_at for outcome in served])
+        classes = np.searchsorted(SIZE_BOUNDS, ended - started)
+        for index, seconds in enumerate((started - received, ended - started, ended - received)):
+            np.add.at(self._buckets[index], (classes, np.searchsorted(_BUCKETS, seconds)), 1)
+            np.add.at(self._sums[index], classes, seconds)
+
+    def _gauges(self, state: StateView) -> Iterator[Metric]:
+        yield GaugeMetricFamily("cardlb_outstanding_jobs", "Waiting and running jobs", state.outstanding)
+        yield GaugeMetricFamily("cardlb_queued_jobs", "Waiting jobs", state.waiting)
+        yield GaugeMetricFamily("cardlb_connections", "Open client connections", state.connections)
+        family = GaugeMetricFamily("cardlb_info", "Always 1", labels=["policy", "version"])
+        family.add_metric([state.policy, state.version], 1)
+        yield family
+        for field, (name, meaning) in _BY_BACKEND.items():
+            family = GaugeMetricFamily(f"cardlb_backend_{name}", meaning, labels=["backend"])
+            for backend in state.backends:
+                family.add_metric([backend.url], float(getattr(backend, field)))
+            yield family
+        thresholds = self._proxy.pool.dispatcher.thresholds
+        for name in ("size_cut", "work_limit"):
+            family = GaugeMetricFamily(f"cardlb_{name}_seconds", "A threshold in force", labels=["rank"])
+            for rank, seconds in enumerate(getattr(thresholds, f"{name}s", ()), start=1):
+                family.add_metric([str(rank)], seconds)
+            yield family
+
+    def _counters(self) -> Iterator[Metric]:
+        family = CounterMetricFamily(
+            "cardlb_requests", "Ended requests; 499 is a client that left", labels=["code"]
+        )
+        for status, count in sorted(self._statuses.items()):
+            family.add_metric([str(status)], count)
+        yield family
+        errors = dict(self._proxy.counts)
+        yield CounterMetricFamily(
+            "cardlb_retries", "Requests sent to a second backend", errors.pop("retry", 0)
+        )
+        shed = {cause: errors.pop(cause, 0) for cause in _SHED}
+        for name, meaning, counts in (
+            ("shed", "Refused for overload", shed),
+            ("errors", "Other faults", errors),
+        ):
+            family = CounterMetricFamily(f"cardlb_{name}", meaning, labels=["cause"])
+            for cause, count in sorted(counts.items()):
+                family.add_metric([cause], count)
+            yield family
