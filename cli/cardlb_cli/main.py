@@ -14,13 +14,14 @@ from cardlb_cli.demo import demo
 from cardlb_cli.loadtest import loadtest
 from cardlb_cli.serve import serve
 from cardlb_cli.simulate import simulate
+from cardlb_cli.status import status
 from cardlb_cli.tune import tune
 from cardlb_cli.worker import worker
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for _command in (serve, worker, simulate, tune, loadtest, demo):
+for _command in (serve, status, worker, simulate, tune, loadtest, demo):
     app.command()(_command)
 
 

@@ -17,7 +17,13 @@ def serve(
     ] = None,
     host: Annotated[str | None, Option(help="Address to listen on. [default: 127.0.0.1]")] = None,
     port: Annotated[int | None, Option(help="[default: 8080]")] = None,
+    admin_host: Annotated[
+        str | None, Option(help="Any but loopback needs CARDLB_ADMIN_TOKEN. [default: 127.0.0.1]")
+    ] = None,
     admin_port: Annotated[int | None, Option(help="[default: 8081]")] = None,
+    request_log: Annotated[
+        Path | None, Option(metavar="FILE", help="Append a JSON line for each request.")
+    ] = None,
     config: Annotated[
         Path | None, Option(metavar="FILE", envvar="CARDLB_CONFIG", help="A TOML file.")
     ] = None,
@@ -33,6 +39,8 @@ def serve(
         "queue": queue,
         "host": host,
         "port": port,
+        "admin_host": admin_host,
         "admin_port": admin_port,
+        "request_log": request_log,
     }
     server.serve(lambda: load_config(config, flags))

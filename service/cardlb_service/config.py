@@ -159,7 +159,7 @@ class Config(Section):
     port: Port = 8080
     admin_host: str = "127.0.0.1"
     admin_port: Port = 8081
-    admin_token: SecretStr | None = None
+    admin_token: Annotated[SecretStr, Field(min_length=1)] | None = None
     backend_header: bool = True
     trusted_proxies: list[IPvAnyNetwork] = []
     request_log: Path | None = None

@@ -4,7 +4,7 @@ import codecs
 import difflib
 import json
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -46,8 +46,12 @@ def load_config(path: Path | None, flags: Mapping[str, Any] | None = None) -> Co
     try:
         return Config.model_validate(settings)
     except ValidationError as error:
-        problems = "; ".join(_describe(problem) for problem in error.errors()[:5])
-        raise InputError(f"bad setting: {problems}") from None
+        raise InputError(f"bad setting: {describe_problems(error.errors())}") from None
+
+
+def describe_problems(problems: Sequence[Mapping[str, Any]]) -> str:
+    """pydantic's first findings, on one line."""
+    return "; ".join(map(_describe, problems[:5]))
 
 
 def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
@@ -86,7 +90,7 @@ def _describe(problem: Mapping[str, Any]) -> str:
         close = difflib.get_close_matches(place, _setting_names(), n=1)
         return f"{place} is not a setting" + (f" (did you mean {close[0]}?)" if close else "")
     message = str(problem["msg"]).removeprefix("Value error, ")
-    if problem["type"] != "value_error":
+    if problem["type"] not in ("value_error", "missing") and place != "admin_token":
         message += f", not {problem['input']!r:.60}"
     return f"{place}: {message}" if place else message
 

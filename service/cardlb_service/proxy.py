@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 from cardlb import InputError
-from cardlb.policies import get_policy
 from cardlb_service.backend import Backend
 from cardlb_service.config import Config
 from cardlb_service.learning import Learning
@@ -36,6 +35,11 @@ class Outcome(NamedTuple):
     received_at: float
     started_at: float | None  # when its worker turned to it; None if none did, and for tunnels
     ended_at: float
+
+    @property
+    def served(self) -> bool:
+        """A worker ran it to the end of its reply."""
+        return self.error is None and self.started_at is not None and self.status != 499
 
 
 class RetryBudget:
@@ -65,6 +69,7 @@ class Proxy:
         # Each is given the requests that ended since the last tick, which keeps its work off their path.
         self.observers: list[Callable[[list[Outcome]], None]] = []
         self._outcomes: list[Outcome] = []
+        self.backend_tls = verifying_context(config)
         self.pool = BackendPool(config, clock)
         self.sizer = Sizer(config)
         self.retry_budget = RetryBudget(config.retries.budget)
@@ -72,13 +77,7 @@ class Proxy:
         self.configure(config)
 
     def configure(self, config: Config) -> None:
-        """Put a config in force, or raise InputError and change nothing."""
-        if not config.backends:
-            raise InputError("no backends: give --backend URL, or list backends in the config")
         workers = sum(backend.slots or config.slots for backend in config.backends)
-        if pinned := config.pinned(config.policy):
-            get_policy(config.policy).check(pinned, workers)
-        self.backend_tls = _verifying_context(config)
         self.config = config
         # Each client may need a second descriptor, for its backend.
         descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
@@ -126,6 +125,9 @@ class Proxy:
             connection.expire(now)
         self.pool.tidy(now)
         self.learning.tick(now)
+        self.flush()
+
+    def flush(self) -> None:
         outcomes, self._outcomes = self._outcomes, []
         if outcomes:
             for observer in self.observers:
@@ -155,7 +157,7 @@ def _shutting_down() -> Refusal:
     return Refusal(503, "shutting_down", "the proxy is shutting down (timeouts.drain)")
 
 
-def _verifying_context(config: Config) -> ssl.SSLContext:
+def verifying_context(config: Config) -> ssl.SSLContext:
     try:
         return ssl.create_default_context(cafile=config.tls.backend_ca)
     except OSError as error:

@@ -1,4 +1,4 @@
-"""The life of the process: start, tick, drain."""
+"""The life of the process: start, tick, reload, drain."""
 
 import asyncio
 import contextlib
@@ -11,8 +11,10 @@ from collections.abc import Callable
 
 import uvloop
 
-from cardlb_service.admin import create_admin
+from cardlb import InputError
+from cardlb_service.admin.app import create_admin
 from cardlb_service.config import Config
+from cardlb_service.control import Control, check_servable
 from cardlb_service.health import HealthChecker
 from cardlb_service.listeners import admin_listener, proxy_listener
 from cardlb_service.proxy import Proxy
@@ -26,11 +28,17 @@ class Server:
     """Binds its ports when made. `load` reads the config."""
 
     def __init__(self, load: Callable[[], Config], clock: Callable[[], float] = time.monotonic) -> None:
-        self.proxy = Proxy(load(), clock)
+        self.proxy = Proxy(check_servable(load()), clock)
+        self.control = Control(self.proxy, load)
         self._health = HealthChecker(self.proxy)
         self.front = proxy_listener(self.proxy)
-        self.admin = admin_listener(self.proxy, create_admin(self.proxy))
+        self.admin = admin_listener(self.proxy, create_admin(self.proxy, self.control))
+        self.control.listener_tls = self.front.config.ssl
         self._stop_by: float | None = None
+
+    def reload(self) -> None:
+        with contextlib.suppress(InputError):  # it has been logged
+            self.control.reload()
 
     def stop(self) -> None:
         """Drain, or on a second call stop at once."""
@@ -58,6 +66,7 @@ class Server:
                 connection.abort()
             proxy.tick()
             await self._health.close()
+            self.control.request_log.close()
             self.admin.should_exit = True
 
     def _busy(self, front: asyncio.Task[None]) -> bool:
@@ -87,6 +96,7 @@ def serve(load: Callable[[], Config]) -> None:
             log.warning("ulimit -n allows only %d connections", server.proxy.connection_limit)
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, server.stop)
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, server.reload)
         # Requests leave no cycles behind, so frequent collections would only add pauses.
         gc.freeze()
         gc.set_threshold(50_000)

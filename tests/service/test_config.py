@@ -5,7 +5,7 @@ import pytest
 from cardlb import InputError, Thresholds
 from cardlb_service.config import Config
 from cardlb_service.config_loader import load_config
-from cardlb_service.proxy import Proxy
+from cardlb_service.control import check_servable
 
 TEXT = """# Café
 backends = ["a:1", { url = "HTTPS://B/", slots = 2 }]
@@ -74,4 +74,4 @@ def test_a_bad_setting_names_its_cause(path, text, cause):
 
 def test_thresholds_must_suit_the_pool():
     with pytest.raises(InputError, match=r"card on 3 worker.* takes 3 size_cuts and 2 work_limits"):
-        Proxy(Config(backends=["a"], slots=3, params={"card": {"m_minus": 1, "m_plus": 2, "c": 3}}))
+        check_servable(Config(backends=["a"], slots=3, params={"card": {"m_minus": 1, "m_plus": 2, "c": 3}}))
