@@ -1,6 +1,7 @@
 """Decides which columns hold sizes and times, and in what unit. Where no rule decides, it asks."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -91,7 +92,8 @@ def _stem(name: str) -> str:
 
 def _ask(table: Table, problem: str, mend: str) -> InputError:
     columns = [
-        f"{number}{'' if name == str(number) else f' {quoted(name)}'} ({quoted(values[0]) if values else 'empty'})"
+        f"{number}{'' if name == str(number) else f' {quoted(name)}'} "
+        f"({quoted(values[0]) if values else 'empty'})"
         for number, (name, values) in enumerate(table.sample.items(), 1)
     ]
     more = ", ..." if len(columns) > _LISTED_COLUMNS else ""
@@ -149,7 +151,7 @@ def _times(table: Table, asked: str | None, size: str | None) -> list[str]:
     return []
 
 
-def _like_instants(values: list[str]) -> bool:
+def _like_instants(values: Sequence[str]) -> bool:
     """Seconds since 1970, or numbers that mostly move one way."""
     wholes = [re.sub(r"\D", "", re.sub(r"[.,]\d*$", "", value)) for value in values]
     keys = [(len(whole), whole) for whole in wholes]

@@ -12,7 +12,17 @@ import polars as pl
 
 from cardlb.errors import InputError
 from cardlb_simulator.traces.options import UNITS_S, Options
-from cardlb_simulator.traces.table import CLOCK, DATE, FAULT, NUMBER, Table, filled, mostly, quoted
+from cardlb_simulator.traces.table import (
+    CLOCK,
+    DATE,
+    FAULT,
+    NUMBER,
+    Table,
+    filled,
+    is_plain_name,
+    mostly,
+    quoted,
+)
 
 # The comma comes late because it also stands inside numbers.
 _FORMATS = {
@@ -110,11 +120,13 @@ def _header(rows: list[list[str]], valued: list[int], width: int) -> tuple[list[
     for place in reversed(range(first_full)):
         row = rows[place][1:] if rows[place][0] == "#" and len(rows[place]) > width else rows[place]
         words = filled([row[column] for column in valued if column < len(row)])
-        if counts[place] or 2 * len(words) < len(valued) or len(row) < min(width, 2):
+        if any(map(_VALUE.match, words)) or 2 * len(words) < len(valued) or len(row) < min(width, 2):
             continue
         above = rows[place - 1] if place else []
         if len(above) == len(row) and all(above) and any(word.strip("()[]") in UNITS_S for word in words):
             row = [f"{name} {unit}" for name, unit in zip(above, row, strict=True)]
+        elif len(above) == len(row) and all(above) and _likely_header(above) and not _likely_header(row):
+            continue  # A first row with words where its numbers should be.
         if len(row) < width and all(len(other) < width or other[-1] for other in rows[first_full:]):
             raise InputError(
                 f"the header names {len(row)} columns, and the rows have {width}: name every column, "
@@ -125,11 +137,15 @@ def _header(rows: list[list[str]], valued: list[int], width: int) -> tuple[list[
     return [], next(partly_filled, first_full)
 
 
+def _likely_header(row: list[str]) -> bool:
+    return any(re.fullmatch(r"(?i)\w*(size|time|duration|latency|arrival|service)\w*", cell) for cell in row)
+
+
 def _names(header: list[str], width: int) -> list[str]:
     names: list[str] = []
     for place in range(max(width, len(header))):
         name = " ".join(header[place].lstrip("#").split()) if place < len(header) else ""
-        name = name or str(place + 1)
+        name = name if is_plain_name(name) else str(place + 1)
         while name in names:
             name += f" ({place + 1})"
         names.append(name)

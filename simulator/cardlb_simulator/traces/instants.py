@@ -126,7 +126,8 @@ def _date_order(texts: pl.Series) -> str:
     dates = texts.str.slice(0, 10).unique(maintain_order=True).drop_nulls()
     found = [match for text in dates if (match := re.match(_SHORT_DATE, text))]
     days = {(int(match[1]), int(match[3]), match[4]) for match in found}
-    day_first, month_first = (any(day[place] > 12 for day in days) for place in (0, 1))
+    day_first = any(first > 12 for first, _, _ in days)
+    month_first = any(second > 12 for _, second, _ in days)
     if day_first and month_first:
         raise InputError(
             f"column {quoted(texts.name)} has dates with day first and with month first: use one"

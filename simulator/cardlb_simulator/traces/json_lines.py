@@ -8,7 +8,7 @@ from functools import partial
 import polars as pl
 
 from cardlb.errors import InputError
-from cardlb_simulator.traces.table import FAULT, Layout, Table, all_lines, filled
+from cardlb_simulator.traces.table import FAULT, Layout, Table, all_lines, filled, is_plain_name
 
 KeyPath = tuple[str, ...]
 _LOG_VERSION = "1"
@@ -29,7 +29,7 @@ def open_json_lines(data: bytes, lines: list[str]) -> Table | None:
         if lines and (lines[0] in ("[", "{") or lines[0].startswith(("[{", '{"'))):
             raise InputError("the trace is JSON, but not one object a line: convert it with jq -c '.[]'")
         return None
-    paths = {".".join(path): path for path in values}
+    paths = {".".join(path): path for path in values if is_plain_name(".".join(path))}
     sample = {name: filled(values[path]) for name, path in paths.items()}
     kind, layout = _recognise(sample)
     return Table(kind, sample, partial(_load, data, paths), layout=layout)

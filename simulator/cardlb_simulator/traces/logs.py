@@ -78,7 +78,9 @@ def _swf(_: list[str]) -> _Reading:
     fields = {
         name: _PARTS.list.get(place, null_on_oob=True) for place, name in enumerate(_SWF_FIELDS.split())
     }
-    columns = {name: pl.when(~text.str.starts_with("-1")).then(text) for name, text in fields.items()}
+    columns: dict[str, pl.Expr] = {
+        name: pl.when(~text.str.starts_with("-1")).then(text) for name, text in fields.items()
+    }
     units_s = {name: 1.0 for name in columns if name.endswith("_time")}
     remark = "Each job takes one worker, however many processors it had."
     layout = Layout("run_time", "submit_time", None, units_s, "start", remark, size_is_exact=True)

@@ -21,6 +21,8 @@ def parse_numbers(texts: pl.Series, decimal: str | None) -> tuple[pl.Series, boo
         if decimal is None and not _proves_point(texts.head(_PROBE_ROWS)):
             _decimal_mark(texts)
         return plain, False
+    if odd.str.contains(r"[^\x00-\x7f]").any():  # Such as full-width digits.
+        texts = texts.str.normalize("NFKC")
     texts = texts.str.strip_chars().str.strip_prefix("'").str.replace("\u2212", "-", literal=True)
     if texts.str.contains(_CLOCK).any():
         parts = texts.str.extract_groups(_CLOCK).struct.unnest()

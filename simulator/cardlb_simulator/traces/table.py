@@ -54,6 +54,11 @@ def mostly(pattern: re.Pattern[str], values: Sequence[str]) -> bool:
     return sum(bool(pattern.match(value)) for value in values) > len(values) / 2
 
 
+def is_plain_name(name: str) -> bool:
+    """polars takes * and ^...$ for patterns that select columns."""
+    return name not in ("", "*", FAULT) and not (name.startswith("^") and name.endswith("$"))
+
+
 def is_blank(texts: pl.Series) -> pl.Series:
     return texts.str.strip_chars().str.to_lowercase().is_in(BLANKS).fill_null(True)
 
