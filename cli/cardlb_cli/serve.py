@@ -15,6 +15,9 @@ def serve(
     queue: Annotated[
         str | None, Option(metavar="proxy|worker", help="Where jobs wait. [default: proxy]")
     ] = None,
+    max_wait: Annotated[
+        float | None, Option(metavar="SECONDS", help="A held job then goes next. [default: 900]")
+    ] = None,
     host: Annotated[str | None, Option(help="Address to listen on. [default: 127.0.0.1]")] = None,
     port: Annotated[int | None, Option(help="[default: 8080]")] = None,
     admin_host: Annotated[
@@ -37,6 +40,7 @@ def serve(
         "policy": policy,
         "slots": slots,
         "queue": queue,
+        "max_wait": max_wait,
         "host": host,
         "port": port,
         "admin_host": admin_host,

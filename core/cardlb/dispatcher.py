@@ -1,13 +1,15 @@
 """The one owner of the ledger and the queues. It has no I/O and no clock: time is an argument."""
 
+import math
 import random
 from collections.abc import Callable, Sequence
 from typing import Generic, TypeVar, cast
 
+from cardlb.held_queue import HeldQueue
 from cardlb.ledger import Job, Worker
-from cardlb.policies import POLICIES, Policy, get_policy
+from cardlb.policies import Policy, check_queue, get_policy
 from cardlb.roster import Roster
-from cardlb.rules import Arrival, Limits
+from cardlb.rules import Arrival, LastWorker, Limits, always
 from cardlb.thresholds import Thresholds
 
 J = TypeVar("J", bound=Job)
@@ -17,8 +19,8 @@ class Dispatcher(Generic[J]):
     """Chooses a worker for each job and charges it in one step.
 
     Every method that changes something returns the jobs that the caller must now send, each to its
-    `job.worker`. A policy that needs thresholds acts as `lwl` until it has them. With `send_at_once`
-    the workers queue for themselves, and the lines here only mirror theirs.
+    `job.worker`. A policy that needs thresholds acts as `lwl` (or, if it holds jobs, as `sjf`) until it has
+    them. With `send_at_once` the workers queue for themselves, and the lines here only mirror theirs.
     """
 
     def __init__(
@@ -31,11 +33,12 @@ class Dispatcher(Generic[J]):
         draw: Callable[[], float] | None = None,
     ) -> None:
         self.overrun = 0.0  # see ledger.work_left
+        self.max_wait = math.inf  # a held job that has waited this long goes next
         self._send_at_once = send_at_once
         self._draw = draw or random.Random().random
         self._roster = Roster(workers)
         self._jobs: dict[J, None] = {}  # waiting and running, oldest first
-        self._unplaced: dict[J, None] = {}  # waiting while there is no worker at all
+        self._held: HeldQueue[J] = HeldQueue()  # by a held policy, or while there is no worker at all
         self._waiting_size = 0.0
         self._running = 0
         self._placed = 0
@@ -72,7 +75,7 @@ class Dispatcher(Generic[J]):
         job.arrived_at, job.started_at, job.worker = now, None, None
         self._jobs[job] = None
         self._waiting_size += job.size
-        return self._place(job, now)
+        return self._place(job, now) or self.advance(now)
 
     def release(self, job: J, now: float) -> Sequence[J]:
         """Take a job off the ledger, whether it ran or still waits. A second call does nothing."""
@@ -83,12 +86,12 @@ class Dispatcher(Generic[J]):
         if worker is None or worker.running is not job:
             self._withdraw(job)
             self._stop_waiting(job)
-            return ()
+            return self.advance(now)
         self._running -= 1
         worker.running = None
         if not worker.line:
             self._roster.mark_idle(worker)
-            return ()
+            return self.advance(now)
         successor = cast(J, next(iter(worker.line)))
         worker.dequeue(successor)
         self._start(successor, worker, now)
@@ -101,26 +104,50 @@ class Dispatcher(Generic[J]):
         """
         before, self._roster = self._roster, Roster(workers, self._roster.idle)
         self._use(self._policy, self._given)
-        homeless = list(self._unplaced)
+        homeless = [] if self._policy.holding else list(self._held)
         if not self._send_at_once:
             homeless += [cast(J, job) for w in before.workers if w not in self._roster for job in w.line]
         return self._place_again(homeless, now)
 
     def set_policy(self, policy: str, thresholds: Thresholds | None, now: float) -> Sequence[J]:
+        before = self._policy.holding
         self._use(get_policy(policy), thresholds)
-        return ()
+        if self._policy.holding == before:
+            return self.advance(now)
+        return self._place_again([job for job in self._jobs if job.started_at is None], now)
+
+    def advance(self, now: float) -> Sequence[J]:
+        """Start the held jobs that may start. With a `max_wait`, call this at intervals too."""
+        holding, idle, held = self._acting.holding, self._roster.idle, self._held
+        if holding is None:
+            return ()
+        started = []
+        while idle and held:
+            job = next(iter(held))
+            if job.arrived_at + self.max_wait > now:
+                job = held.first()
+                if len(idle) == 1 < len(self.workers) and holding.may_start is not always:
+                    next_free = min(w.work(now, self.overrun) for w in self.workers if w.running is not None)
+                    last = LastWorker(job.size / idle[0].speed, next_free, len(held))
+                    if not holding.may_start(last, self._limits):
+                        break
+            held.remove(job)
+            self._start(job, idle.pop(0), now)
+            started.append(job)
+        return started
 
     def _use(self, policy: Policy, thresholds: Thresholds | None) -> None:
+        check_queue(policy, self._send_at_once)
         self._policy, self._given = policy, thresholds
         self._fitted = policy.fit(thresholds, len(self.workers)) if thresholds and self.workers else None
-        self._acting = POLICIES["lwl"] if policy.has_thresholds and not self._fitted else policy
+        self._acting = policy if self._fitted else policy.fallback
         fitted = self._fitted or Thresholds()
         self._limits = Limits(fitted.size_cuts, fitted.work_limits)
 
     def _place(self, job: J, now: float) -> Sequence[J]:
         roster, policy = self._roster, self._acting
-        if not roster.workers:
-            self._unplaced[job] = None
+        if policy.holding or not roster.workers:
+            self._held.add(job, policy.holding.priority(job.size) if policy.holding else 0.0)
             return ()
         arrival = Arrival(job.size, self._draw(), self._placed)
         self._placed += 1
@@ -136,11 +163,11 @@ class Dispatcher(Generic[J]):
         for job in jobs:
             self._withdraw(job)
         jobs.sort(key=lambda job: job.arrived_at)
-        return [started for job in jobs for started in self._place(job, now)]
+        return [*(started for job in jobs for started in self._place(job, now)), *self.advance(now)]
 
     def _withdraw(self, job: J) -> None:
         if job.worker is None:
-            del self._unplaced[job]
+            self._held.remove(job)
         else:
             job.worker.dequeue(job)
 

@@ -6,6 +6,7 @@ To add a policy, write its rule in `rules.py` and add an entry here.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from cardlb import recipes, rules
 from cardlb.distributions import SizeDistribution
@@ -13,11 +14,19 @@ from cardlb.errors import InputError
 from cardlb.thresholds import Thresholds, stretch
 
 
+class Holding(NamedTuple):
+    """How a held policy runs its one queue."""
+
+    priority: Callable[[float], float]  # of a size; the lowest starts first
+    may_start: Callable[[rules.LastWorker, rules.Limits], bool] = rules.always
+
+
 @dataclass(frozen=True)
 class Policy:
     name: str
     summary: str
-    rule: rules.Rule
+    rule: rules.Rule = rules.least_work
+    holding: Holding | None = None  # in place of a rule
     ranked: bool = False  # the rule sees the workers from least work to most
     counts_jobs: bool = False  # the rule reads `pool.jobs` and not `pool.work`
     recipe: Callable[[recipes.Traffic], Thresholds] = recipes.no_thresholds
@@ -27,6 +36,11 @@ class Policy:
     @property
     def has_thresholds(self) -> bool:
         return self.recipe is not recipes.no_thresholds
+
+    @property
+    def fallback(self) -> "Policy":
+        """What this policy acts as without thresholds, and what its thresholds must beat."""
+        return POLICIES["sjf" if self.holding else "lwl"] if self.has_thresholds else self
 
     def check(self, thresholds: Thresholds, workers: int) -> None:
         cuts, limits = self.lengths(workers)
@@ -44,9 +58,9 @@ class Policy:
             return None
         return Thresholds(*(stretch(values, count) for values, count in pairs))
 
-    def as_least_work(self, workers: int) -> Thresholds | None:
-        """Thresholds that make this policy act as `lwl`, if there are any."""
-        if not self.ranked:
+    def as_fallback(self, workers: int) -> Thresholds | None:
+        """Thresholds that make this policy act as its fallback, if there are any."""
+        if not (self.ranked or self.holding):
             return None
         return Thresholds(*([math.inf] * count for count in self.lengths(workers)))
 
@@ -111,6 +125,15 @@ POLICIES = {
         Policy("power-of-two", "the emptier of two random workers", rules.power_of_two, counts_jobs=True),
         Policy("round-robin", "each worker in turn", rules.round_robin),
         Policy("random", "any worker", rules.uniform_random),
+        Policy("fcfs", "one queue, the oldest job first", holding=Holding(rules.oldest_first)),
+        Policy("sjf", "one queue, the smallest job first", holding=Holding(rules.smallest_first)),
+        Policy(
+            "reserve",
+            "as sjf, but a large job may not take the last idle worker",
+            holding=Holding(rules.smallest_first, rules.unless_it_blocks),
+            recipe=recipes.reserve,
+            lengths=lambda workers: (0, 2),
+        ),
     )
 }
 
@@ -120,6 +143,14 @@ def get_policy(name: str) -> Policy:
         return POLICIES[name]
     except KeyError:
         raise InputError(f"unknown policy {name!r}: choose from {', '.join(POLICIES)}") from None
+
+
+def check_queue(policy: Policy, send_at_once: bool) -> None:
+    if policy.holding and send_at_once:
+        raise InputError(
+            f"{policy.name} holds jobs in the proxy, and queue = worker sends them on at once: "
+            "use --queue proxy, or a policy that assigns on arrival, such as card"
+        )
 
 
 def policy_names() -> list[str]:

@@ -1,4 +1,4 @@
-"""The paper's rules of thumb for thresholds, made scale-free and extended to any workload."""
+"""Rules of thumb for thresholds, most of them the paper's, made scale-free and extended to any workload."""
 
 import math
 from collections.abc import Sequence
@@ -73,6 +73,17 @@ def best_split(traffic: Traffic) -> Thresholds:
     if len(set(traffic.speeds)) > 1:  # the exact formula is for equal workers
         return equal_load(traffic)
     return Thresholds(theory.best_sita_cuts(traffic.sizes, traffic.workers, 1 - traffic.slack))
+
+
+def reserve(traffic: Traffic) -> Thresholds:
+    """The weights of `rules.unless_it_blocks`, in mean gaps between arrivals.
+
+    Lost capacity costs more at high load, and less where many workers make it up. The constants come from
+    a grid search over Weibull sizes; twice or half of them loses a few percent.
+    """
+    gap = traffic.sizes.mean / (max(traffic.load, 1e-9) * sum(traffic.speeds))
+    scarcity = 1.5 / math.sqrt(traffic.slack * max(traffic.workers - 1, 1))
+    return Thresholds(work_limits=[2 * gap, max(scarcity, 1) * gap])
 
 
 def _bands(traffic: Traffic, speeds: Sequence[float]) -> Thresholds:

@@ -134,3 +134,39 @@ def power_of_two(job: Arrival, pool: Pool, limits: Limits) -> int:
     if pool.jobs[second] / pool.speed[second] < pool.jobs[first] / pool.speed[first]:
         return second
     return first
+
+
+# Held policies keep jobs in one queue. They say which job is first, and whether it may start now.
+
+
+class LastWorker(NamedTuple):
+    """The first job could start, but only by taking the last idle worker."""
+
+    seconds: float  # that the job would run there
+    next_free: float  # seconds until a busy worker is likely done
+    waiting: int  # jobs in the queue, this one included
+
+
+def oldest_first(size: float) -> float:
+    return 0.0  # ties go by age
+
+
+def smallest_first(size: float) -> float:
+    return size
+
+
+def always(last: LastWorker, limits: Limits) -> bool:
+    return True
+
+
+def unless_it_blocks(last: LastWorker, limits: Limits) -> bool:
+    """Weigh the wait of the jobs yet to come against the wait of those that are here.
+
+    Starting leaves no worker free for a while, and the total wait of the arrivals in that time grows with
+    its square. Holding costs this job the time until another worker is free, and every waiting job some
+    lost capacity. That last cost grows with the queue, so no backlog can be held for long: at any load
+    below 1 the policy is stable, whatever its two weights.
+    """
+    blocked = min(last.seconds, last.next_free)
+    own_weight, backlog_weight = limits.work_limits[0], limits.work_limits[1]
+    return not blocked * blocked > own_weight * last.next_free + backlog_weight * last.waiting * blocked

@@ -153,6 +153,7 @@ class Config(Section):
     backends: list[BackendSpec] = []
     policy: PolicyName = "card"
     params: dict[PolicyName, Params] = {}
+    max_wait: Seconds | None = None  # a held job then goes next; half of timeouts.queue unless given
     slots: Slots = 1
     queue: Literal["proxy", "worker"] = "proxy"
     host: str = "127.0.0.1"

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from cardlb import InputError
-from cardlb.policies import get_policy
+from cardlb.policies import check_queue, get_policy
 from cardlb_service.admin.guard import is_loopback
 from cardlb_service.backend import Backend
 from cardlb_service.config import BackendSpec, Config, Params
@@ -26,6 +26,7 @@ def check_servable(config: Config) -> Config:
         raise InputError(
             f"admin_host {config.admin_host} is not loopback: set admin_token or CARDLB_ADMIN_TOKEN"
         )
+    check_queue(get_policy(config.policy), config.queue == "worker")
     if pinned := config.pinned(config.policy):
         get_policy(config.policy).check(pinned, sum(spec.slots or config.slots for spec in config.backends))
     return config
@@ -51,6 +52,7 @@ class Control:
     def set_policy(self, policy: str, params: Params | None) -> None:
         """Pin `params`, or with None leave the thresholds to be learned."""
         config, pool = self._proxy.config, self._proxy.pool
+        check_queue(get_policy(policy), config.queue == "worker")
         pinned = {name: kept for name, kept in config.params.items() if name != policy}
         if params is not None:
             if params != config.params.get(policy):

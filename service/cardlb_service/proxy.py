@@ -84,6 +84,7 @@ class Proxy:
         spare = descriptors // 2 if config.queue == "worker" else min(workers + 128, descriptors // 2)
         self.connection_limit = min(config.limits.connections, descriptors - spare)
         self.retry_budget.share = config.retries.budget
+        self.pool.dispatcher.max_wait = config.max_wait or config.timeouts.queue / 2
         self.sizer.configure(config)
         self.pool.configure(config)
         self.learning.apply()
@@ -123,6 +124,8 @@ class Proxy:
                 exchange.expire(now)
         for connection in [connection for connection in self.connections if connection.deadline <= now]:
             connection.expire(now)
+        for exchange in self.pool.dispatcher.advance(now):
+            exchange.send(now)
         self.pool.tidy(now)
         self.learning.tick(now)
         self.flush()

@@ -31,7 +31,7 @@ def workers_needed(
     @functools.cache
     def meeting(workers: int) -> Result | None:
         pool = workload.on_workers(workers)
-        choices: list[Thresholds | None] = [chosen.as_least_work(workers)]
+        choices: list[Thresholds | None] = [chosen.as_fallback(workers)]
         if chosen.has_thresholds:
             choices.append(fit(pool, chosen, goal, seed, _EFFORT))
         results = run_entries(pool, [(chosen, thresholds) for thresholds in choices], jobs, trials, seed)

@@ -55,25 +55,41 @@ def tune(
     seed: int = 1,
     progress: Progress | None = None,
 ) -> Tuning:
-    """`jobs` and `trials` are for the scoring, as in `simulate`."""
-    chosen, goal, lwl = get_policy(policy), Objective(objective), POLICIES["lwl"]
-    if not chosen.has_thresholds:
-        tunable = ", ".join(name for name, other in POLICIES.items() if other.has_thresholds)
-        raise InputError(f"{policy} has nothing to tune: choose from {tunable}")
+    """`jobs` and `trials` are for the scoring, as in `simulate`.
+
+    The policy "all" tunes each policy briefly, and gives the best with the others as baselines.
+    """
+    policies = list(POLICIES.values()) if policy == "all" else [get_policy(policy)]
+    goal, lwl = Objective(objective), POLICIES["lwl"]
     if workload.load >= 1 and not workload.replayed_jobs:
         raise InputError(f"no policy is stable at load {workload.load:g}: give a --load below 1")
     run_length(workload, jobs, trials)
     check_seed(seed)
     seen, unseen = workload._split(FITTED_SHARE)
-    found = fit(seen, chosen, goal, seed, _EFFORT, part_of(progress, 0, 0.85))
-    entries = [(chosen, found), (chosen, chosen.recipe(seen._traffic)), (lwl, None)]
-    tuned, recipe, least_work = run_entries(unseen, entries, jobs, trials, seed, part_of(progress, 0.85, 1))
 
-    beats_lwl = goal.of(tuned) < goal.of(least_work) and (tuned.stable or not least_work.stable)
-    if not beats_lwl:
-        same = chosen.as_least_work(workload.workers)
-        tuned = replace(least_work, policy=policy, params=same) if same else least_work
-    return Tuning(tuned, [recipe, least_work], beats_lwl, unseen)
+    entries: list[tuple[Policy, Thresholds | None]] = []
+    effort, step = _EFFORT // min(len(policies), 5), 0.8 / len(policies)
+    for index, each in enumerate(policies):
+        part = part_of(progress, index * step, (index + 1) * step)
+        entries.append((each, fit(seen, each, goal, seed, effort, part) if each.has_thresholds else None))
+    if policy != "all":
+        (chosen,) = policies
+        entries += [(chosen, chosen.recipe(seen._traffic))] if chosen.has_thresholds else []
+        entries += [(chosen.fallback, None)] if chosen.fallback not in (chosen, lwl) else []
+        entries += [(lwl, None)]
+    results = run_entries(unseen, entries, jobs, trials, seed, part_of(progress, 0.8, 1))
+
+    def rank(result: Result) -> tuple[bool, float]:
+        return not result.stable, goal.of(result)
+
+    tuned, *baselines = sorted(results, key=rank) if policy == "all" else results
+    plain = {result.policy: result for result in results}
+    chosen = POLICIES[tuned.policy]
+    for rival in (chosen.fallback, lwl):
+        if rival is not chosen and rank(plain[rival.name]) <= rank(tuned):
+            same = chosen.as_fallback(workload.workers) if rival is chosen.fallback else None
+            tuned = replace(plain[rival.name], policy=chosen.name, params=same) if same else plain[rival.name]
+    return Tuning(tuned, baselines, rank(tuned) < rank(plain["lwl"]), unseen)
 
 
 def fit(
@@ -85,7 +101,7 @@ def fit(
     progress: Progress | None = None,
 ) -> Thresholds:
     """Search on jobs that no trial of `simulate` draws, simulating about `effort` jobs in all."""
-    effort = int(effort / (1 + workload.workers / 30))
+    effort = int(effort / (1 + workload.workers / 30) / (3 if policy.holding else 1))
     if workload.replayed_jobs:
         count = min(workload.replayed_jobs, _MOST_FITTED_JOBS)
     else:

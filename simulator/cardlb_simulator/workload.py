@@ -21,11 +21,12 @@ _MIN_SPLIT_JOBS = 100
 
 @dataclass(frozen=True)
 class Workload:
-    """Make one with `poisson` or `from_trace`."""
+    """Make one with `poisson` or `from_trace`, and set the optional fields with `dataclasses.replace`."""
 
     sizes: SizeDistribution
     workers: int
     load: float
+    max_wait: float = math.inf  # seconds after which a held job goes next
     _trace: Trace | None = None
 
     def __post_init__(self) -> None:
@@ -33,6 +34,8 @@ class Workload:
             raise InputError(f"--workers must be from 1 to {MAX_WORKERS:,}, not {self.workers}")
         if not 0 < self.load < math.inf:
             raise InputError(f"--load must be a number above 0, such as 0.8, not {self.load:g}")
+        if not self.max_wait > 0:
+            raise InputError(f"--max-wait must be above 0, not {self.max_wait:g}")
 
     @classmethod
     def poisson(cls, sizes: SizeDistribution | str, *, workers: int, load: float) -> Self:
@@ -53,7 +56,7 @@ class Workload:
             raise InputError("the trace's jobs all arrive at once: give --time-column none and a --load")
         elif load is None:
             load = _work_rate(trace) / max(workers, 1)
-        return cls(sizes, workers, load, trace)
+        return cls(sizes, workers, load, _trace=trace)
 
     @property
     def replayed_jobs(self) -> int | None:
@@ -75,7 +78,7 @@ class Workload:
 
     @functools.cached_property
     def _setting(self) -> Setting:
-        return Setting([1.0] * self.workers)
+        return Setting([1.0] * self.workers, max_wait=self.max_wait)
 
     @functools.cached_property
     def _class_ends(self) -> tuple[float, float]:
@@ -119,7 +122,8 @@ class Workload:
     def _stretch(self, trace: Trace, rows: slice) -> Self:
         arrivals = None if trace.arrivals is None else trace.arrivals[rows] * self._time_scale
         part = replace(trace, sizes=trace.sizes[rows], arrivals=arrivals)
-        return self.from_trace(part, workers=self.workers, load=self.load if arrivals is None else None)
+        alone = self.from_trace(part, workers=self.workers, load=self.load if arrivals is None else None)
+        return replace(self, sizes=alone.sizes, load=alone.load, _trace=part)
 
 
 def _work_rate(trace: Trace) -> float:

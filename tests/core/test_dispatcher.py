@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from cardlb import Dispatcher, Job, Worker, parse_sizes, recipe
+from cardlb import Dispatcher, InputError, Job, Thresholds, Worker, parse_sizes, recipe
 from cardlb.ledger import work_left
 from cardlb.policies import POLICIES
 
@@ -103,3 +103,42 @@ def test_random_use_loses_no_job_and_ends_at_zero(policy):
         release(running, 300)
     assert (waiting, dispatcher.outstanding, dispatcher.waiting_size) == ([], 0, 0)
     assert [worker.work(300) for worker in workers] == [0] * 5
+
+
+def test_sjf_starts_the_smallest_unless_a_job_has_waited_too_long():
+    dispatcher = Dispatcher([Worker()], "sjf")
+    dispatcher.max_wait = 10
+    running, large, medium, small = submit(dispatcher, 1, 9, 5, 1)
+    assert list(dispatcher.release(running, 1)) == [small]
+    assert list(dispatcher.release(small, 10)) == [large]
+    assert list(dispatcher.release(large, 19)) == [medium]
+
+
+def test_reserve_keeps_the_last_worker_for_small_jobs():
+    dispatcher = Dispatcher([Worker(), Worker()], "reserve", Thresholds(work_limits=[1, 2]))
+    dispatcher.max_wait = 30
+    first, second, small = submit(dispatcher, 100, 100, 1)
+    assert [job.started_at for job in (first, second, small)] == [0, None, 0]
+    assert not dispatcher.release(small, 1)
+    assert list(dispatcher.advance(30)) == [second]
+
+
+def test_reserve_gives_way_to_a_backlog():
+    dispatcher = Dispatcher([Worker(), Worker()], "reserve", Thresholds(work_limits=[1, 2]))
+    assert submit(dispatcher, *[100] * 50)[1].started_at is None
+    submit(dispatcher, 100)
+    assert dispatcher.outstanding - dispatcher.waiting == 2
+
+
+def test_cancelled_jobs_leave_nothing_in_the_queue():
+    dispatcher = Dispatcher([Worker()], "sjf")
+    submit(dispatcher, 1, 1)
+    for job in submit(dispatcher, *range(2, 1000)):
+        dispatcher.release(job, 0)
+    assert len(dispatcher._held._heap) <= 2
+
+
+@pytest.mark.parametrize("policy", ["fcfs", "sjf", "reserve"])
+def test_held_policies_need_the_proxys_queue(policy):
+    with pytest.raises(InputError, match="--queue proxy"):
+        Dispatcher([Worker()], policy, send_at_once=True)

@@ -93,4 +93,4 @@ def test_thresholds_stretch_to_another_pool():
     assert card.fit(four, 4) == four
     for workers in (1, 3, 9):
         card.check(card.fit(four, workers), workers)
-    assert card.fit(card.as_least_work(4), 6) == card.as_least_work(6)
+    assert card.fit(card.as_fallback(4), 6) == card.as_fallback(6)

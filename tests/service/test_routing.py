@@ -84,3 +84,24 @@ async def test_thresholds_set_by_hand_decide(rig):
     await rig.start(short, long, policy="card-rigid", params=params)
     chosen = [(await rig.ask(size=size)).get("X-Cardlb-Backend") for size in (0.5, 1.5, 2, 0.5)]
     assert chosen == [short.url, short.url, long.url, short.url]
+
+
+async def test_sjf_sends_the_smallest_first_until_the_guard_steps_in(rig):
+    backend = await rig.backend()
+    await rig.start(backend, policy="sjf", max_wait=100)
+    for waited, order in ((0, ["1", "2", "3", "4"]), (100, ["1", "4", "2", "3"])):
+        backend.gate.clear()
+        backend.requests.clear()
+        clients = [await rig.submit(size=size) for size in (1, 4)]
+        rig.skip(waited)
+        clients += [await rig.submit(size=size) for size in (3, 2)]
+        backend.gate.set()
+        assert [(await client.reply()).status for client in clients] == [200] * 4
+        assert [request.get("X-Job-Size") for request in backend.requests] == order
+
+
+async def test_a_held_policy_is_refused_when_workers_queue(rig):
+    await rig.start(await rig.backend(), queue="worker")
+    reply = await rig.admin.put("/v1/policy", json={"policy": "reserve"})
+    assert (reply.status_code, (await rig.state())["policy"]) == (422, "card")
+    assert "--queue proxy" in reply.json()["detail"]

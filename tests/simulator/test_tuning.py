@@ -40,7 +40,7 @@ def test_a_fit_that_fails_on_the_later_stretch_acts_as_lwl(policy, written):
     assert (found.beats_lwl, found.tuned.policy, found.scored_on.replayed_jobs) == (False, written, 4000)
     (again,) = simulate(found.scored_on, [written], params={written: found.tuned.params})
     assert again.mean == found.tuned.mean == found.baselines[-1].mean
-    assert found.tuned.params == POLICIES[written].as_least_work(4)
+    assert found.tuned.params == POLICIES[written].as_fallback(4)
 
 
 def test_a_replay_rescales_time_and_not_sizes():
@@ -59,8 +59,21 @@ def test_capacity_follows_erlang_c():
 
 @pytest.mark.parametrize(
     ("load", "options", "cause"),
-    [(1, {}, "below 1"), (0.5, {"policy": "lwl"}, "nothing to tune"), (0.5, {"objective": "p0"}, "p99")],
+    [(1, {}, "below 1"), (0.5, {"policy": "x"}, "unknown policy"), (0.5, {"objective": "p0"}, "p99")],
 )
 def test_mistakes_name_their_cause(load, options, cause):
     with pytest.raises(InputError, match=cause):
         tune(Workload.poisson("exponential", workers=2, load=load), **options)
+
+
+def test_all_recommends_the_best_policy():
+    found = tune(Workload.poisson("weibull:scv=30", workers=2, load=0.7), "all", jobs=100_000)
+    assert {found.tuned.policy, *(result.policy for result in found.baselines)} == set(POLICIES)
+    assert found.tuned.policy == "reserve"
+    assert found.tuned.mean < found.baselines[0].mean <= found.baselines[1].mean
+
+
+def test_reserve_is_scored_beside_sjf_too():
+    found = tune(Workload.poisson("exponential", workers=2, load=0.5), "reserve", jobs=100_000)
+    assert [result.policy for result in found.baselines] == ["reserve", "sjf", "lwl"]
+    assert found.tuned.mean <= found.baselines[1].mean

@@ -32,23 +32,30 @@ def draw_jobs(spec, capacity, count=3000, noise=0.0):
 def through_dispatcher(policy, thresholds, setting, jobs):
     workers = [Worker(index, speed) for index, speed in enumerate(setting.speeds)]
     dispatcher = Dispatcher(workers, policy, thresholds, draw=iter(jobs.draws).__next__)
-    dispatcher.overrun = setting.overrun
-    numbers, ends, outcome = {}, [], {}
+    dispatcher.overrun, dispatcher.max_wait = setting.overrun, setting.max_wait
+    numbers, ends, alarms, outcome = {}, [], [], {}
 
     def send(started, now):
         for job in started:
             heapq.heappush(ends, (now + jobs.sizes[numbers[job]] / job.worker.speed, numbers[job], job))
 
     def finish_until(time):
-        while ends and ends[0][0] <= time:
-            now, number, job = heapq.heappop(ends)
-            outcome[number] = job.worker.owner, now - job.arrived_at
-            send(dispatcher.release(job, now), now)
+        while ends:
+            if alarms and alarms[0][0] < min(time, ends[0][0]):
+                now, job = alarms.pop(0)
+                send(dispatcher.advance(now) if job.started_at is None else (), now)
+            elif ends[0][0] <= time:
+                now, number, job = heapq.heappop(ends)
+                outcome[number] = job.worker.owner, now - job.arrived_at
+                send(dispatcher.release(job, now), now)
+            else:
+                return
 
     for number, now in enumerate(np.cumsum(jobs.gaps)):
         finish_until(now)
         job = Job(jobs.estimates[number])
         numbers[job] = number
+        alarms.append((now + setting.max_wait, job))
         send(dispatcher.submit(job, now), now)
     finish_until(math.inf)
     return zip(*(outcome[number] for number in sorted(outcome)), strict=True)
@@ -72,6 +79,7 @@ def through_twin(policy, thresholds, setting, jobs):
     [
         ("lognormal:scv=10", Setting([1.0]), 0),
         ("lognormal:scv=10", Setting([1.0] * 4), 0),
+        ("lognormal:scv=30", Setting([1.0] * 2, max_wait=12.0), 0),
         ("lognormal:scv=3", Setting([1.0] * 40), 0),
         ("discrete:sizes=1/3.3/20.7,weights=20/5/1", Setting([1.0] * 3), 0),
         ("lognormal:scv=10", Setting([1.0, 2.0, 0.5, 1.0], overrun=0.8), 0.7),
@@ -157,7 +165,7 @@ def test_recipes_meet_the_reference_values():
 
 def test_policies_share_their_random_numbers():
     workload = Workload.poisson("weibull:scv=10", workers=3, load=0.8)
-    params = {"card": POLICIES["card"].as_least_work(3)}
+    params = {"card": POLICIES["card"].as_fallback(3)}
     card, lwl = simulate(workload, ["card", "lwl"], params=params, jobs=10_000)
     assert card.mean == lwl.mean == simulate(workload, ["lwl"], jobs=10_000)[0].mean
 
@@ -208,3 +216,29 @@ def test_compiled_code_is_cached_when_nothing_else_is_writable(tmp_path):
     assert f"data saved to '{tmp_path}/cardlb-numba" in first
     assert "data loaded" in second
     assert "data saved" not in second
+
+
+def test_one_fcfs_queue_equals_least_work():
+    fcfs, lwl = simulate(
+        Workload.poisson("weibull:scv=10", workers=4, load=0.8), ["fcfs", "lwl"], jobs=50_000
+    )
+    assert fcfs.mean == pytest.approx(lwl.mean)
+
+
+def test_sjf_on_one_worker_meets_cobhams_formula():
+    (result,) = simulate(Workload.poisson("discrete:sizes=1/4,weights=2/1", workers=1, load=0.8), ["sjf"])
+    residual, small_load = 0.4 * 6 / 2, 0.4 * 2 / 3
+    assert_within_interval(result, 2 + residual / (1 - small_load) * (2 / 3 + 1 / 3 / 0.2))
+
+
+def test_reserve_beats_sjf_with_no_parameters():
+    reserve, sjf = simulate(Workload.poisson("weibull:scv=100", workers=2, load=0.8), ["reserve", "sjf"])
+    assert reserve.mean < 0.65 * sjf.mean
+
+
+def test_reserve_is_stable_with_weights_from_other_traffic():
+    workload = Workload.poisson("weibull:scv=10", workers=2, load=0.97)
+    stale = {"reserve": recipe("reserve", parse_sizes("weibull:mean=0.1,scv=10"), 2, 0.5)}
+    reserve, lwl = simulate(workload, ["reserve", "lwl"], params=stale, trials=4)
+    assert reserve.stable
+    assert reserve.mean < lwl.mean

@@ -18,8 +18,8 @@ Records = NDArray[Any]
 
 NOBODY = -1
 _JOB = np.dtype(
-    [(name, "f8") for name in ("arrived_at", "size", "estimate")]
-    + [(name, "i8") for name in ("number", "next")]
+    [(name, "f8") for name in ("arrived_at", "size", "estimate", "priority")]
+    + [(name, "i8") for name in ("number", "next", "previous", "in_heap")]
 )
 _WORKER = np.dtype(
     [(name, "f8") for name in ("true_speed", "speed", "started_at", "waiting_size", "idle_key")]
@@ -28,6 +28,7 @@ _WORKER = np.dtype(
 _TOTALS = np.dtype(
     [(name, "f8") for name in ("now", "overrun")]
     + [(name, "i8") for name in ("arrived", "finished", "busy", "free", "unused", "served")]
+    + [(name, "i8") for name in ("held", "oldest", "newest")]
 )
 
 

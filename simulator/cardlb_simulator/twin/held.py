@@ -1,0 +1,141 @@
+"""The model of the held policies: jobs wait in one queue, and get a worker only when they start."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from cardlb import Thresholds
+from cardlb.policies import Holding
+from cardlb.rules import LastWorker, Limits
+from cardlb_simulator.twin.batches import Ints, Jobs, Served
+from cardlb_simulator.twin.events import EventModel
+from cardlb_simulator.twin.floor import NOBODY, Floor, admit, finish_next, rank_key, start
+from cardlb_simulator.twin.jit import inlined, kernel
+
+
+class HeldModel(EventModel):
+    def __init__(
+        self,
+        holding: Holding,
+        thresholds: Thresholds,
+        speeds: Sequence[float],
+        overrun: float,
+        max_wait: float,
+    ) -> None:
+        super().__init__(thresholds, speeds, overrun)
+        self._kernel, self._max_wait = _compile(holding), max_wait
+        self._heap = np.zeros(0, np.int64)
+
+    def _grow(self, capacity: int) -> None:
+        super()._grow(capacity)
+        self._heap = np.resize(self._heap, capacity)
+
+    def _run(self, jobs: Jobs, until: float) -> None:
+        self._kernel(self._floor, self._heap, jobs, until, self._max_wait, self._limits, self._served)
+
+
+@inlined
+def _precedes(floor: Floor, one: int, other: int) -> bool:
+    a, b = floor.jobs[one], floor.jobs[other]
+    return bool(a.priority < b.priority or (a.priority == b.priority and a.number < b.number))
+
+
+@inlined
+def _settle(floor: Floor, heap: Ints, hole: int, place: int) -> None:
+    """Put a job into a hole in the heap, and move it up or down to where it belongs."""
+    while True:
+        other = (hole - 1) >> 1
+        if hole == 0 or not _precedes(floor, place, heap[other]):
+            other = 2 * hole + 1
+            if other + 1 < floor.totals[0].held and _precedes(floor, heap[other + 1], heap[other]):
+                other += 1
+            if other >= floor.totals[0].held or not _precedes(floor, heap[other], place):
+                break
+        heap[hole] = heap[other]
+        floor.jobs[heap[hole]].in_heap = hole
+        hole = other
+    heap[hole], floor.jobs[place].in_heap = place, hole
+
+
+@inlined
+def _hold(floor: Floor, heap: Ints, place: int) -> None:
+    totals = floor.totals[0]
+    if totals.held:
+        floor.jobs[totals.newest].next, floor.jobs[place].previous = place, totals.newest
+    else:
+        totals.oldest, floor.jobs[place].previous = place, NOBODY
+    totals.newest = place
+    totals.held += 1
+    _settle(floor, heap, totals.held - 1, place)
+
+
+@inlined
+def _unhold(floor: Floor, heap: Ints, place: int) -> None:
+    totals, job = floor.totals[0], floor.jobs[place]
+    if job.previous == NOBODY:
+        totals.oldest = job.next
+    else:
+        floor.jobs[job.previous].next = job.next
+    if job.next == NOBODY:
+        totals.newest = job.previous
+    else:
+        floor.jobs[job.next].previous = job.previous
+    totals.held -= 1
+    if job.in_heap < totals.held:
+        _settle(floor, heap, job.in_heap, heap[totals.held])
+
+
+@inlined
+def _best_idle(floor: Floor) -> tuple[int, float]:
+    """The idle worker of first rank, and the least work on a busy one."""
+    best, best_key, least_work = NOBODY, 0.0, math.inf
+    for index in range(len(floor.workers)):
+        key = rank_key(floor, index)
+        if key < best_key:
+            best, best_key = index, key
+        elif 0 < key < least_work:
+            least_work = key
+    return best, least_work
+
+
+@functools.cache
+def _compile(holding: Holding) -> Callable[..., None]:
+    priority, may_start = holding
+
+    def held(
+        floor: Floor, heap: Ints, jobs: Jobs, until: float, max_wait: float, limits: Limits, out: Served
+    ) -> None:
+        totals, count, index = floor.totals[0], len(floor.workers), 0
+        arrival = totals.now + jobs.gaps[0] if len(jobs.gaps) else until
+        while True:
+            end = floor.ends_at[0] if totals.busy else math.inf
+            overdue = floor.jobs[totals.oldest].arrived_at + max_wait if totals.held else math.inf
+            if totals.busy < count and overdue < min(end, arrival):
+                totals.now = overdue
+            elif totals.busy and end <= arrival:
+                finish_next(floor, out)
+            elif index < len(jobs.gaps):
+                totals.now = arrival
+                place = admit(floor, jobs, index)
+                floor.jobs[place].priority = priority(jobs.estimates[index])
+                _hold(floor, heap, place)
+                index += 1
+                arrival = arrival + jobs.gaps[index] if index < len(jobs.gaps) else until
+            else:
+                return
+
+            while totals.held and totals.busy < count:
+                worker, next_free = _best_idle(floor)
+                place = totals.oldest
+                if floor.jobs[place].arrived_at + max_wait > totals.now:
+                    place = heap[0]
+                    seconds = floor.jobs[place].estimate / floor.workers[worker].speed
+                    is_last = 0 < totals.busy == count - 1
+                    if is_last and not may_start(LastWorker(seconds, next_free, totals.held), limits):
+                        break
+                _unhold(floor, heap, place)
+                start(floor, worker, place)
+
+    return kernel(held, f"{priority.__name__}_{may_start.__name__}")
