@@ -42,6 +42,11 @@ class Policy:
         """What this policy acts as without thresholds, and what its thresholds must beat."""
         return POLICIES["sjf" if self.holding else "lwl"] if self.has_thresholds else self
 
+    @property
+    def tuned_online(self) -> bool:
+        """The others fix each worker's role, and keep to their recipes."""
+        return self.has_thresholds and (self.ranked or self.holding is not None)
+
     def check(self, thresholds: Thresholds, workers: int) -> None:
         cuts, limits = self.lengths(workers)
         given = len(thresholds.size_cuts), len(thresholds.work_limits)

@@ -1,4 +1,4 @@
-"""Exact results for Poisson arrivals, in our units: each worker has speed 1, a size is seconds."""
+"""Results for Poisson arrivals, in our units: each worker has speed 1, a size is seconds."""
 
 import math
 from collections.abc import Sequence
@@ -18,6 +18,16 @@ def pooled_work(sizes: SizeDistribution, load: float) -> float:
 def pooled_response(sizes: SizeDistribution, workers: int, load: float) -> float:
     """The mean response time of that pooled M/G/1 queue."""
     return (pooled_work(sizes, load) + sizes.mean) / workers
+
+
+def least_work_wait(sizes: SizeDistribution, workers: int, load: float) -> float:
+    """The mean wait under `lwl`: Erlang C, exact for exponential sizes, scaled for others by (1 + scv)/2."""
+    if load >= 1:
+        return math.inf
+    blocked = 1.0  # Erlang B, by its recursion
+    for count in range(1, workers + 1):
+        blocked = workers * load * blocked / (count + workers * load * blocked)
+    return blocked / (1 - load * (1 - blocked)) * pooled_work(sizes, load) / (workers * load) if load else 0.0
 
 
 def k_card(sizes: SizeDistribution, workers: int) -> float:

@@ -29,6 +29,9 @@ class Thresholds:
             if low > high:
                 raise InputError(f"size_cuts must be in rising order, but {high:g} follows {low:g}")
 
+    def scaled(self, factor: float) -> "Thresholds":
+        return Thresholds(*([value * factor for value in values] for values in vars(self).values()))
+
     def as_json(self) -> dict[str, list[float | None]]:
         """The lists that are not empty. JSON has no infinity, so null stands for it."""
         return {

@@ -44,3 +44,7 @@ def test_theorem_thresholds_give_the_asked_drifts():
     assert found.work_limits[0] == pytest.approx(120 * found.size_cuts[1] * math.log(4 / 0.0015))
     with pytest.raises(InputError, match="beta must be"):
         theory.theorem_thresholds(sizes, n, load, alpha=0.1, beta=0.5, delta=0.01)
+
+
+def test_least_work_wait_is_erlang_c():
+    assert theory.least_work_wait(parse_sizes("exponential"), 2, 0.8) == pytest.approx(0.64 / 0.36)

@@ -1,0 +1,218 @@
+"""Turns recent jobs into a plan: estimates, speeds and thresholds. Simulating is left to the tuner.
+
+A choice of thresholds is kept as a Shape, and turned into seconds again whenever the estimates are
+refitted. So the cuts follow a drift in sizes, and stay on the atoms that they split.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from cardlb import theory
+from cardlb.distributions import Empirical, Floats
+from cardlb.learning.calibration import Binding, Calibration, calibrate
+from cardlb.learning.shifts import ShiftDetector
+from cardlb.learning.window import Rows, Window
+from cardlb.policies import POLICIES
+from cardlb.recipes import Traffic
+from cardlb.shape import Shape
+from cardlb.thresholds import Thresholds
+
+WINDOW_JOBS = 200_000  # at scv 100, one job in 5,000 carries a tenth of the load
+FIRST_REVIEW_JOBS = 600
+_CALIBRATION_JOBS = 20_000
+_RECIPE_JOBS = 200
+_HELD_RECIPE_JOBS = 30  # it needs only the rate of arrivals
+
+Source = Literal["fallback", "recipe", "tuned", "pinned"]
+
+
+@dataclass(frozen=True)
+class Context:
+    """What the learner is told rather than learns."""
+
+    policy: str
+    workers: tuple[int, ...]  # the backend of each
+    set_speeds: Mapping[int, float] = field(default_factory=dict)
+    unit: float | None = None
+    pinned: Thresholds | None = None
+    binding: Binding = "free"
+
+    def pinned_in_seconds(self, calibration: Calibration) -> Thresholds | None:
+        if self.pinned and self.binding == "tags":
+            return self.pinned.scaled(next(iter(calibration.curves.values()), calibration.unlearned).scale)
+        return self.pinned
+
+
+class Choice(NamedTuple):
+    source: Source
+    shape: Shape | None = None  # if tuned
+    gain: float | None = None  # the share by which the mean was predicted to fall
+
+    def thresholds(self, policy: str, traffic: Traffic) -> Thresholds | None:
+        if self.shape:
+            return POLICIES[policy].fit(self.shape.thresholds(traffic.sizes), traffic.workers)
+        return POLICIES[policy].recipe(traffic) if self.source == "recipe" else None
+
+
+@dataclass(frozen=True)
+class Recent:
+    """The jobs since the last shift, for the twin to replay."""
+
+    policy: str
+    choice: Choice
+    thresholds: Thresholds | None
+    speeds: tuple[float, ...]
+    overrun: float
+    gaps: Floats
+    sizes: Floats
+    estimates: Floats
+    shifts: int  # how many there had been
+
+
+@dataclass(frozen=True)
+class Plan:
+    context: Context
+    calibration: Calibration
+    choice: Choice
+    thresholds: Thresholds | None
+    traffic: Traffic | None = None
+    recent: Recent | None = None
+
+    @property
+    def overrun(self) -> float:
+        return self.calibration.accuracy.overrun if self.calibration.accuracy else 0.0
+
+
+class Learner:
+    def __init__(self) -> None:
+        self.window = Window(WINDOW_JOBS)
+        self.choices: dict[tuple[str, int], Choice] = {}  # by policy and number of workers
+        self.sizes_since = self.rate_since = 0  # the first jobs after the last shifts
+        self.shifts = 0
+        self._plan: Plan | None = None
+        self._news = 0  # arrivals and completions since the last plan
+        self._reviewed: tuple[tuple[str, int, int], int] | None = None
+        self._tags = ShiftDetector(_mean_log, 0.4)
+        self._services = ShiftDetector(_mean_log, 0.4)
+        self._gaps = ShiftDetector(_log_mean_without_a_pause, 0.1)
+
+    def observe(self, arrivals: Rows, services: Rows) -> None:
+        self.window.add(arrivals)
+        self.window.complete(services)
+        self._news += len(arrivals) + len(services)
+        resized = (
+            self._tags.add(arrivals["tag"][arrivals["kind"] >= 0]),
+            self._services.add(services["seconds"]),
+        )
+        shifts = [jobs for jobs in (*resized, self._gaps.add(arrivals["gap"])) if jobs]
+        if shifts:
+            self.rate_since = max(self.window.count - min(shifts), self.rate_since)
+            self.sizes_since = self.rate_since if any(resized) else self.sizes_since
+            self.shifts += 1
+            self.choices.clear()
+            self._news = WINDOW_JOBS
+
+    def plan(self, context: Context) -> Plan:
+        """The same object as before, unless enough has changed to be worth a refit."""
+        stale = self._news > self.window.length_since(self.rate_since) // 5
+        if self._plan is None or stale or context != self._plan.context:
+            self._plan, self._news = self._refit(context), 0
+        return self._plan
+
+    def due_for_review(self) -> Recent | None:
+        """What the tuner should look at now, if anything. It then counts as reviewed."""
+        plan = self._plan
+        recent = plan and plan.recent
+        if not plan or not recent or plan.context.pinned or not POLICIES[recent.policy].tuned_online:
+            return None
+        subject = recent.policy, len(recent.speeds), recent.shifts
+        last_subject, last_count = self._reviewed or (None, 0)
+        fresh = subject != last_subject or self.window.count - last_count >= len(recent.gaps) // 4
+        if not fresh or len(recent.gaps) < FIRST_REVIEW_JOBS or len(recent.speeds) < 2:
+            return None
+        self._reviewed = subject, self.window.count
+        return recent
+
+    def adopt(self, reviewed: Recent, choice: Choice) -> None:
+        if reviewed.shifts == self.shifts:  # else it was tuned for traffic that is gone
+            self.choices[reviewed.policy, len(reviewed.speeds)] = choice
+            self._news = WINDOW_JOBS
+
+    def _refit(self, context: Context) -> Plan:
+        rows = self.window.since(self.sizes_since)
+        served = rows[-_CALIBRATION_JOBS:][~np.isnan(rows["seconds"][-_CALIBRATION_JOBS:])]
+        calibration = self._plan.calibration if self._plan else Calibration()
+        # Just after a shift, what was learned before it is still the best guess.
+        if len(served) >= _HELD_RECIPE_JOBS or not self.sizes_since or not calibration.accuracy:
+            calibration = calibrate(served, calibration, context.set_speeds, context.unit, context.binding)
+        choice = Choice("pinned" if context.pinned else "fallback")
+        thresholds = context.pinned_in_seconds(calibration)
+
+        sizes, estimates = _sizes(rows, calibration)
+        current = slice(-self.window.length_since(self.rate_since), None)
+        gaps = _without_pauses(rows["gap"][current])
+        speeds = tuple(calibration.speeds.get(backend, 1.0) for backend in context.workers)
+        if len(gaps) < _HELD_RECIPE_JOBS or not (speeds and gaps.any() and sizes.any() and estimates.any()):
+            return Plan(context, calibration, choice, thresholds)
+
+        traffic = Traffic(Empirical(estimates), float(sizes.mean() / gaps.mean() / sum(speeds)), speeds)
+        if not context.pinned:
+            choice = self.choices.get((context.policy, len(speeds))) or _first_choice(
+                context, traffic, len(rows)
+            )
+            thresholds = choice.thresholds(context.policy, traffic)
+        overrun = calibration.accuracy.overrun if calibration.accuracy else 0.0
+        recent = Recent(
+            context.policy,
+            choice,
+            thresholds,
+            speeds,
+            overrun,
+            gaps,
+            sizes[current],
+            estimates[current],
+            self.shifts,
+        )
+        return Plan(context, calibration, choice, thresholds, traffic, recent)
+
+
+def _first_choice(context: Context, traffic: Traffic, jobs: int) -> Choice:
+    """Until the tuner has spoken: the recipe, but only where theory says that it is safe."""
+    policy = POLICIES[context.policy]
+    if not policy.has_thresholds or (jobs < _RECIPE_JOBS and not policy.holding):
+        return Choice("fallback")
+    if policy.holding or not policy.tuned_online:
+        return Choice("recipe")
+    # CARD's recipe loses to `lwl` where sizes are alike, or where jobs would hardly wait anyway.
+    sizes = traffic.sizes
+    waits = theory.least_work_wait(sizes, traffic.workers, traffic.load) > sizes.mean
+    return Choice("recipe" if sizes.scv >= 2 and waits else "fallback")
+
+
+def _sizes(rows: Rows, calibration: Calibration) -> tuple[Floats, Floats]:
+    """The true sizes, as far as they are known, and the estimates, with absurd ones brought down."""
+    estimates, work = calibration.all_seconds(rows["kind"], rows["tag"]), calibration.work(rows)
+    unserved = np.isnan(work)
+    longest = 1e6 if unserved.all() else work[~unserved].max()
+    absurd = (estimates > longest) & ~(estimates < 30 * work)
+    estimates[absurd] = np.fmin(work[absurd], longest)
+    return np.where(unserved, estimates, work), estimates
+
+
+def _without_pauses(gaps: Floats) -> Floats:
+    """A night without traffic must not pass for a light load."""
+    if len(gaps) < _HELD_RECIPE_JOBS:
+        return gaps
+    return np.minimum(gaps, 10 * np.partition(gaps, -3)[-3] or math.inf)
+
+
+def _mean_log(blocks: Floats) -> Floats:
+    return np.asarray(np.log(np.clip(blocks, 1e-12, 1e30)).mean(axis=1))
+
+
+def _log_mean_without_a_pause(blocks: Floats) -> Floats:
+    return np.asarray(np.log(blocks.sum(axis=1) - blocks.max(axis=1) + 1e-9))

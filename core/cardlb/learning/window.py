@@ -1,0 +1,41 @@
+"""The most recent jobs, in bounded memory."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Rows = NDArray[Any]
+
+# `kind` tells where a tag came from (0 or more) or, for a job with none, its route (below 0).
+ARRIVAL = np.dtype([("gap", "f8"), ("kind", "i8"), ("tag", "f8")])
+SERVICE = np.dtype([("number", "i8"), ("seconds", "f8"), ("backend", "i8")])
+ROW = np.dtype([*ARRIVAL.descr, ("seconds", "f8"), ("backend", "i8")])  # NaN seconds: not served
+
+
+class Window:
+    """Jobs are numbered from 0 in order of arrival."""
+
+    def __init__(self, capacity: int) -> None:
+        self._rows = np.zeros(capacity, ROW)
+        self.count = 0
+
+    def add(self, arrivals: Rows) -> None:
+        kept = arrivals[-len(self._rows) :]
+        self.count += len(arrivals)
+        places = np.arange(self.count - len(kept), self.count) % len(self._rows)
+        self._rows["seconds"][places] = np.nan
+        for name in kept.dtype.names or ():
+            self._rows[name][places] = kept[name]
+
+    def complete(self, services: Rows) -> None:
+        services = services[services["number"] >= self.count - len(self._rows)]
+        for name in ("seconds", "backend"):
+            self._rows[name][services["number"] % len(self._rows)] = services[name]
+
+    def length_since(self, number: int) -> int:
+        return min(self.count - number, len(self._rows))
+
+    def since(self, number: int) -> Rows:
+        """A copy of the jobs from that number on, or of as many as are kept."""
+        return self._rows.take(np.arange(self.count - self.length_since(number), self.count), mode="wrap")

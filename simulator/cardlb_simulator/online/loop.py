@@ -1,0 +1,69 @@
+"""The proxy's whole learning loop in simulated time: the same learner and reviews, around the twin."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from cardlb import Thresholds
+from cardlb.distributions import Floats
+from cardlb.learning.learner import Context, Learner
+from cardlb.learning.window import ARRIVAL, SERVICE
+from cardlb.policies import Policy
+from cardlb_simulator.online.review import review
+from cardlb_simulator.twin.batches import Jobs, Served
+from cardlb_simulator.twin.events import EventModel, LineModel
+from cardlb_simulator.twin.held import HeldModel
+
+_STEP_JOBS = 100  # the proxy looks ten times a second
+
+
+class LearningLoop:
+    """A model that knows nothing at first. It takes a job's `estimates` as its tag; NaN is none."""
+
+    def __init__(self, policy: Policy, speeds: Sequence[float], max_wait: float = math.inf) -> None:
+        count = len(speeds)
+        self._policy, self._speeds = policy, np.array(speeds)
+        self._context = Context(policy.name, tuple(range(count)))
+        self.learner = Learner()
+        self.plan = self.learner.plan(self._context)
+        fallback = policy.as_fallback(count)
+        if fallback is None:
+            raise ValueError(f"{policy.name} cannot act as its fallback within one kernel")
+        self._fallback: Thresholds = fallback
+        self._model: EventModel = (
+            HeldModel(policy.holding, fallback, speeds, 0.0, max_wait)
+            if policy.holding
+            else LineModel(policy, fallback, speeds, 0.0)
+        )
+        self._model.adjust(fallback, 0.0, [1.0] * count)
+
+    def responses(self, jobs: Jobs) -> Floats:
+        """Serve the jobs to the last, and return their response times in order of arrival."""
+        responses, start = np.empty(len(jobs.gaps)), 0
+        while start < len(responses):
+            stop = start + min(max(start // 4, 10), _STEP_JOBS)
+            served = self._step(jobs.part(start, stop))
+            responses[served.numbers], start = served.responses, stop
+        served = self._model.drain()
+        responses[served.numbers] = served.responses
+        return responses
+
+    def _step(self, jobs: Jobs) -> Served:
+        arrivals = np.zeros(len(jobs.gaps), ARRIVAL)
+        arrivals["gap"], arrivals["tag"] = jobs.gaps, np.nan_to_num(jobs.estimates)
+        arrivals["kind"][np.isnan(jobs.estimates)] = -1
+        estimates = self.plan.calibration.all_seconds(arrivals["kind"], arrivals["tag"])
+        served = self._model.feed(jobs._replace(estimates=estimates))
+
+        services = np.zeros(len(served.numbers), SERVICE)
+        services["number"], services["backend"] = served.numbers, served.workers
+        services["seconds"] = served.sizes / self._speeds[served.workers]
+        self.learner.observe(arrivals, services)
+        if (plan := self.learner.plan(self._context)) is not self.plan:
+            self.plan = plan
+            believed = [plan.calibration.speeds.get(backend, 1.0) for backend in self._context.workers]
+            self._model.adjust(plan.thresholds or self._fallback, plan.overrun, believed)
+        if (recent := self.learner.due_for_review()) and (choice := review(recent)):
+            self.learner.adopt(recent, choice)
+        return served

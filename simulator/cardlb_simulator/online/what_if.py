@@ -1,0 +1,52 @@
+"""Replays recent traffic under each other policy, and on one worker more or fewer."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cardlb import Empirical, Thresholds
+from cardlb.learning.learner import Recent
+from cardlb.policies import POLICIES, Policy
+from cardlb.recipes import Traffic
+from cardlb_simulator.online.review import as_sample, load_of
+from cardlb_simulator.search import Sample
+
+_MOST_JOBS = 50_000
+
+
+def what_if(recent: Recent, max_wait: float) -> dict[str, Any]:
+    """The first row is the present setup."""
+    whole = as_sample(recent, max_wait)
+    jobs, present = whole.jobs.part(-_MOST_JOBS), POLICIES[recent.policy]
+    sizes = Empirical(jobs.estimates)
+
+    def row(
+        policy: Policy, speeds: tuple[float, ...], given: list[Thresholds | None] | None = None
+    ) -> dict[str, Any]:
+        sample, load = Sample(jobs, replace(whole.setting, speeds=speeds)), load_of(jobs, speeds)
+        if given is None:
+            # The proxy would learn thresholds at least as good as the best of these.
+            given = [policy.recipe(Traffic(sizes, load, speeds)), *([None] if policy.tuned_online else [])]
+            if policy is present and recent.thresholds:
+                given.append(policy.fit(recent.thresholds, len(speeds)))
+        runs = [sample.responses(policy if each else policy.fallback, each or Thresholds()) for each in given]
+        responses = min(runs, key=np.sum)
+        p50, p99 = np.percentile(responses, [50, 99]).tolist()
+        mean = float(responses.mean())
+        return {
+            "policy": policy.name,
+            "workers": len(speeds),
+            "load": load,
+            "mean": mean,
+            "p50": p50,
+            "p99": p99,
+        }
+
+    speeds = recent.speeds
+    rows = [row(present, speeds, [recent.thresholds])]
+    rows += [row(policy, speeds) for policy in POLICIES.values() if policy is not present]
+    rows.append(row(present, (*speeds, float(np.median(speeds)))))
+    if len(speeds) > 1:
+        rows.append(row(present, tuple(sorted(speeds)[1:])))
+    return {"jobs": len(jobs.gaps), "results": rows}
