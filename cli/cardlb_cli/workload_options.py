@@ -2,8 +2,9 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -33,6 +34,13 @@ class WorkloadOptions:
     )
     trials: Annotated[int | None, Option(help="[default: 10, or 1 for a replay]")] = None
     seed: Annotated[int, Option(help="The same seed gives the same result.")] = 1
+    noise: Annotated[
+        float, Option(metavar="SIGMA", help="Policies see only tags: the size times a lognormal error.")
+    ] = 0.0
+    speeds: Annotated[str | None, Option(metavar="1,1,2", help="Of each worker. [default: all 1]")] = None
+    max_wait: Annotated[
+        float | None, Option(metavar="SECONDS", help="A held job that has waited this long goes next.")
+    ] = None
     size_column: trace_options.SizeColumn = None
     time_column: trace_options.TimeColumn = None
     size_unit: trace_options.SizeUnit = None
@@ -44,6 +52,20 @@ class WorkloadOptions:
 
     def build(self) -> tuple["Workload", tuple[str, ...]]:
         """The workload, and the notes on how its trace was read, which are also printed."""
+        workload, notes = self._traffic()
+        workload = replace(
+            workload, noise=self.noise, max_wait=math.inf if self.max_wait is None else self.max_wait
+        )
+        if self.speeds is None:
+            return workload, notes
+        try:
+            speeds = [float(speed) for speed in self.speeds.split(",")]
+        except ValueError:
+            raise InputError(f"--speeds must be numbers such as 1,1,2, not {self.speeds!r}") from None
+        sped = workload.at_speeds(speeds)
+        return sped if workload.replayed_jobs and self.load is None else sped.at_load(workload.load), notes
+
+    def _traffic(self) -> tuple["Workload", tuple[str, ...]]:
         if (self.sizes is None) == (self.trace is None):
             raise InputError("give either --sizes (such as weibull:mean=1,scv=10) or --trace FILE")
         from cardlb_simulator import Workload, read_trace
@@ -58,7 +80,10 @@ class WorkloadOptions:
         for sentence in trace.notes:
             note(sentence)
         asked = load if trace.arrivals is None else self.load
-        return Workload.from_trace(trace, workers=self.workers, load=asked), trace.notes
+        workload = Workload.from_trace(trace, workers=self.workers, load=asked)
+        if asked is None and not trace.in_seconds and workload.load >= 1:
+            note(f"As seconds, these sizes make a load of {workload.load:.3g}: give --load or --size-unit.")
+        return workload, trace.notes
 
 
 _READING = [

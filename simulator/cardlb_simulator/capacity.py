@@ -31,13 +31,15 @@ def workers_needed(
     @functools.cache
     def meeting(workers: int) -> Result | None:
         pool = workload.on_workers(workers)
+        if pool.load >= 1:
+            return None
         choices: list[Thresholds | None] = [chosen.as_fallback(workers)]
         if chosen.has_thresholds:
             choices.append(fit(pool, chosen, goal, seed, _EFFORT))
         results = run_entries(pool, [(chosen, thresholds) for thresholds in choices], jobs, trials, seed)
         return min((r for r in results if r.stable and goal.of(r) <= target), key=goal.of, default=None)
 
-    busy = workload.load * workload.workers
+    busy = workload.load * workload.workers  # in workers of the mean speed
     most = min(max(math.ceil(busy / LIGHTEST_LOAD), workload.workers), MAX_WORKERS)
     # No policy is faster than the jobs themselves, which `lwl` shows on a pool that is nearly idle.
     (floor,) = run_entries(
@@ -45,7 +47,7 @@ def workers_needed(
     )
     if goal.of(floor) > 1.05 * target:
         return None
-    too_few, step = math.floor(busy + 1e-9), 1
+    too_few, step = 0 if workload.speeds else math.floor(busy + 1e-9), 1
     while not meeting(enough := min(too_few + step, most)):
         if enough == most:
             return None

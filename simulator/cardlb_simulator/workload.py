@@ -2,13 +2,15 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from cardlb import Empirical, InputError, SizeDistribution, parse_sizes
+from cardlb.distributions import Floats
+from cardlb.learning.curve import Curve, fit_curve, measure
 from cardlb.recipes import Traffic
 from cardlb_simulator.traces import Trace
 from cardlb_simulator.twin.batches import Jobs
@@ -26,6 +28,8 @@ class Workload:
     sizes: SizeDistribution
     workers: int
     load: float
+    speeds: tuple[float, ...] | None = None  # of each worker; the load is a share of their sum
+    noise: float = 0.0  # sigma of the lognormal error in the tags
     max_wait: float = math.inf  # seconds after which a held job goes next
     _trace: Trace | None = None
 
@@ -34,6 +38,14 @@ class Workload:
             raise InputError(f"--workers must be from 1 to {MAX_WORKERS:,}, not {self.workers}")
         if not 0 < self.load < math.inf:
             raise InputError(f"--load must be a number above 0, such as 0.8, not {self.load:g}")
+        if self.speeds and (
+            len(self.speeds) != self.workers or not all(1e-3 <= s <= 1e3 for s in self.speeds)
+        ):
+            raise InputError(
+                f"--speeds needs one number from 0.001 to 1000 for each of the {self.workers} workers"
+            )
+        if not 0 <= self.noise <= 10:
+            raise InputError(f"--noise must be from 0 to 10, not {self.noise:g}")
         if not self.max_wait > 0:
             raise InputError(f"--max-wait must be above 0, not {self.max_wait:g}")
 
@@ -63,22 +75,55 @@ class Workload:
         """How many jobs the trace has, if its own arrivals are replayed."""
         return len(self._trace.sizes) if self._trace and self._trace.arrivals is not None else None
 
+    @property
+    def in_seconds(self) -> bool:
+        """False for a trace whose sizes have no known unit, such as tokens."""
+        return self._trace is None or self._trace.in_seconds
+
     def at_load(self, load: float) -> Self:
         return replace(self, load=load)
 
     def on_workers(self, workers: int) -> Self:
-        """The same traffic on another number of workers."""
-        return replace(self, workers=workers, load=self.load * self.workers / workers)
+        """The same traffic on another number of workers, whose speeds repeat the present ones."""
+        resized = replace(
+            self, workers=workers, speeds=self.speeds and tuple(np.resize(self.speeds, workers).tolist())
+        )
+        return resized.at_load(self.load * self._capacity / resized._capacity)
+
+    def at_speeds(self, speeds: Sequence[float]) -> Self:
+        """The same arrivals on workers of these speeds."""
+        changed = replace(self, speeds=tuple(speeds))
+        return changed.at_load(self.load * self._capacity / changed._capacity)
 
     # The rest is for this package.
 
     @functools.cached_property
     def _traffic(self) -> Traffic:
-        return Traffic(self.sizes, self.load, self._setting.speeds)
+        """As a policy sees it: the sizes are the estimates."""
+        sizes = Empirical(self._calibration[1]) if self.noise else self.sizes
+        return Traffic(sizes, self.load, self._setting.speeds)
+
+    @property
+    def _capacity(self) -> float:
+        return sum(self.speeds) if self.speeds else self.workers
+
+    @functools.cached_property
+    def _calibration(self) -> tuple[Curve, Floats, float]:
+        """What the proxy would learn from a sample of noisy tags: their curve, estimates and overrun."""
+        rng = np.random.default_rng(0)
+        sizes = self.sizes.sample(rng, 1_000_000)
+        tags = self._tags(sizes, rng)
+        curve = fit_curve(tags, sizes)
+        estimates = curve.all_seconds(tags)
+        return curve, estimates, max(measure(estimates, sizes).overrun, 1e-9)
+
+    def _tags(self, sizes: Floats, rng: np.random.Generator) -> Floats:
+        return sizes * np.exp(self.noise * rng.standard_normal(len(sizes)))
 
     @functools.cached_property
     def _setting(self) -> Setting:
-        return Setting([1.0] * self.workers, max_wait=self.max_wait)
+        overrun = self._calibration[2] if self.noise else 0.0
+        return Setting(self.speeds or [1.0] * self.workers, overrun, self.max_wait)
 
     @functools.cached_property
     def _class_ends(self) -> tuple[float, float]:
@@ -89,6 +134,7 @@ class Workload:
 
     def _batches(self, jobs: int, seed: list[int], batch: int = _BATCH) -> Iterator[Jobs]:
         rng, trace = np.random.default_rng(seed), self._trace
+        (tag_rng,) = rng.spawn(1)  # so that a seed gives the same jobs at any noise
         for start in range(0, jobs, batch):
             count = min(batch, jobs - start)
             if trace and trace.arrivals is not None:
@@ -98,14 +144,15 @@ class Workload:
                 sizes = np.array(trace.sizes[start : start + count], np.float64)
             else:
                 gaps = rng.standard_exponential(count)
-                gaps *= self.sizes.mean / (self.load * self.workers)
+                gaps *= self.sizes.mean / (self.load * self._capacity)
                 sizes = self.sizes.sample(rng, count)
-            yield Jobs(gaps, sizes, sizes, rng.random(count))
+            estimates = self._calibration[0].all_seconds(self._tags(sizes, tag_rng)) if self.noise else sizes
+            yield Jobs(gaps, sizes, estimates, rng.random(count))
 
     @functools.cached_property
     def _time_scale(self) -> float:
         assert self._trace is not None
-        return _work_rate(self._trace) / (self.load * self.workers)
+        return _work_rate(self._trace) / (self.load * self._capacity)
 
     def _split(self, share: float) -> tuple[Self, Self]:
         """The first `share` of a trace and the rest, on the same time scale."""
@@ -123,7 +170,8 @@ class Workload:
         arrivals = None if trace.arrivals is None else trace.arrivals[rows] * self._time_scale
         part = replace(trace, sizes=trace.sizes[rows], arrivals=arrivals)
         alone = self.from_trace(part, workers=self.workers, load=self.load if arrivals is None else None)
-        return replace(self, sizes=alone.sizes, load=alone.load, _trace=part)
+        load = self.load if arrivals is None else alone.load * self.workers / self._capacity
+        return replace(self, sizes=alone.sizes, load=load, _trace=part)
 
 
 def _work_rate(trace: Trace) -> float:

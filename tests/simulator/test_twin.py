@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import tracemalloc
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -242,3 +243,18 @@ def test_reserve_is_stable_with_weights_from_other_traffic():
     reserve, lwl = simulate(workload, ["reserve", "lwl"], params=stale, trials=4)
     assert reserve.stable
     assert reserve.mean < lwl.mean
+
+
+def test_noise_hides_sizes_from_policies_and_the_ledger():
+    exact = Workload.poisson("weibull:scv=10", workers=4, load=0.85)
+    runs = [
+        simulate(replace(exact, noise=x), ["card", "least-connections"], jobs=200_000) for x in (0, 0.5, 1)
+    ]
+    card, counting = ([result.mean for result in column] for column in zip(*runs, strict=True))
+    assert counting[0] == counting[1] == counting[2]
+    assert card[0] < card[1] < card[2] < 0.7 * counting[0]
+
+
+def test_speeds_shorten_jobs():
+    workload = Workload.poisson("exponential", workers=1, load=0.8).at_speeds([2])
+    assert_within_interval(simulate(workload, ["lwl"], jobs=200_000)[0], 0.5 / (1 - 0.4))

@@ -45,7 +45,7 @@ class _Rows:
             self.skip(unread, f"an unreadable {what}", texts, mend)
 
 
-def read_jobs(table: Table, options: Options, notes: list[str]) -> tuple[Floats, Floats | None]:
+def read_jobs(table: Table, options: Options, notes: list[str]) -> tuple[Floats, Floats | None, bool]:
     choice = choose(table, options)
     total = [choice.total] if choice.total and choice.marks_end else []
     frame = table.load(list(dict.fromkeys([choice.size, *choice.times, *total])))
@@ -76,7 +76,9 @@ def read_jobs(table: Table, options: Options, notes: list[str]) -> tuple[Floats,
     notes.append(skipped if rows.reasons else "No rows were skipped.")
     if zeros := int((kept == 0).sum()):
         notes.append(f"Kept {_jobs(zeros)} of size 0.")
-    return (kept, None) if instants is None else _in_order(kept, instants.to_numpy()[rows.kept], notes)
+    if instants is None:
+        return kept, None, bool(unit_s)
+    return *_in_order(kept, instants.to_numpy()[rows.kept], notes), bool(unit_s)
 
 
 def _sizes(

@@ -17,6 +17,7 @@ class Trace:
     sizes: Floats
     arrivals: Floats | None = None
     notes: tuple[str, ...] = ()
+    in_seconds: bool = True  # False if the sizes have no known unit
 
 
 def read_trace(
@@ -44,5 +45,5 @@ def read_trace(
     options = Options.checked(size_column, time_column, size_unit, time_unit, date_order, decimal, time_marks)
     notes: list[str] = []
     table = open_table(read_text(source, encoding, notes), options)
-    sizes, arrivals = read_jobs(table, options, notes)
-    return Trace(sizes, arrivals, tuple(notes))
+    sizes, arrivals, in_seconds = read_jobs(table, options, notes)
+    return Trace(sizes, arrivals, tuple(notes), in_seconds)
