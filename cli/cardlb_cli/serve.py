@@ -27,6 +27,9 @@ def serve(
     request_log: Annotated[
         Path | None, Option(metavar="FILE", help="Append a JSON line for each request.")
     ] = None,
+    state_file: Annotated[
+        Path | None, Option(metavar="FILE", help="Keep what is learned across restarts.")
+    ] = None,
     config: Annotated[
         Path | None, Option(metavar="FILE", envvar="CARDLB_CONFIG", help="A TOML file.")
     ] = None,
@@ -46,5 +49,6 @@ def serve(
         "admin_host": admin_host,
         "admin_port": admin_port,
         "request_log": request_log,
+        "learning": state_file and {"state_file": state_file},
     }
     server.serve(lambda: load_config(config, flags))

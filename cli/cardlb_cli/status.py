@@ -27,9 +27,15 @@ def status(
         return
     condition = "draining" if state["draining"] else "ready" if state["ready"] else "not ready"
     print(f"cardlb is {condition}: {state['outstanding']} outstanding, {state['waiting']} waiting")
-    print(f"Policy {state['policy']}{', pinned' if state['pinned'] else ''}")
+    print(f"Policy {state['policy']}" + (f", thresholds: {state['source']}" if state["params"] else ""))
     for name, values in (state["params"] or {}).items():
         print(f"  {name}, s: {', '.join('inf' if value is None else figure(value) for value in values)}")
+    if (learning := state["learning"])["accuracy"] and learning["load"]:
+        accuracy = learning["accuracy"]
+        print(
+            f"Load {learning['load']:.2f}. Estimates match the times at r = {accuracy['correlation']:.2f}, "
+            f"and half are within a factor of {accuracy['typical_error']:.2f}."
+        )
     backends = state["backends"]
     print_table(
         ["Backend", "state", "slots", "speed", "jobs", "work, s"],

@@ -1,13 +1,11 @@
 """One server behind the proxy. "Enabled" is the operator's word, "healthy" is ours."""
 
-import itertools
 from urllib.parse import urlsplit
+from zlib import crc32
 
 from cardlb import Worker
 from cardlb_service.config import BackendSpec
 from cardlb_service.upstream import Connections
-
-_numbers = itertools.count()
 
 
 class Backend:
@@ -15,7 +13,7 @@ class Backend:
         parts = urlsplit(spec.url)
         self.spec = spec
         self.url = spec.url
-        self.number = next(_numbers)
+        self.number = crc32(self.url.encode())  # names it in learned state, across restarts
         self.secure = parts.scheme == "https"
         self.authority = parts.netloc.encode()
         self.name_field = b"X-Cardlb-Backend: %b\r\n" % self.url.encode()

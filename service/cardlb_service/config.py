@@ -1,6 +1,7 @@
 """Every setting of the proxy, with its default and the reason for it. docs/configuration.md lists them."""
 
 import math
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
@@ -62,13 +63,14 @@ class BackendSpec(Section):
 
 
 class Params(Section):
-    """Thresholds set by hand or by `cardlb tune`, in seconds: the two lists, or m₋, m₊ and c."""
+    """Thresholds set by hand or by `cardlb tune`: the two lists, or m₋, m₊ and c."""
 
     size_cuts: list[Threshold] = []
     work_limits: list[Threshold] = []
     m_minus: Threshold | None = None
     m_plus: Threshold | None = None
     c: Threshold | None = None
+    unit: Literal["seconds", "tags"] = "seconds"  # "tags" if they were tuned on tokens, pages or the like
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -91,9 +93,34 @@ class Params(Section):
         return Thresholds([self.m_minus, self.m_plus], [self.c])
 
 
-class Size(Section):
+class SizeSources(Section):
+    """Where to look for a tag when the header is absent, in this order."""
+
+    query: str | None = None
+    json_field: str | None = None  # such as "options.pages"
+    content_length: bool = False
+
+
+class RouteRule(SizeSources):
+    path: Annotated[str, Field(pattern=r"^[/*]")]  # * matches anything
+    method: str | None = None
+    size: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None  # the tag if no source has one
+
+    def matches(self, method: str, path: str) -> bool:
+        return (self.method is None or self.method.upper() == method) and fnmatchcase(path, self.path)
+
+
+class Size(SizeSources):
     header: Annotated[str, Field(pattern=r"^[-\w]+$")] = "X-Job-Size"
-    unit: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None  # seconds for a tag of 1
+    unit: Annotated[float, Field(ge=1e-30, le=1e30)] | None = None  # seconds for a tag of 1; else learned
+    routes: list[RouteRule] = []  # the first that matches replaces the sources above
+
+
+class Learning(Section):
+    tune: bool = True
+    interval: Seconds = 5  # at least, between two tunings
+    cpu_share: Annotated[float, Field(gt=0, le=1)] = 0.1  # of one core, at the lowest priority
+    state_file: Path | None = None
 
 
 class Limits(Section):
@@ -165,6 +192,7 @@ class Config(Section):
     trusted_proxies: list[IPvAnyNetwork] = []
     request_log: Path | None = None
     size: Size = Size()
+    learning: Learning = Learning()
     limits: Limits = Limits()
     timeouts: Timeouts = Timeouts()
     health: Health = Health()

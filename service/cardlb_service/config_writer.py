@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import tomlkit
 
@@ -18,13 +19,14 @@ def check_target(path: Path) -> None:
     _existing(path)
 
 
-def write_params(path: Path, policy: str, thresholds: Thresholds) -> None:
+def write_params(path: Path, policy: str, thresholds: Thresholds, *, in_seconds: bool = True) -> None:
     document = _existing(path)
     document["format_version"] = FORMAT_VERSION
     document["policy"] = policy
     lists = {name: list(values) for name, values in vars(thresholds).items() if values}
+    unit: dict[str, Any] = {} if in_seconds else {"unit": "tags"}
     if lists:
-        document.setdefault("params", tomlkit.table(is_super_table=True))[policy] = lists
+        document.setdefault("params", tomlkit.table(is_super_table=True))[policy] = lists | unit
     try:
         replace_file(path, tomlkit.dumps(document).encode())
     except OSError as error:

@@ -83,6 +83,7 @@ class Control:
         old, tls = self._proxy.config, config.tls
         changed = [name for name in _FIXED_AT_START if getattr(config, name) != getattr(old, name)]
         changed += ["whether there is a tls.cert"] if bool(tls.cert) != bool(old.tls.cert) else []
+        changed += ["learning.state_file"] if config.learning.state_file != old.learning.state_file else []
         if changed:
             raise InputError(f"a change of {' and '.join(changed)} needs a restart")
         if tls.cert:

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from cardlb import Dispatcher, Thresholds
@@ -24,6 +24,7 @@ class BackendPool:
         self.backends: dict[str, Backend] = {}
         self.leaving: dict[str, Backend] = {}  # removed, but still running something
         self.usable: list[Backend] = []
+        self.learned_speeds: Mapping[int, float] = {}
         self.dispatcher: Dispatcher[Exchange] = Dispatcher(
             [], config.policy, send_at_once=config.queue == "worker"
         )
@@ -61,7 +62,8 @@ class BackendPool:
     def refresh(self) -> None:
         """Hand the dispatcher the workers that may take jobs now."""
         for backend in self.backends.values():
-            backend.resize(backend.spec.slots or self._config.slots, backend.spec.speed or 1.0)
+            speed = backend.spec.speed or self.learned_speeds.get(backend.number, 1.0)
+            backend.resize(backend.spec.slots or self._config.slots, speed)
         enabled = [backend for backend in self.backends.values() if backend.enabled]
         # With none healthy, trying them all beats refusing: the checks may be wrong, or out of date.
         self.usable = [backend for backend in enabled if backend.healthy] or enabled

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from cardlb import InputError
 from cardlb_service.backend import Backend
 from cardlb_service.config import Config
-from cardlb_service.learning import Learning
+from cardlb_service.learning.runner import Learning
 from cardlb_service.pool import BackendPool
 from cardlb_service.sizing import Sizer
 from cardlb_service.wire.heads import RequestHead

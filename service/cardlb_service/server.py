@@ -66,6 +66,7 @@ class Server:
                 connection.abort()
             proxy.tick()
             await self._health.close()
+            await proxy.learning.close()
             self.control.request_log.close()
             self.admin.should_exit = True
 

@@ -51,7 +51,11 @@ async def test_policy_and_parameters_change_under_load(rig):
         backend.gate.clear()
     clients = [await rig.submit(size=1) for _ in range(6)]
     pinned = {"policy": "dice", "params": {"work_limits": [None]}}
-    assert (await rig.admin.put("/v1/policy", json=pinned)).json() == {**pinned, "pinned": True}
+    assert (await rig.admin.put("/v1/policy", json=pinned)).json() == {
+        **pinned,
+        "pinned": True,
+        "source": "pinned",
+    }
     await rig.admin.put("/v1/policy", json={"policy": "random"})
     assert (await rig.admin.put("/v1/policy", json={"policy": "dice"})).json()["pinned"]
     assert not (await rig.admin.put("/v1/policy", json={"params": None})).json()["pinned"]

@@ -16,6 +16,8 @@ from cardlb_service.backend import Backend
 from cardlb_service.config import BackendSpec, Params, PolicyName, Section
 from cardlb_service.config_loader import describe_problems
 from cardlb_service.control import Control
+from cardlb_service.learning.forecast import Forecast
+from cardlb_service.learning.tuner import TunerError
 from cardlb_service.proxy import Proxy
 
 
@@ -64,7 +66,7 @@ def create_admin(proxy: Proxy, control: Control) -> FastAPI:
 
 
 def _proxy_routes(proxy: Proxy, control: Control) -> APIRouter:
-    router = APIRouter()
+    router, forecast = APIRouter(), Forecast(proxy)
 
     @router.get("/state")
     async def state() -> views.StateView:
@@ -80,6 +82,14 @@ def _proxy_routes(proxy: Proxy, control: Control) -> APIRouter:
         params = change.params if "params" in change.model_fields_set else proxy.config.params.get(name)
         control.set_policy(name, params)
         return views.view_policy(proxy)
+
+    @router.get("/what-if")
+    async def what_if() -> views.WhatIfView:
+        """Recent traffic, replayed under each other policy and on one worker more or fewer."""
+        try:
+            return views.WhatIfView(**await forecast.table())
+        except TunerError as error:
+            raise HTTPException(503, str(error), {"Retry-After": "5"}) from None
 
     @router.post("/reload")
     async def reload() -> views.StateView:

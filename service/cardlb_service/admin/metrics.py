@@ -76,6 +76,14 @@ class Metrics(Collector):
         family = GaugeMetricFamily("cardlb_info", "Always 1", labels=["policy", "version"])
         family.add_metric([state.policy, state.version], 1)
         yield family
+        if state.learning.load is not None:
+            yield GaugeMetricFamily(
+                "cardlb_load", "Share of the workers' capacity asked for", state.learning.load
+            )
+        if accuracy := state.learning.accuracy:
+            yield GaugeMetricFamily(
+                "cardlb_tag_correlation", "1 for exact tags, 0 for useless", accuracy.correlation
+            )
         for field, (name, meaning) in _BY_BACKEND.items():
             family = GaugeMetricFamily(f"cardlb_backend_{name}", meaning, labels=["backend"])
             for backend in state.backends:

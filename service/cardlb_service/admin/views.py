@@ -4,7 +4,9 @@ from importlib.metadata import version
 
 from pydantic import BaseModel, Field
 
+from cardlb.learning.learner import Source
 from cardlb_service.backend import Backend
+from cardlb_service.learning.runner import Change
 from cardlb_service.proxy import Proxy
 
 _VERSION = version("cardlb")
@@ -29,6 +31,47 @@ class PolicyView(BaseModel):
         description="The thresholds in force, with null for no limit. Null while there are none."
     )
     pinned: bool = Field(description="The user set them, so they are not learned")
+    source: Source = Field(description='Where they came from. As "fallback", it acts as lwl or sjf.')
+
+
+class TagCurve(BaseModel):
+    """seconds = fixed + scale * tag ** power"""
+
+    source: int = Field(description="0 is the header; higher numbers are the other configured sources")
+    fixed: float
+    scale: float
+    power: float
+
+
+class TagAccuracy(BaseModel):
+    correlation: float = Field(description="Of log estimate and log service time: 1 is exact, 0 useless")
+    typical_error: float = Field(description="Half of the estimates are within this factor")
+    overrun: float = Field(description="The mean excess of the jobs that outlast their estimate, as a share")
+
+
+class LearningView(BaseModel):
+    jobs: int = Field(description="Seen in all")
+    load: float | None
+    curves: list[TagCurve]
+    routes: int = Field(description="Route patterns with an estimate of their own")
+    accuracy: TagAccuracy | None
+    tuner_cpu_seconds: float
+    changes: list[Change] = Field(description="The last 50 changes of thresholds, oldest first")
+
+
+class Prediction(BaseModel):
+    policy: str
+    workers: int
+    load: float
+    mean: float
+    p50: float
+    p99: float
+
+
+class WhatIfView(BaseModel):
+    time: float = Field(description="When it was worked out, since the epoch")
+    jobs: int = Field(description="How many recent jobs were replayed")
+    results: list[Prediction] = Field(description="The first is the present setup")
 
 
 class StateView(PolicyView):
@@ -40,6 +83,7 @@ class StateView(PolicyView):
     outstanding: int = Field(description="Waiting and running requests")
     waiting: int
     connections: int
+    learning: LearningView
     backends: list[BackendView]
 
 
@@ -73,6 +117,21 @@ def view_policy(proxy: Proxy) -> PolicyView:
         policy=dispatcher.policy.name,
         params=(dispatcher.thresholds and dispatcher.thresholds.as_json()) or None,
         pinned=dispatcher.policy.name in proxy.config.params,
+        source=proxy.learning.plan.choice.source,
+    )
+
+
+def view_learning(proxy: Proxy) -> LearningView:
+    learning = proxy.learning
+    traffic, calibration = learning.plan.traffic, learning.plan.calibration
+    return LearningView(
+        jobs=learning.jobs,
+        load=traffic.load if traffic else None,
+        curves=[TagCurve(source=kind, **curve._asdict()) for kind, curve in calibration.curves.items()],
+        routes=len(calibration.routes),
+        accuracy=TagAccuracy(**calibration.accuracy._asdict()) if calibration.accuracy else None,
+        tuner_cpu_seconds=learning.tuner.cpu_seconds,
+        changes=list(learning.changes),
     )
 
 
@@ -85,5 +144,6 @@ def view_state(proxy: Proxy) -> StateView:
         outstanding=proxy.pool.dispatcher.outstanding,
         waiting=proxy.pool.dispatcher.waiting,
         connections=len(proxy.connections),
+        learning=view_learning(proxy),
         backends=view_backends(proxy),
     )

@@ -1,0 +1,1 @@
+"""Runs the learner beside the proxy, off its event loop."""

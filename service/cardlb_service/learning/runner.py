@@ -1,0 +1,188 @@
+"""Feeds the learner, puts its plans in force, and has the tuner review them.
+
+Once the proxy runs, the learner is touched only in `_step`, which runs in a thread, one at a time.
+"""
+
+import asyncio
+import logging
+import struct
+import time
+from collections import deque
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cardlb.learning.calibration import Binding, Calibration
+from cardlb.learning.curve import Curve
+from cardlb.learning.learner import Choice, Context, Plan, Recent
+from cardlb.learning.window import ARRIVAL, SERVICE
+from cardlb_service.backend import Backend
+from cardlb_service.learning import saved_state
+from cardlb_service.learning.tuner import Tuner, TunerError
+
+if TYPE_CHECKING:
+    from cardlb_service.exchange import Exchange
+    from cardlb_service.proxy import Proxy
+
+log = logging.getLogger("cardlb")
+
+_pack_arrival = struct.Struct("dqd").pack
+_pack_service = struct.Struct("qdq").pack
+_STEP_SECONDS = 0.1
+_STEP_CPU_SHARE = 0.02
+_SAVE_SECONDS = 60
+_KEPT_CHANGES = 50
+
+
+@dataclass(frozen=True)
+class Change:
+    time: float  # since the epoch
+    policy: str
+    workers: int
+    source: str
+    params: dict[str, list[float | None]] | None
+    predicted_gain: float | None
+
+
+class Learning:
+    def __init__(self, proxy: "Proxy") -> None:
+        self._proxy = proxy
+        self._learner = saved_state.restore(proxy.config.learning.state_file)
+        self.tuner = Tuner(proxy.clock, proxy.config.learning.cpu_share)
+        self.plan = Plan(Context("lwl", ()), Calibration(), Choice("fallback"), None)
+        self.changes: deque[Change] = deque(maxlen=_KEPT_CHANGES)
+        self.jobs = self._learner.window.count
+        self._arrivals, self._services = bytearray(), bytearray()
+        self._arrived_at: float | None = None
+        self._verdicts: list[tuple[Recent, Choice]] = []
+        self._stepping: asyncio.Task[None] | None = None
+        self._reviewing: asyncio.Task[None] | None = None
+        self._step_at = self._review_at = 0.0
+        self._save_at = proxy.clock() + _SAVE_SECONDS
+
+    def arrived(self, exchange: "Exchange", now: float) -> None:
+        self._arrivals += _pack_arrival(now - (self._arrived_at or now), exchange.kind, exchange.tag or 0.0)
+        self._arrived_at, exchange.number = now, self.jobs
+        self.jobs += 1
+
+    def served(self, exchange: "Exchange", backend: Backend, seconds: float) -> None:
+        self._services += _pack_service(exchange.number, seconds, backend.number)
+
+    def apply(self) -> None:
+        """Follow a new config at once. What must be learned for it comes with the next step."""
+        context, before = self._context(), self.plan.context
+        self.tuner.cpu_share = self._proxy.config.learning.cpu_share
+        if self._stepping is None:  # at the start, when saved state must count from the first request
+            self._enforce(self._learner.plan(context))
+        elif (context.policy, context.pinned, context.unit) != (before.policy, before.pinned, before.unit):
+            same_unit = context.unit == before.unit
+            calibration = (
+                self.plan.calibration if same_unit else Calibration(Curve(scale=context.unit or 1.0))
+            )
+            choice = Choice("pinned" if context.pinned else "fallback")
+            self._enforce(Plan(context, calibration, choice, context.pinned_in_seconds(calibration)))
+        self._step_at = 0.0
+
+    def tick(self, now: float) -> None:
+        if now >= self._step_at and (self._stepping is None or self._stepping.done()):
+            self._stepping = asyncio.create_task(self._learn(now >= self._save_at))
+
+    async def close(self) -> None:
+        if self._stepping is not None:
+            await self._stepping
+        self._review_at = float("inf")
+        await self._learn(save=True)
+        if self._reviewing is not None:
+            self._reviewing.cancel()
+        self.tuner.close()
+
+    def _context(self) -> Context:
+        config, pool = self._proxy.config, self._proxy.pool
+        params = config.params.get(config.policy)
+        binding: Binding = params.unit if params else "free"
+        return Context(
+            config.policy,
+            tuple(worker.owner.number for worker in pool.dispatcher.workers),
+            {backend.number: backend.spec.speed for backend in pool.backends.values() if backend.spec.speed},
+            config.size.unit,
+            config.pinned(config.policy),
+            binding,
+        )
+
+    async def _learn(self, save: bool) -> None:
+        proxy, context = self._proxy, self._context()
+        news = self._arrivals, self._services, self._verdicts
+        self._arrivals, self._services, self._verdicts = bytearray(), bytearray(), []
+        idle = self._reviewing is None or self._reviewing.done()
+        may_review = (
+            proxy.config.learning.tune and idle and self.tuner.rested and proxy.clock() >= self._review_at
+        )
+        try:
+            plan, recent, cpu_seconds = await asyncio.to_thread(self._step, *news, context, may_review, save)
+        except Exception:
+            log.exception("learning failed; the present estimates and thresholds stay")
+            self._step_at = proxy.clock() + _SAVE_SECONDS
+            return
+        self._step_at = proxy.clock() + max(_STEP_SECONDS, cpu_seconds / _STEP_CPU_SHARE)
+        if save:
+            self._save_at = proxy.clock() + _SAVE_SECONDS
+        if plan is not self.plan and context == self._context():
+            self._enforce(plan)
+        if recent is not None:
+            self._reviewing = asyncio.create_task(self._review(recent))
+
+    def _step(
+        self, arrivals: bytearray, services: bytearray, verdicts: list[tuple[Recent, Choice]],
+        context: Context, may_review: bool, save: bool,
+    ) -> tuple[Plan, Recent | None, float]:  # fmt: skip
+        learner, started = self._learner, time.thread_time()
+        learner.observe(np.frombuffer(arrivals, ARRIVAL), np.frombuffer(services, SERVICE))
+        for verdict in verdicts:
+            learner.adopt(*verdict)
+        plan = learner.plan(context)
+        if save and (path := self._proxy.config.learning.state_file):
+            try:
+                saved_state.save(learner, path)
+            except OSError as error:
+                log.warning("cannot save learned state to %s: %s", path, error.strerror)
+        return plan, learner.due_for_review() if may_review else None, time.thread_time() - started
+
+    async def _review(self, recent: Recent) -> None:
+        try:
+            if choice := await self.tuner.call("review", recent):
+                self._verdicts.append((recent, choice))
+        except TunerError as error:
+            self._proxy.counts["tuning_failed"] += 1
+            log.warning("%s; the present thresholds stay", error)
+        self._review_at = self._proxy.clock() + self._proxy.config.learning.interval
+
+    def _enforce(self, plan: Plan) -> None:
+        before, self.plan, pool = self.plan, plan, self._proxy.pool
+        self._proxy.sizer.calibration = plan.calibration
+        pool.dispatcher.overrun = plan.overrun
+        if plan.calibration.speeds != pool.learned_speeds:
+            pool.learned_speeds = plan.calibration.speeds
+            pool.refresh()
+        pool.set_policy(plan.context.policy, plan.thresholds)
+        if _identity(plan) != _identity(before) and (plan.thresholds or before.thresholds):
+            self._announce(plan)
+
+    def _announce(self, plan: Plan) -> None:
+        source, gain = plan.choice.source, plan.choice.gain
+        params = plan.thresholds.as_json() if plan.thresholds else None
+        change = Change(time.time(), plan.context.policy, len(plan.context.workers), source, params, gain)
+        self.changes.append(change)
+        shown = [
+            f"{name} {[value and float(f'{value:.3g}') for value in values]}"
+            for name, values in (params or {}).items()
+        ]
+        shown += [] if gain is None else [f"predicted to lower the mean by {gain:.0%}"]
+        log.info(
+            "thresholds of %s on %d workers: %s", change.policy, change.workers, ", ".join([source, *shown])
+        )
+
+
+def _identity(plan: Plan) -> tuple[Any, ...]:
+    """What makes a change worth telling. A choice's values in seconds move a little at every refit."""
+    return plan.context.policy, plan.context.pinned, plan.choice
