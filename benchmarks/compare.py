@@ -12,6 +12,7 @@ from statistics import fmean
 
 import psutil
 from peers import PEERS, find_program, start_peer
+from prediction import measure_hop, predict
 
 from cardlb import InputError, policy_names
 from cardlb_cli.measurements import note, progress
@@ -32,6 +33,7 @@ class Heat:
     scenario: Scenario
     cpu_share: float
     results: dict[str, Summary]
+    predicted: dict[str, float]  # the twin's mean for each policy of ours
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -39,7 +41,12 @@ def parse_arguments() -> argparse.Namespace:
         description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
     )
     add = parser.add_argument
-    add("--contenders", nargs="+", default=[*PEERS, "card"], help="peers, and any policies of cardlb serve")
+    add(
+        "--contenders",
+        nargs="+",
+        default=[*PEERS, "card", "reserve"],
+        help="peers, and any policies of cardlb serve",
+    )
     add("--seeds", nargs="+", type=int, default=[1, 2], help="one trace for each")
     add("--duration", type=float, default=90.0, help="seconds of arrivals in a trace, roughly")
     add("--warmup", type=float, default=0.0, help="seconds at the start that the times leave out")
@@ -52,6 +59,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--tag-scale", type=float, default=1.0, help="tag units in a second")
     add("--nominal-load", action="store_true", help="do not scale time to offer exactly --load")
     add("--side-by-side", type=int, default=0, help="how many contenders run at once; 0 for all")
+    add("--picture", type=Path, help="draw the means into this PNG file")
     add("--out", type=Path, help="save every result to this JSON file")
     return parser.parse_args()
 
@@ -68,12 +76,15 @@ def run_heat(scenario: Scenario, contenders: Sequence[str], warmup_s: float) -> 
             for name, pool in pools.items()
         ]
         bed.wait_ready()
+        ours = [name for name in contenders if name not in PEERS]
+        hops = dict.fromkeys(ours, measure_hop(bed)) if ours else {}
         psutil.cpu_percent()
         with progress() as on_progress:
             outcomes = send_schedule(schedule, urls, on_progress=on_progress)
         cpu_share = psutil.cpu_percent() / 100
     summaries = (summarize(schedule, samples, warmup_s) for samples in outcomes)
-    return Heat(scenario, cpu_share, dict(zip(contenders, summaries, strict=True)))
+    predicted = {name: predict(schedule, name, warmup_s, hop) for name, hop in hops.items()}
+    return Heat(scenario, cpu_share, dict(zip(contenders, summaries, strict=True)), predicted)
 
 
 def average(values: Iterable[float | None]) -> float | None:
@@ -113,10 +124,35 @@ def print_report(heats: Sequence[Heat]) -> None:
         f"p99 {milliseconds(max(run.lag.p99 or 0 for run in every))} ms. "
         f"CPU use at most {max(heat.cpu_share for heat in heats):.0%} of {os.cpu_count()} cores over a trace."
     )
+    for name in runs.keys() - PEERS:
+        pairs = [(heat.predicted[name], heat.results[name].mean) for heat in heats if name in heat.predicted]
+        print(f"Twin ÷ live mean for {name}, by seed: {' / '.join(ratio(*pair) for pair in pairs)}")
     for heat in heats:
         for name, summary in heat.results.items():
             for warning in summary.warnings:
                 print(f"Warning, {name}, seed {heat.scenario.seed}: {warning}")
+
+
+def draw(heats: Sequence[Heat], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    seeds: dict[str, list[float]] = {}
+    for heat in heats:
+        for name, summary in heat.results.items():
+            seeds.setdefault(name, []).append(1e3 * (summary.mean or 0))
+    names = sorted(seeds, key=lambda name: -fmean(seeds[name]))
+    figure = Figure(figsize=(7, 0.36 * len(names) + 0.9), layout="constrained")
+    axes = figure.subplots()
+    bars = axes.barh(
+        [name if name in PEERS else f"cardlb {name}" for name in names],
+        [fmean(seeds[name]) for name in names],
+        color=["#9aa3ad" if name in PEERS else "#0b6bcb" for name in names],
+    )
+    axes.bar_label(bars, fmt="{:,.0f}", padding=3)
+    axes.set_xlabel("Mean response time, ms (lower is better)")
+    axes.margins(x=0.08)
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=130)
 
 
 def main() -> None:
@@ -150,6 +186,8 @@ def main() -> None:
         for first in range(0, len(contenders), at_once):
             heats.append(run_heat(scenario, contenders[first : first + at_once], options.warmup))
     print_report(heats)
+    if options.picture:
+        draw(heats, options.picture)
     if options.out:
         document = {
             "format_version": 1,
