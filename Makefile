@@ -24,5 +24,5 @@ $(BIN)/python:
 # One stamp for each extra, so that the demo does not wait for the test tools.
 .venv/.loadtest .venv/.dev: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing cardlb[$*] into .venv ..."
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[$*]'
+	$(BIN)/python -m pip install --no-compile --disable-pip-version-check -c constraints.txt -e '.[$*]'
 	@touch $@

@@ -4,17 +4,18 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from cardlb.policies import POLICIES
 from cardlb_loadtest.scenario import Scenario
 
 if TYPE_CHECKING:
     from cardlb_loadtest.summary import Summary
 
 _BASELINE = "least-connections"
-_POLICIES = ("card", "lwl", _BASELINE, "round-robin")
+_POLICIES = ("reserve", "card", "lwl", _BASELINE, "round-robin")
 
 
 def demo(
-    duration: Annotated[float, typer.Option(help="Seconds of arrivals, roughly.")] = 70.0,
+    duration: Annotated[float, typer.Option(help="Seconds of arrivals, roughly.")] = 60.0,
     seed: Annotated[int, typer.Option(help="The same seed gives the same requests.")] = Scenario.seed,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
@@ -40,7 +41,7 @@ def demo(
         bed.wait_ready()
         note(f"Watch {_POLICIES[0]} at {proxies[_POLICIES[0]].admin_url}/v1/state")
         note(f"Sending each the same {len(schedule):,} requests over {schedule.span_s:.0f} s.")
-        note(f"Arrivals are Poisson, and sizes in seconds are {scenario.sizes}.")
+        note(f"Arrivals are Poisson. Most jobs are tiny and a few take seconds ({scenario.sizes}).")
         note(f"A short trace misses its nominal load, so time is scaled to offer exactly {scenario.load}.")
         with measurements.progress() as on_progress:
             outcomes = send_schedule(
@@ -82,3 +83,6 @@ def _print_comparison(summaries: "dict[str, Summary]") -> None:
     print(f"Response times in ms. The ratio is to the mean of {_BASELINE}.")
     print("Small and large are the means of the smaller half of jobs and of the largest 1%.")
     print(describe_traffic(summaries[_POLICIES[0]]))
+    print("Size-aware policies lower the mean by letting small jobs go first; the largest jobs pay for it.")
+    for policy in summaries:
+        print(f"  {policy}: {POLICIES[policy].summary}")

@@ -93,8 +93,8 @@ def serve(load: Callable[[], Config]) -> None:
 
     async def main() -> None:
         server = Server(load)
-        if server.proxy.connection_limit < server.proxy.config.limits.connections:
-            log.warning("ulimit -n allows only %d connections", server.proxy.connection_limit)
+        if server.proxy.connection_limit < 0.9 * server.proxy.config.limits.connections:
+            log.warning("only %d connections fit: raise ulimit -Hn for more", server.proxy.connection_limit)
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, server.stop)
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, server.reload)
