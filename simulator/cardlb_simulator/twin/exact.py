@@ -18,7 +18,7 @@ class ExactModel:
     waiting = 0
 
     def __init__(self, policy: Policy, thresholds: Thresholds, workers: int) -> None:
-        self._run = _compile(policy.rule, policy.ranked)
+        self._run = _compile(policy.rule, policy.ranked, workers == 2)
         self._limits = as_limits(thresholds)
         self._work = np.zeros(workers)  # in the order that the rule sees
         self._order = np.arange(workers)
@@ -60,27 +60,36 @@ def _rerank(work: Floats, order: Ints, place: int, charged: float) -> None:
     work[place], order[place] = charged, worker
 
 
+@inlined
+def _rerank_pair(work: Floats, order: Ints, place: int, charged: float) -> None:
+    """The same for two workers, without branches: whether they swap is a coin toss to the processor."""
+    other = work[uintp(1 - place)]
+    swap = (place == 0) & (other <= charged)
+    work[0], work[1] = min(other, charged), max(other, charged)
+    order[0] ^= swap
+    order[1] ^= swap
+
+
 @functools.cache
-def _compile(rule: Rule, ranked: bool) -> Callable[..., None]:
+def _compile(rule: Rule, ranked: bool, pair: bool) -> Callable[..., None]:
     def exact(
         jobs: Jobs, first: int, work: Floats, order: Ints, ones: Floats, limits: Limits, out: Served
     ) -> None:
         pool = Pool(work, ones, ones)
         for index in range(len(jobs.gaps)):
             gap, size = jobs.gaps[index], jobs.sizes[index]
-            for worker in range(len(work)):
+            for worker in range(2 if pair else len(work)):  # a constant unrolls the loop
                 left = work[worker] - gap
                 work[worker] = left if left > 0.0 else 0.0
             place = rule(Arrival(size, jobs.draws[index], first + index), pool, limits)
-            response = work[place] + size
-            out.numbers[index], out.responses[index], out.workers[index] = (
-                first + index,
-                response,
-                order[place],
-            )
-            if ranked:
+            response = work[uintp(place)] + size
+            out.numbers[index], out.responses[index] = first + index, response
+            out.workers[index] = order[uintp(place)]
+            if ranked and pair:
+                _rerank_pair(work, order, place, response)
+            elif ranked:
                 _rerank(work, order, place, response)
             else:
-                work[place] = response
+                work[uintp(place)] = response
 
-    return kernel(exact, f"{rule.__name__}_{ranked}")
+    return kernel(exact, f"{rule.__name__}_{ranked}_{pair}")
