@@ -6,9 +6,9 @@ from typing import Annotated
 from typer import Option
 
 from cardlb import policy_names
-from cardlb_cli import predictions
+from cardlb_cli import predictions, reporting
 from cardlb_cli.measurements import progress
-from cardlb_cli.workload_options import Json, WorkloadOptions, with_workload
+from cardlb_cli.workload_options import Json, Report, WorkloadOptions, with_workload
 
 
 @with_workload
@@ -21,11 +21,14 @@ def simulate(
     config: Annotated[
         Path | None, Option(metavar="FILE", help="Take thresholds from here, not the recipes.")
     ] = None,
+    report: Report = None,
     as_json: Json = False,
 ) -> None:
     """Predict response times with the twin, which runs the proxy's own policies."""
     from cardlb_service.config_loader import load_config
 
+    if report:
+        reporting.check_target(report, options.trace, config)
     settings = load_config(config) if config else None
     params = {name: given.thresholds() for name, given in settings.params.items()} if settings else {}
     names = policy or [settings.policy if settings else "card", "lwl"]
@@ -41,9 +44,15 @@ def simulate(
         results = simulation.simulate(workload, names, params=params, seed=options.seed, progress=show, **run)
     warmup, jobs, trials = simulation.run_length(workload, **run)
     rows = [(result.policy, result) for result in results]
+    summary = [
+        f"{predictions.describe(workload)}.",
+        f"{trials} × {jobs:,} jobs, after a warm-up of {warmup:,}.",
+    ]
     if as_json:
         predictions.warn(rows)
         predictions.print_json(workload, results, warmup_jobs=warmup, trials=trials, notes=notes)
     else:
-        print(f"{predictions.describe(workload)}.\n{trials} × {jobs:,} jobs, after a warm-up of {warmup:,}.")
+        print(*summary, sep="\n")
         predictions.print_results(workload, rows)
+    if report:
+        reporting.write(report, "simulate", options, [*summary, *notes], workload, rows, fixed=params)

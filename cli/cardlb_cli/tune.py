@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from cardlb import InputError, policy_names
-from cardlb_cli import predictions
+from cardlb_cli import predictions, reporting
 from cardlb_cli.measurements import note, print_table, progress
 from cardlb_cli.predictions import figure
-from cardlb_cli.workload_options import Json, WorkloadOptions, with_workload
+from cardlb_cli.workload_options import Json, Report, WorkloadOptions, with_workload
 
 if TYPE_CHECKING:
     from cardlb_simulator import Result, Workload
@@ -28,6 +28,7 @@ def tune(
         Path | None,
         Option(metavar="FILE", help="Write the thresholds to this config; its other settings stay."),
     ] = None,
+    report: Report = None,
     as_json: Json = False,
 ) -> None:
     """Find thresholds for a distribution or a trace, and score them on jobs that were not fitted."""
@@ -37,6 +38,8 @@ def tune(
         raise InputError(f"--target must be a number of seconds above 0, not {target:g}")
     if out:
         config_writer.check_target(out)
+    if report:
+        reporting.check_target(report, options.trace, out)
     workload, notes = options.build()
 
     from cardlb_simulator import tuning
@@ -47,36 +50,49 @@ def tune(
             jobs=options.jobs, trials=options.trials, seed=options.seed, progress=show,
         )  # fmt: skip
     tuned, scored_on = found.tuned, found.scored_on
+    unseen = f"the last {1 - tuning.FITTED_SHARE:.0%} of the trace" if options.trace else "fresh jobs"
+    summary = [f"Scored on {unseen}: {predictions.describe(scored_on)}.", f"Tuned for the {objective}."]
     if not found.beats_lwl:
-        note(f"{policy} did not beat lwl on the jobs kept for scoring, so the result acts as lwl.")
+        summary.append(f"{policy} did not beat lwl on the jobs kept for scoring, so the result acts as lwl.")
+        note(summary[-1])
     if out:
         config_writer.write_params(out, tuned.policy, tuned.params)
         note(f"Wrote {out}. Use it with: cardlb serve --config {out}")
     needs = {} if target is None else _find_capacity(workload, target, objective, options.seed)
 
     rows = [(f"{tuned.policy}, tuned", tuned)]
-    rows += [(r.policy + (", recipe" if r.params.as_json() else ""), r) for r in found.baselines]
+    origin = ", tuned" if policy == "all" else ", recipe"
+    rows += [(r.policy + (origin if r.params.as_json() else ""), r) for r in found.baselines]
     if as_json:
         predictions.warn(rows)
         more: dict[str, Any] = {"capacity": [_need_as_json(*need) for need in needs.items()]} if needs else {}
         more |= {"objective": objective, "beats_lwl": found.beats_lwl, "notes": notes}
         predictions.print_json(scored_on, found.baselines, tuned=tuned.as_json(), **more)
-        return
-    unseen = f"the last {1 - tuning.FITTED_SHARE:.0%} of the trace" if options.trace else "fresh jobs"
-    print(f"Scored on {unseen}: {predictions.describe(scored_on)}.")
-    predictions.print_results(scored_on, rows)
-    for name, values in vars(tuned.params).items():
-        if values:
-            print(f"{name}: {', '.join(map(figure, values))}")
-    if needs:
-        goal = tuning.Objective(objective)
-        print_table(
-            [f"For a {objective} of {target:g} s", "workers", objective],
-            [
-                [name, str(n[0]), figure(goal.of(n[1]))] if n else [name, "out of reach", "-"]
-                for name, n in needs.items()
-            ],
-        )
+    else:
+        print(summary[0])
+        predictions.print_results(scored_on, rows)
+        for name, values in vars(tuned.params).items():
+            if values:
+                print(f"{name}: {', '.join(map(figure, values))}")
+        if target is not None:
+            _print_capacity(needs, target, objective)
+    if report:
+        # A trace's recipe is from its fitted part. Worked out again, it would see the jobs that score it.
+        fixed = [label for label, result in rows if result is tuned or policy == "all" or options.trace]
+        reporting.write(report, "tune", options, [*summary, *notes], scored_on, rows, fixed)
+
+
+def _print_capacity(needs: dict[str, "tuple[int, Result] | None"], target: float, objective: str) -> None:
+    from cardlb_simulator.tuning import Objective
+
+    goal = Objective(objective)
+    print_table(
+        [f"For a {objective} of {target:g} s", "workers", objective],
+        [
+            [name, str(n[0]), figure(goal.of(n[1]))] if n else [name, "out of reach", "-"]
+            for name, n in needs.items()
+        ],
+    )
 
 
 def _find_capacity(
