@@ -42,7 +42,7 @@ REFERENCE = {
     (10, 100, 0.98): (225, 42.165, 11.46, 8.48, 7.68, 1.39),
 }
 # Flexible CARD at load 0.98 in percent of each rival, by (workers, scv): the paper's and the reference's.
-RATIOS = {
+RATIOS: dict[tuple[int, int], dict[str, tuple[float, float]]] = {
     (2, 100): {"lwl": (7, 7.4), "sita-e": (39, 35)},
     (10, 10): {"lwl": (22, 22), "sita-e": (19, 19)},
     (10, 100): {"lwl": (4, 3.8), "sita-e": (21, 20)},

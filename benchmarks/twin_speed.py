@@ -9,9 +9,10 @@ python benchmarks/twin_speed.py
 import random
 import statistics
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import simpy
+from simpy.events import ProcessGenerator
 
 from cardlb import Thresholds, policy_names, recipe
 from cardlb.distributions import Weibull
@@ -39,7 +40,7 @@ def simpy_card(jobs: int, thresholds: Thresholds) -> float:
     (m_minus, m_plus), (work_limit,) = thresholds.size_cuts, thresholds.work_limits
     rate = 2 * LOAD / SIZES.mean
 
-    def job(worker: simpy.Resource, size: float) -> Iterator[simpy.Event]:
+    def job(worker: simpy.Resource, size: float) -> ProcessGenerator:
         nonlocal total
         arrived_at = env.now
         with worker.request() as turn:
@@ -47,7 +48,7 @@ def simpy_card(jobs: int, thresholds: Thresholds) -> float:
             yield env.timeout(size)
         total += env.now - arrived_at
 
-    def arrivals() -> Iterator[simpy.Event]:
+    def arrivals() -> ProcessGenerator:
         for _ in range(jobs):
             yield env.timeout(rng.expovariate(rate))
             size, now = rng.weibullvariate(SIZES.scale, SIZES.shape), env.now
