@@ -1,0 +1,121 @@
+"""What the proxy's own benchmarks share: pinned servers, their readings, and a report with a verdict."""
+
+import argparse
+import os
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import httpx
+import psutil
+from peers import start_peer
+from prometheus_client.parser import text_string_to_metric_families
+
+from cardlb import InputError
+from cardlb_cli.measurements import note
+from cardlb_loadtest.processes import ProcessError
+from cardlb_loadtest.testbed import Testbed
+
+MIB = 2**20
+HAPROXY = "haproxy-leastconn"
+_CORES = sorted(os.sched_getaffinity(0))
+
+
+@dataclass(frozen=True)
+class Server:
+    url: str
+    process: psutil.Process
+
+    @property
+    def port(self) -> int:
+        return int(self.url.rpartition(":")[2])
+
+    def cpu_s(self) -> float:
+        times = self.process.cpu_times()
+        return float(times.user + times.system)
+
+    def memory_mib(self) -> float:
+        return float(self.process.memory_info().rss / MIB)
+
+
+@dataclass(frozen=True)
+class Cardlb(Server):
+    admin: httpx.Client
+
+    def state(self) -> Any:
+        return self.admin.get("/v1/state").raise_for_status().json()
+
+    def metric(self, name: str, **labels: str) -> float:
+        """The sum of the samples that have these labels."""
+        families = text_string_to_metric_families(self.admin.get("/metrics").raise_for_status().text)
+        samples = (sample for family in families for sample in family.samples if sample.name == name)
+        return sum(sample.value for sample in samples if labels.items() <= sample.labels.items())
+
+
+class Rig(Testbed):
+    """A testbed that hands out each server's process too."""
+
+    def newest(self, url: str) -> Server:
+        return Server(url, psutil.Process(self._children[-1].process.pid))
+
+    def cardlb(self, backends: Sequence[str], *flags: str) -> Cardlb:
+        proxy = self.start_cardlb(backends, *flags)
+        admin = httpx.Client(base_url=proxy.admin_url, trust_env=False, timeout=30)
+        self._cleanup.callback(admin.close)
+        return Cardlb(proxy.url, self.newest(proxy.url).process, admin)
+
+    def haproxy(self, backends: Sequence[str]) -> Server:
+        return self.newest(start_peer(self, HAPROXY, backends))
+
+    def output(self, server: Server) -> str:
+        logs = {child.process.pid: child.log for child in self._children}
+        return logs[server.process.pid].read_text(errors="replace")
+
+    def isolate(self, proxies: Iterable[Server]) -> None:
+        """Put the proxies and their children on one core, and all else, now and later, on the other cores."""
+        core, *others = _CORES
+        if not others:
+            raise InputError("the proxy needs a core of its own: run this with two cores or more")
+        _pin(psutil.Process(), others)
+        for proxy in proxies:
+            _pin(proxy.process, [core])
+
+
+def _pin(root: psutil.Process, cores: Sequence[int]) -> None:
+    for process in (root, *root.children(recursive=True)):
+        for thread in process.threads():
+            os.sched_setaffinity(thread.id, cores)
+
+
+def positive(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError("give a whole number of 1 or more")
+    return int(text)
+
+
+def make_parser(description: str | None) -> argparse.ArgumentParser:
+    return argparse.ArgumentParser(
+        description=description, formatter_class=argparse.ArgumentDefaultsHelpFormatter
+    )
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    print(f"| {' | '.join(headings)} |\n|---|{'--:|' * (len(headings) - 1)}")
+    for cells in rows:
+        print(f"| {' | '.join(cells)} |")
+    print()
+
+
+def run(main: Callable[[], Sequence[str]]) -> NoReturn:
+    """`main` returns the targets that were missed. Any of them makes the exit code 1."""
+    try:
+        misses = main()
+    except (InputError, ProcessError) as error:
+        note(str(error))
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except KeyboardInterrupt:
+        sys.exit(130)
+    for miss in misses:
+        print(f"Missed: {miss}")
+    sys.exit(1 if misses else 0)
