@@ -26,6 +26,7 @@ class Backend:
         self.slots = 0
         self.enabled = True
         self.trouble: str | None = None  # why it is not healthy
+        self.suspected = False  # it is out only because of requests, which a client may have made fail
         self.barred_until = 0.0  # no probe brings it back before this
         self.failures = 0  # requests that failed in a row
         self.ejections = 0

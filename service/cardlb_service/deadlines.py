@@ -30,7 +30,8 @@ def earliest(exchange: "Exchange", timeouts: Timeouts) -> tuple[float, Refusal]:
 
 def _running(exchange: "Exchange") -> Iterator[tuple[str, float]]:
     client, relay = exchange.client, exchange.relay
-    if exchange.wants_input and not exchange.tunnel and not exchange.input_blocked:
+    awaits_body = exchange.wants_input and not exchange.tunnel and not exchange.input_blocked
+    if awaits_body:
         yield "body", exchange.client_at
     if exchange.backend is None and exchange.queued_at is not None:
         yield "queue", exchange.queued_at
@@ -39,7 +40,8 @@ def _running(exchange: "Exchange") -> Iterator[tuple[str, float]]:
     if client is not None and client.congested:
         yield "send", exchange.client_at
         return
-    yield "reply", exchange.backend_at
+    if not awaits_body:  # a backend that waits for a slow client is not at fault
+        yield "reply", exchange.backend_at
     if relay.status and client is None:
         yield "abandoned", exchange.left_at
     elif relay.status and client is not None and client.half_closed:

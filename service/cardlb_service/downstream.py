@@ -15,6 +15,8 @@ from cardlb_service.wire.requests import Origin
 
 # Closing with unread input resets the connection and can destroy the answer, so input is read this long.
 _LINGER_SECONDS = 2.0
+# More refused connections than this would linger on the descriptors that are kept for backends.
+_LINGERING_REFUSALS = 64
 
 
 class Downstream(asyncio.Protocol):
@@ -45,6 +47,8 @@ class Downstream(asyncio.Protocol):
         if len(proxy.connections) > proxy.connection_limit:
             detail = f"there are {proxy.connection_limit} connections already (limits.connections)"
             self._refuse(Refusal(503, "too_many_connections", detail))
+            if len(proxy.connections) > proxy.connection_limit + _LINGERING_REFUSALS:
+                self._transport.close()
 
     def data_received(self, data: bytes) -> None:
         while data and not self._closing:

@@ -9,7 +9,7 @@ import math
 from typing import TYPE_CHECKING
 
 from cardlb import Job
-from cardlb_service import deadlines
+from cardlb_service import deadlines, retries
 from cardlb_service.backend import Backend
 from cardlb_service.upstream import Upstream
 from cardlb_service.wire.heads import RequestHead
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from cardlb_service.downstream import Downstream
     from cardlb_service.proxy import Proxy
 
-_IDEMPOTENT = frozenset([b"GET", b"HEAD", b"OPTIONS", b"TRACE", b"PUT", b"DELETE"])
 _WORKER_FAULTS = frozenset([500, 502, 503, 504])
 CLIENT_LEFT = 499  # nginx's code for it, in the log and the metrics only
 
@@ -42,7 +41,7 @@ class Exchange(Job):
     kind = 0
     number = -1
     retries = 0
-    _failed_connects = 0
+    failed_connects = 0
     _connecting: asyncio.Task[None] | None = None
     _upload_mark = 0
 
@@ -101,6 +100,7 @@ class Exchange(Job):
             self.backend_at = now
             self._arm()
             return b""
+        rest = b""
         try:
             rest = upload.feed(data)
             self.wants_input = not upload.done
@@ -115,8 +115,8 @@ class Exchange(Job):
                 self._enqueue(now)
         except Refusal as refusal:
             self.refuse(refusal)
-            return b""
-        self._flow()
+        else:
+            self._flow()
         return rest
 
     def client_congested(self) -> None:
@@ -140,7 +140,7 @@ class Exchange(Job):
 
     def backend_data(self, data: bytes) -> None:
         relay = self.relay
-        assert relay is not None
+        assert relay is not None and self.backend is not None
         had_head = relay.status
         if not had_head and (self.wants_input or self._proxy.draining):
             relay.keep_client = False
@@ -148,7 +148,9 @@ class Exchange(Job):
             out = relay.feed(data)
         except Refusal as fault:
             relay.status = had_head  # nothing of this piece has been passed on
-            self._backend_failed("bad_reply", f"the backend's reply is not valid: {fault.detail}")
+            detail = f"the backend's reply is not valid: {fault.detail}"
+            self._proxy.pool.report_error(self.backend, "a reply that is not valid")
+            self.refuse(Refusal(502, "bad_reply", detail))
             return
         if out and self.client is not None:
             self.client.write(out)
@@ -159,13 +161,13 @@ class Exchange(Job):
         if relay.status == 101 and not had_head and self.client is not None:
             self.wants_input = True
             self.client.read_ahead()
-        self._arm()
+        self._flow()
 
     def backend_closed(self, clean: bool) -> None:
         assert self.relay is not None
         last = self.relay.feed_eof() if clean or self.relay.status == 101 else None
         if last is None:
-            self._backend_failed("backend_closed", "the backend closed the connection before its reply ended")
+            self._backend_broke()
             return
         if self.client is not None:
             self.client.write(last)
@@ -209,7 +211,7 @@ class Exchange(Job):
             backend.connections.keep(upstream, now + proxy.config.timeouts.backend_idle)
             self.upstream = None
         if relay.status in _WORKER_FAULTS:
-            proxy.pool.report_error_status(backend, relay.status)
+            proxy.pool.report_error(backend, str(relay.status))
         else:
             proxy.pool.report_success(backend)
             if relay.status < 400 and self.started_at is not None:
@@ -233,7 +235,7 @@ class Exchange(Job):
             self._connecting.cancel()
             self._connecting = None
         if self.upstream is not None:
-            self.upstream.close()
+            self.upstream.close(flush=self.tunnel)
             self.upstream = None
         if self.backend is not None:
             self.backend.active -= 1
@@ -306,30 +308,23 @@ class Exchange(Job):
         reason = (
             "timed out (timeouts.connect)" if isinstance(error, TimeoutError) else error.strerror or error
         )
-        pool.report_broken(backend, f"cannot connect: {reason}")
-        self._failed_connects += 1
-        # Nothing was sent, so any method may go elsewhere. The bound ends the tour of a dead pool.
-        if self._failed_connects < len(pool.backends) + (2 if pool.ready else 0) and self._can_resend():
+        pool.report_unreachable(backend, f"cannot connect: {reason}")
+        self.failed_connects += 1
+        if retries.may_reconnect(self, self._proxy):
             self._try_again()
         else:
             status = 504 if isinstance(error, TimeoutError) else 502
             self.refuse(Refusal(status, "connect_failed", f"cannot connect to a backend: {reason}"))
 
-    def _backend_failed(self, cause: str, detail: str) -> None:
-        proxy = self._proxy
+    def _backend_broke(self) -> None:
         assert self.backend is not None and self.relay is not None
-        proxy.pool.report_broken(self.backend, detail)
-        harmless = self.request.method in _IDEMPOTENT and cause == "backend_closed" and not self.relay.status
-        allowed = self.retries < proxy.config.retries.attempts
-        if harmless and allowed and self._can_resend() and proxy.retry_budget.spend():
+        detail = "the backend closed the connection before its reply ended"
+        self._proxy.pool.report_broken(self.backend, detail)
+        if not self.relay.status and retries.may_replay(self, self._proxy):
             self.retries += 1
             self._try_again()
         else:
-            self.refuse(Refusal(502, cause, detail))
-
-    def _can_resend(self) -> bool:
-        awaited = self.client is not None and not (self.client.half_closed and self.sent_at is not None)
-        return awaited and bool(self._proxy.pool.usable) and (self.upload is None or self.upload.replayable)
+            self.refuse(Refusal(502, "backend_closed", detail))
 
     def _try_again(self) -> None:
         proxy, now = self._proxy, self._proxy.clock()
@@ -340,6 +335,7 @@ class Exchange(Job):
             self.backend = proxy.least_busy_backend()
             self.send(now)
         else:
+            self.queued_at = now  # the time that it ran was not spent waiting
             proxy.pool.submit(self, now)
         self._flow()
 

@@ -24,6 +24,7 @@ class BackendPool:
         self.backends: dict[str, Backend] = {}
         self.leaving: dict[str, Backend] = {}  # removed, but still running something
         self.usable: list[Backend] = []
+        self.revision = 0  # counts the changes to the backends and their health
         self.learned_speeds: Mapping[int, float] = {}
         self.dispatcher: Dispatcher[Exchange] = Dispatcher(
             [], config.policy, send_at_once=config.queue == "worker"
@@ -61,6 +62,7 @@ class BackendPool:
 
     def refresh(self) -> None:
         """Hand the dispatcher the workers that may take jobs now."""
+        self.revision += 1
         for backend in self.backends.values():
             speed = backend.spec.speed or self.learned_speeds.get(backend.number, 1.0)
             backend.resize(backend.spec.slots or self._config.slots, speed)
@@ -71,10 +73,10 @@ class BackendPool:
         workers = [b.workers[slot] for slot in range(most) for b in self.usable if slot < b.slots]
         self._send(self.dispatcher.set_workers(workers, self._clock()))
 
-    def mark(self, backend: Backend, trouble: str | None) -> None:
+    def mark(self, backend: Backend, trouble: str | None, *, suspected: bool = False) -> None:
         """Take a backend out for the given reason, or with None bring it back."""
         changed = backend.healthy != (trouble is None)
-        backend.trouble = trouble
+        backend.trouble, backend.suspected = trouble, suspected
         if changed:
             if trouble:
                 log.warning("backend %s is out: %s", backend.url, trouble)
@@ -85,22 +87,25 @@ class BackendPool:
     def report_success(self, backend: Backend) -> None:
         backend.failures = backend.ejections = 0
 
-    def report_error_status(self, backend: Backend, status: int) -> None:
+    def report_error(self, backend: Backend, answer: str) -> None:
+        """The backend is alive, but its answer was an error."""
         backend.failures += 1
-        # Clients can provoke errors, so these alone never take out more than half of the pool.
-        out = sum(not other.healthy for other in self.backends.values())
-        if backend.failures >= self._config.health.request_failures and 2 * (out + 1) <= len(self.backends):
-            self._eject(backend, f"{backend.failures} requests failed in a row, the last with {status}")
+        # Clients can provoke errors, so these alone never leave more than half of the pool out.
+        if self._keeps_failing(backend) and self._can_spare(lambda other: not other.healthy):
+            trouble = f"{backend.failures} requests failed in a row, the last with {answer}"
+            self._bar(backend, trouble, eject=True, suspected=True)
 
     def report_broken(self, backend: Backend, trouble: str) -> None:
-        """A connection failed. Nothing more goes there until a probe has found the backend alive."""
+        """A request got no whole reply. The backend may be dying, or a client may have provoked it."""
+        backend.connections.expire(math.inf)
+        self.report_error(backend, "no whole reply")
+        if self._can_spare(lambda other: other.suspected):
+            self._bar(backend, trouble, eject=False, suspected=True)
+
+    def report_unreachable(self, backend: Backend, trouble: str) -> None:
         backend.connections.expire(math.inf)
         backend.failures += 1
-        if backend.healthy and backend.failures >= self._config.health.request_failures:
-            self._eject(backend, trouble)
-        elif backend.healthy:
-            backend.barred_until = self._clock() + _SETTLE_SECONDS
-            self.mark(backend, trouble)
+        self._bar(backend, trouble, eject=self._keeps_failing(backend), suspected=False)
 
     def tidy(self, now: float) -> None:
         for backend in self.backends.values():
@@ -110,13 +115,20 @@ class BackendPool:
             if not backend.active:
                 del self.leaving[url]
 
-    def _eject(self, backend: Backend, trouble: str) -> None:
+    def _keeps_failing(self, backend: Backend) -> bool:
+        return backend.failures >= self._config.health.request_failures
+
+    def _can_spare(self, is_out: Callable[[Backend], bool]) -> bool:
+        enabled = [backend for backend in self.backends.values() if backend.enabled]
+        return 2 * (sum(map(is_out, enabled)) + 1) <= len(enabled)
+
+    def _bar(self, backend: Backend, trouble: str, *, eject: bool, suspected: bool) -> None:
+        """Nothing more goes there until a later probe has found the backend alive."""
         if backend.healthy:
-            backend.barred_until = self._clock() + self._config.health.ejection * 2 ** min(
-                backend.ejections, 4
-            )
-            backend.ejections += 1
-            self.mark(backend, trouble)
+            ejection = self._config.health.ejection * 2 ** min(backend.ejections, 4)
+            backend.barred_until = self._clock() + (ejection if eject else _SETTLE_SECONDS)
+            backend.ejections += eject
+            self.mark(backend, trouble, suspected=suspected)
 
     def _send(self, jobs: Sequence["Exchange"]) -> None:
         for job in jobs:

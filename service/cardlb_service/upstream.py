@@ -4,6 +4,8 @@ import asyncio
 import ssl
 from typing import Protocol, cast
 
+_FLUSH_SECONDS = 2.0
+
 
 class Listener(Protocol):
     """Whoever is using a connection."""
@@ -31,6 +33,7 @@ class Upstream(asyncio.Protocol):
 
     def eof_received(self) -> None:
         self._closed(clean=True)
+        self.transport.abort()  # a TLS transport would look open, and fit for reuse, a while longer
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._closed(clean=exc is None)
@@ -49,9 +52,14 @@ class Upstream(asyncio.Protocol):
         if not self.transport.is_closing():
             self.transport.resume_reading() if wanted else self.transport.pause_reading()
 
-    def close(self) -> None:
+    def close(self, *, flush: bool = False) -> None:
+        """With `flush`, what was written still goes out, if the backend reads it soon."""
         self.listener = None
-        self.transport.abort()
+        if flush and not self.transport.is_closing():
+            self.transport.close()
+            asyncio.get_running_loop().call_later(_FLUSH_SECONDS, self.transport.abort)
+        else:
+            self.transport.abort()
 
     def _set_congested(self, congested: bool) -> None:
         self.congested = congested

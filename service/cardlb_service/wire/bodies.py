@@ -5,7 +5,7 @@ import httptools
 from cardlb_service.wire.refusal import Refusal, malformed
 
 # A trailer must not restate how the message is framed or routed, or who sent it.
-_NOT_TRAILERS = (b"content-length", b"transfer-encoding", b"host", b"connection", b"x-forwarded-")
+_NOT_TRAILERS = frozenset(b"content-length transfer-encoding host connection forwarded x-real-ip".split())
 
 
 class Body:
@@ -83,7 +83,7 @@ class _Chunks:
         self.on_body = self.pieces.append
 
     def on_header(self, name: bytes, value: bytes) -> None:
-        if not name.lower().startswith(_NOT_TRAILERS):
+        if name.lower() not in _NOT_TRAILERS and not name.lower().startswith(b"x-forwarded-"):
             self.trailers.append(b"%b: %b\r\n" % (name, value))
 
     def on_message_complete(self) -> None:

@@ -11,6 +11,8 @@ HOP_BY_HOP = frozenset(
 # The proxy answers Expect itself, since it reads the body before it takes up a worker.
 _FROM_TRUSTED = HOP_BY_HOP | {b"expect", b"x-forwarded-for"}
 _FROM_ANYONE = _FROM_TRUSTED | {b"forwarded", b"x-real-ip"}
+# WSGI and CGI servers read an underscore in a name as a hyphen.
+_CLAIMS = frozenset([b"x-forwarded-", b"x_forwarded_", b"x-forwarded_", b"x_forwarded-"])
 
 
 class Origin:
@@ -28,7 +30,7 @@ class Origin:
             if earlier := fields.get(b"x-forwarded-for"):
                 chain = earlier + b", " + chain
         else:
-            claims = [name for name in fields if name[:12] == b"x-forwarded-"]
+            claims = [name for name in fields if name[:12] in _CLAIMS]
             lines = request.lines_without(_FROM_ANYONE.union(claims) if claims else _FROM_ANYONE)
             fields = {}
         if b"x-forwarded-proto" not in fields:
