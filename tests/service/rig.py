@@ -4,7 +4,10 @@ Both ends parse with h11, so that the proxy's framing is judged by code that is 
 """
 
 import asyncio
+import contextlib
+import json
 import socket
+import struct
 import time
 from dataclasses import dataclass, field
 
@@ -44,6 +47,12 @@ class Message:
     @property
     def status(self):
         return self.head.status_code
+
+    @property
+    def refusal(self):
+        """The status and cause of one of the proxy's own answers."""
+        assert self.get("Retry-After") == ("1" if self.status == 503 else None)
+        return self.status, json.loads(self.body)["error"]
 
     def all(self, name):
         return [value.decode() for key, value in self.head.headers if key == name.lower().encode()]
@@ -90,10 +99,10 @@ class FakeBackend:
         self.port = 0
         self._tasks = set()
 
-    async def start(self):
-        self._server = await asyncio.start_server(self._serve, "127.0.0.1", self.port, backlog=8192)
+    async def start(self, tls=None):
+        self._server = await asyncio.start_server(self._serve, "127.0.0.1", self.port, backlog=8192, ssl=tls)
         self.port = self._server.sockets[0].getsockname()[1]
-        self.url = f"http://127.0.0.1:{self.port}"
+        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.port}"
         return self
 
     async def kill(self):
@@ -134,6 +143,16 @@ class Client:
         self.writer.write("\r\n".join([*lines, "", ""]).encode() + (body or b""))
         return self
 
+    def write(self, data):
+        self.writer.write(data)
+        return self
+
+    async def read(self, through=None):
+        """Raw bytes, up to and with `through`, or else to the end."""
+        return await asyncio.wait_for(
+            self.reader.readuntil(through) if through else self.reader.read(), PATIENCE
+        )
+
     async def reply(self, method="GET"):
         self._parser = fresh_parser(h11.CLIENT, self._parser)
         self._parser.send(h11.Request(method=method, target="/", headers=[("Host", "test")]))
@@ -145,10 +164,25 @@ class Rig:
     def __init__(self):
         self.clock = Clock()
         self.backends, self.clients, self.server = [], [], None
+        self._listeners = []
 
-    async def backend(self, reply=OK):
-        self.backends.append(await FakeBackend(reply).start())
+    async def backend(self, reply=OK, tls=None):
+        self.backends.append(await FakeBackend(reply).start(tls))
         return self.backends[-1]
+
+    async def raw_backend(self, serve):
+        """The URL of a backend that calls `serve(reader, writer)` once it has read a request's head."""
+
+        async def accept(reader, writer):
+            self.clients.append(Client(reader, writer))
+            with contextlib.suppress(OSError, EOFError):
+                if b"cardlb-health" in await reader.readuntil(b"\r\n\r\n"):
+                    writer.write(OK)
+                else:
+                    await serve(reader, writer)
+
+        self._listeners.append(await asyncio.start_server(accept, "127.0.0.1", 0))
+        return f"http://127.0.0.1:{self._listeners[-1].sockets[0].getsockname()[1]}"
 
     async def start(self, *backends, **settings):
         """`settings` stays the proxy's config source, so a test may change it and reload."""
@@ -160,9 +194,22 @@ class Rig:
         self.admin = httpx.AsyncClient(base_url=self.server.admin.url, trust_env=False, verify=False)
         await until(lambda: self.server.front.started and self.server.admin.started)
 
-    async def connect(self):
-        self.clients.append(Client(*await asyncio.open_connection("127.0.0.1", self.server.front.port)))
+    async def connect(self, tls=None):
+        self.clients.append(
+            Client(*await asyncio.open_connection("127.0.0.1", self.server.front.port, ssl=tls))
+        )
         return self.clients[-1]
+
+    def seen(self, backend):
+        """The proxy's record of a backend."""
+        return self.proxy.pool.backends[backend.url]
+
+    async def probe(self, backend, seconds=2):
+        """Skip ahead, and wait for the health check that this brings on."""
+        await asyncio.sleep(0.07)  # lets the last one end
+        before = backend.probes
+        self.skip(seconds)
+        await until(lambda: backend.probes > before)
 
     async def submit(self, *args, **options):
         """Send a request on a new connection, and wait until the ledger has it."""
@@ -195,6 +242,8 @@ class Rig:
             self.server.stop()
             self.server.stop()
             await self.running
+        for listener in self._listeners:
+            listener.close()
         for backend in self.backends:
             await backend.kill()
 
@@ -202,3 +251,12 @@ class Rig:
 def dead_url():
     with socket.create_server(("127.0.0.1", 0)) as unused:
         return f"http://127.0.0.1:{unused.getsockname()[1]}"
+
+
+def reset(writer):
+    writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    writer.transport.abort()
+
+
+async def hang_up(request, writer):
+    writer.close()
