@@ -198,7 +198,10 @@ class Discrete(SizeDistribution):
         work = share * totals[-1]
         atom = int(np.searchsorted(totals, work)) - 1
         part = (work - totals[atom]) / (totals[atom + 1] - totals[atom])
-        return float(self._sizes[atom] * (1 + ATOM_WIDTH * part))
+        # Two sizes may lie closer than an atom is wide, and cuts must still rise with the share.
+        return float(
+            np.min(self._sizes[atom + 1 : atom + 2], initial=self._sizes[atom] * (1 + ATOM_WIDTH * part))
+        )
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         return self._sizes[np.searchsorted(self._totals[0][1:-1], rng.random(count), side="right")]

@@ -74,3 +74,8 @@ def test_empirical_has_the_moments_of_its_sample():
 def test_a_bad_spec_names_its_cause(spec, cause):
     with pytest.raises(InputError, match=cause):
         parse_sizes(spec)
+
+
+def test_cuts_rise_among_sizes_that_differ_by_rounding():
+    sizes = Empirical([0.3, 0.1 + 0.2])
+    assert sizes.cut(0.4) <= sizes.cut(0.6)

@@ -1,5 +1,7 @@
 """Looks for better thresholds on the earlier recent jobs, and judges them on the later ones."""
 
+import math
+
 import numpy as np
 
 from cardlb import Empirical, Thresholds
@@ -11,7 +13,7 @@ from cardlb_simulator.twin.batches import Jobs
 from cardlb_simulator.twin.models import Setting
 
 _FITTED_SHARE = 0.6
-_LEAST_JOBS = 30_000  # shorter samples are repeated up to this, or the search would fit their accidents
+_LEAST_JOBS, _MOST_JOBS = 30_000, 600_000  # a sample is repeated to a length between these
 _SIMULATIONS = 150
 _MARGIN = 0.015  # a smaller predicted gain is within the noise, and not worth a change
 _NEARLY_EXACT = 0.03
@@ -40,35 +42,41 @@ def review(recent: Recent) -> Choice | None:
     earlier, later = whole.jobs.part(0, middle), whole.jobs.part(middle)
     if not all(part.gaps.any() and part.sizes.any() and part.estimates.any() for part in (earlier, later)):
         return None
-    load = min(load_of(whole.jobs, recent.speeds), 0.97)
+    # Thresholds for too light a load cost far more than the reverse, so the load is taken a little high.
+    spread = float(np.mean(whole.jobs.sizes**2) / whole.jobs.sizes.mean() ** 2)
+    load = min(
+        load_of(whole.jobs, recent.speeds) * (1 + min(0.5 * math.sqrt(spread / len(recent.gaps)), 0.05)), 0.97
+    )
     traffic = Traffic(Empirical(earlier.estimates), load, recent.speeds)
+    # A run shorter than a queue's memory rewards thresholds that let the longest line grow without end.
+    length = int(min(max(20 * spread / (1 - load) ** 2, _LEAST_JOBS), _MOST_JOBS))
 
-    fitted = Sample(_repeated(earlier, load, recent.speeds), whole.setting)
+    fitted = Sample(_repeated(earlier, length, load, recent.speeds), whole.setting)
     budget = max(int(_SIMULATIONS / (1 + len(recent.speeds) / 100)), 20)
     tuned = Choice("tuned", search(policy, fitted, traffic, budget, recent.choice.shape))
-    # The later jobs as they came, and repeated: a change must win on both.
-    judges = Sample(later, whole.setting), Sample(_repeated(later, load, recent.speeds), whole.setting)
 
-    def scores(choice: Choice) -> tuple[float, ...]:
-        thresholds = choice.thresholds(policy.name, traffic)
-        acting = policy if thresholds else policy.fallback
-        return tuple(judge.score(acting, thresholds or Thresholds()) for judge in judges)
+    def scores(jobs: Jobs, *choices: Choice) -> list[float]:
+        judge, found = (
+            Sample(jobs, whole.setting),
+            [choice.thresholds(policy.name, traffic) for choice in choices],
+        )
+        return [judge.score(policy if each else policy.fallback, each or Thresholds()) for each in found]
 
-    def gain(new: tuple[float, ...], old: tuple[float, ...]) -> float:
-        return min(1 - after / before for after, before in zip(new, old, strict=True))
-
-    present, fallback, found = scores(recent.choice), scores(Choice("fallback")), scores(tuned)
-    if min(gain(found, present), gain(found, fallback)) > _MARGIN:
-        return tuned._replace(gain=gain(found, present))
-    if gain(fallback, present) > 0:
-        return Choice("fallback", gain=gain(fallback, present))
+    choices = recent.choice, Choice("fallback"), tuned
+    present, fallback, new = scores(_repeated(later, length, load, recent.speeds), *choices)
+    # Repeating shuffles the sizes, so against the fallback the later jobs count as they really came, too.
+    present_once, fallback_once, new_once = scores(later, *choices)
+    if max(new / present, new / fallback, new_once / fallback_once) < 1 - _MARGIN:
+        return tuned._replace(gain=1 - new / present)
+    if fallback < present and fallback_once < present_once:
+        return Choice("fallback", gain=1 - fallback / present)
     return None
 
 
-def _repeated(jobs: Jobs, load: float, speeds: tuple[float, ...]) -> Jobs:
+def _repeated(jobs: Jobs, length: int, load: float, speeds: tuple[float, ...]) -> Jobs:
     """The same arrivals again and again, bursts and all, with the jobs shuffled and time scaled to `load`."""
     rng, count = np.random.default_rng(1), len(jobs.gaps)
-    rounds = -(-_LEAST_JOBS // count)
+    rounds = math.ceil(length / count)
     order = np.concatenate([np.arange(count), *(rng.permutation(count) for _ in range(rounds - 1))])
     gaps = np.tile(jobs.gaps, rounds) * (load_of(jobs, speeds) / load)
     return Jobs(gaps, jobs.sizes[order], jobs.estimates[order], rng.random(len(order)))
