@@ -10,6 +10,7 @@ from scipy.special import stdtrit
 
 from cardlb import Thresholds
 from cardlb.distributions import Floats
+from cardlb.policies import POLICIES
 from cardlb_simulator.twin.tally import STRETCHES, Tally
 from cardlb_simulator.workload import Workload
 
@@ -73,6 +74,7 @@ class Result:
             "p999": self.percentile(99.9),
             "params": self.params.as_json(),
             "by_size": self.by_size,
+            "holds_jobs": POLICIES[self.policy].holding is not None,  # if so, the lower bound does not apply
             "jobs": self.jobs,
             "stable": self.stable,
             "warnings": list(self.warnings),

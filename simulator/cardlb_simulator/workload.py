@@ -133,7 +133,7 @@ class Workload:
         return float(median), float(top)
 
     def _batches(self, jobs: int, seed: list[int], batch: int = _BATCH) -> Iterator[Jobs]:
-        rng, trace = np.random.default_rng(seed), self._trace
+        rng, trace = np.random.Generator(np.random.SFC64(seed)), self._trace
         (tag_rng,) = rng.spawn(1)  # so that a seed gives the same jobs at any noise
         for start in range(0, jobs, batch):
             count = min(batch, jobs - start)
@@ -143,8 +143,9 @@ class Workload:
                 gaps *= self._time_scale
                 sizes = np.array(trace.sizes[start : start + count], np.float64)
             else:
-                gaps = rng.standard_exponential(count)
-                gaps *= self.sizes.mean / (self.load * self._capacity)
+                # Single precision is several times faster, and cuts off only one gap in 16 million.
+                logs = np.log(1 - rng.random(count, np.float32))
+                gaps = np.multiply(logs, -self.sizes.mean / (self.load * self._capacity), dtype=np.float64)
                 sizes = self.sizes.sample(rng, count)
             estimates = self._calibration[0].all_seconds(self._tags(sizes, tag_rng)) if self.noise else sizes
             yield Jobs(gaps, sizes, estimates, rng.random(count))

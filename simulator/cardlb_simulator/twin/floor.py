@@ -28,7 +28,7 @@ _WORKER = np.dtype(
 _TOTALS = np.dtype(
     [(name, "f8") for name in ("now", "overrun")]
     + [(name, "i8") for name in ("arrived", "finished", "busy", "free", "unused", "served")]
-    + [(name, "i8") for name in ("held", "oldest", "newest")]
+    + [(name, "i8") for name in ("held", "oldest", "newest", "first_idle")]
 )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from cardlb import Thresholds
 from cardlb.policies import Holding
-from cardlb.rules import LastWorker, Limits
+from cardlb.rules import LastWorker, Limits, always
 from cardlb_simulator.twin.batches import Ints, Jobs, Served
 from cardlb_simulator.twin.events import EventModel
 from cardlb_simulator.twin.floor import NOBODY, Floor, admit, finish_next, rank_key, start
@@ -28,12 +28,21 @@ class HeldModel(EventModel):
         self._kernel, self._max_wait = _compile(holding), max_wait
         self._heap = np.zeros(0, np.int64)
 
+    def adjust(self, thresholds: Thresholds, overrun: float, believed_speeds: Sequence[float]) -> None:
+        super().adjust(thresholds, overrun, believed_speeds)
+        workers = self._floor.workers
+        by_rank = np.lexsort((workers["idle_key"], -workers["speed"], workers["running"] != NOBODY))
+        self._idle = np.resize(by_rank, 1 << len(workers).bit_length())
+        self._floor.totals["first_idle"] = 0
+
     def _grow(self, capacity: int) -> None:
         super()._grow(capacity)
         self._heap = np.resize(self._heap, capacity)
 
     def _run(self, jobs: Jobs, until: float) -> None:
-        self._kernel(self._floor, self._heap, jobs, until, self._max_wait, self._limits, self._served)
+        self._kernel(
+            self._floor, self._heap, self._idle, jobs, until, self._max_wait, self._limits, self._served
+        )
 
 
 @inlined
@@ -88,24 +97,41 @@ def _unhold(floor: Floor, heap: Ints, place: int) -> None:
 
 
 @inlined
-def _best_idle(floor: Floor) -> tuple[int, float]:
-    """The idle worker of first rank, and the least work on a busy one."""
-    best, best_key, least_work = NOBODY, 0.0, math.inf
+def _mark_idle(floor: Floor, idle: Ints, index: int) -> None:
+    """`idle` is a ring in order of rank, whose length is a power of two."""
+    totals, mask = floor.totals[0], len(idle) - 1
+    hole = totals.first_idle + len(floor.workers) - totals.busy - 1
+    while (
+        hole > totals.first_idle and floor.workers[idle[(hole - 1) & mask]].speed < floor.workers[index].speed
+    ):
+        idle[hole & mask] = idle[(hole - 1) & mask]
+        hole -= 1
+    idle[hole & mask] = index
+
+
+@inlined
+def _next_free(floor: Floor) -> float:
+    least = math.inf
     for index in range(len(floor.workers)):
-        key = rank_key(floor, index)
-        if key < best_key:
-            best, best_key = index, key
-        elif 0 < key < least_work:
-            least_work = key
-    return best, least_work
+        if floor.workers[index].running != NOBODY:
+            least = min(least, rank_key(floor, index))
+    return least
 
 
 @functools.cache
 def _compile(holding: Holding) -> Callable[..., None]:
     priority, may_start = holding
+    selective = may_start is not always
 
     def held(
-        floor: Floor, heap: Ints, jobs: Jobs, until: float, max_wait: float, limits: Limits, out: Served
+        floor: Floor,
+        heap: Ints,
+        idle: Ints,
+        jobs: Jobs,
+        until: float,
+        max_wait: float,
+        limits: Limits,
+        out: Served,
     ) -> None:
         totals, count, index = floor.totals[0], len(floor.workers), 0
         arrival = totals.now + jobs.gaps[0] if len(jobs.gaps) else until
@@ -115,7 +141,7 @@ def _compile(holding: Holding) -> Callable[..., None]:
             if totals.busy < count and overdue < min(end, arrival):
                 totals.now = overdue
             elif totals.busy and end <= arrival:
-                finish_next(floor, out)
+                _mark_idle(floor, idle, finish_next(floor, out))
             elif index < len(jobs.gaps):
                 totals.now = arrival
                 place = admit(floor, jobs, index)
@@ -127,15 +153,16 @@ def _compile(holding: Holding) -> Callable[..., None]:
                 return
 
             while totals.held and totals.busy < count:
-                worker, next_free = _best_idle(floor)
+                worker = idle[totals.first_idle & (len(idle) - 1)]
                 place = totals.oldest
                 if floor.jobs[place].arrived_at + max_wait > totals.now:
                     place = heap[0]
                     seconds = floor.jobs[place].estimate / floor.workers[worker].speed
-                    is_last = 0 < totals.busy == count - 1
-                    if is_last and not may_start(LastWorker(seconds, next_free, totals.held), limits):
+                    is_last = selective and 0 < totals.busy == count - 1
+                    if is_last and not may_start(LastWorker(seconds, _next_free(floor), totals.held), limits):
                         break
                 _unhold(floor, heap, place)
                 start(floor, worker, place)
+                totals.first_idle += 1
 
     return kernel(held, f"{priority.__name__}_{may_start.__name__}")
