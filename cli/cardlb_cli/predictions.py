@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from cardlb import theory
+from cardlb.policies import POLICIES
 from cardlb_cli.measurements import note, print_table
 
 if TYPE_CHECKING:
@@ -29,6 +30,8 @@ def describe(workload: "Workload") -> str:
 
 
 def lower_bound(workload: "Workload") -> float | None:
+    if workload.speeds and set(workload.speeds) != {1}:  # the theorem is for equal workers
+        return None
     bound = theory.lower_bound(workload.sizes, workload.workers, workload.load)
     return bound if math.isfinite(bound) else None
 
@@ -54,6 +57,8 @@ def print_results(workload: "Workload", rows: Iterable[tuple[str, "Result"]]) ->
     if (bound := lower_bound(workload)) is not None:
         caveat = ", if arrivals were Poisson" if workload.replayed_jobs else ""
         print(f"Lower bound on the mean for assigning on arrival{caveat}: {figure(bound)}")
+        if held := dict.fromkeys(result.policy for _, result in rows if POLICIES[result.policy].holding):
+            print(f"It does not apply to policies that hold jobs: {', '.join(held)}.")
     warn(rows)
 
 

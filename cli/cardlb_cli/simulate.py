@@ -1,5 +1,6 @@
 """`cardlb simulate`"""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -35,6 +36,8 @@ def simulate(
     names = list(
         dict.fromkeys(name for given in names for name in (policy_names() if given == "all" else [given]))
     )
+    if settings and options.max_wait is None:
+        options = replace(options, max_wait=settings.max_wait)
     workload, notes = options.build()
 
     from cardlb_simulator import simulation

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from cardlb import InputError, policy_names
+from cardlb.policies import POLICIES
 from cardlb_cli import predictions, reporting
 from cardlb_cli.measurements import note, print_table, progress
 from cardlb_cli.predictions import figure
@@ -18,7 +19,9 @@ if TYPE_CHECKING:
 @with_workload
 def tune(
     options: WorkloadOptions,
-    policy: Annotated[str, Option(help="The policy whose thresholds to find.")] = "card",
+    policy: Annotated[
+        str, Option(help="The policy whose thresholds to find, or all to compare and recommend.")
+    ] = "card",
     objective: Annotated[str, Option(help="What to minimise: mean, or a percentile such as p99.")] = "mean",
     target: Annotated[
         float | None,
@@ -53,14 +56,19 @@ def tune(
     unseen = f"the last {1 - tuning.FITTED_SHARE:.0%} of the trace" if options.trace else "fresh jobs"
     summary = [f"Scored on {unseen}: {predictions.describe(scored_on)}.", f"Tuned for the {objective}."]
     if not found.beats_lwl:
-        summary.append(f"{policy} did not beat lwl on the jobs kept for scoring, so the result acts as lwl.")
+        loser = "No policy beat" if policy == "all" else f"{policy} did not beat"
+        summary.append(f"{loser} lwl on the jobs kept for scoring, so the result acts as lwl.")
+        note(summary[-1])
+    elif policy == "all":
+        on_arrival = next(r for r in (tuned, *found.baselines) if not POLICIES[r.policy].holding)
+        summary.append(f"Recommended: {tuned.policy}. With --queue worker: {on_arrival.policy}.")
         note(summary[-1])
     if out:
-        config_writer.write_params(out, tuned.policy, tuned.params)
+        config_writer.write_params(out, tuned.policy, tuned.params, in_seconds=workload.in_seconds)
         note(f"Wrote {out}. Use it with: cardlb serve --config {out}")
     needs = {} if target is None else _find_capacity(workload, target, objective, options.seed)
 
-    rows = [(f"{tuned.policy}, tuned", tuned)]
+    rows = [(tuned.policy + (", tuned" if tuned.params.as_json() else ""), tuned)]
     origin = ", tuned" if policy == "all" else ", recipe"
     rows += [(r.policy + (origin if r.params.as_json() else ""), r) for r in found.baselines]
     if as_json:

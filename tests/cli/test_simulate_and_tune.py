@@ -75,3 +75,18 @@ def test_a_mistake_exits_with_2_and_one_message(cardlb, words, cause):
     code, out, error = cardlb(*words)
     assert (code, out, error.count("\n")) == (2, "", 1)
     assert cause in error
+
+
+def test_all_recommends_and_marks_where_the_bound_does_not_apply(cardlb):
+    _, out, error = cardlb("tune", *WORKLOAD, "--policy", "all")
+    assert "Recommended: reserve" in error
+    assert "does not apply to policies that hold jobs: reserve, sjf, fcfs" in out
+
+
+@pytest.mark.parametrize(("header", "unit"), [("tokens", "tags"), ("duration_ms", "seconds")])
+def test_thresholds_from_a_trace_keep_its_unit(cardlb, tmp_path, header, unit):
+    (tmp_path / "t.csv").write_text(f"{header}\n" + ("1\n" * 19 + "90\n") * 20)
+    cardlb(
+        "tune", "--workers=2", "--jobs=9000", "--trace", tmp_path / "t.csv", "--out", tmp_path / "out.toml"
+    )
+    assert load_config(tmp_path / "out.toml").params["card"].unit == unit
