@@ -62,6 +62,10 @@ class Dispatcher(Generic[J]):
         return len(self._jobs)
 
     @property
+    def idle(self) -> int:
+        return len(self._roster.idle)
+
+    @property
     def waiting(self) -> int:
         return len(self._jobs) - self._running
 

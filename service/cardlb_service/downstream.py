@@ -64,6 +64,7 @@ class Downstream(asyncio.Protocol):
 
     def eof_received(self) -> bool:
         self.half_closed = True
+        self._proxy.outbox.settle(self._transport)
         if self._exchange is not None:
             self._exchange.client_half_closed()
         # The reply to a job that is running is still sent, to clients that only shut their sending side.
@@ -89,8 +90,7 @@ class Downstream(asyncio.Protocol):
             self.read_ahead()
 
     def write(self, data: bytes) -> None:
-        if not self._transport.is_closing():
-            self._transport.write(data)
+        self._proxy.outbox.send(self._transport, data)
 
     def update_reading(self) -> None:
         """Read unless the bytes would pile up. Reading is also how we learn that the client has left."""
@@ -117,6 +117,7 @@ class Downstream(asyncio.Protocol):
     def abort(self) -> None:
         """Reset the connection, so that a part of a reply cannot pass for the whole."""
         self._exchange, self._closing = None, True
+        self._proxy.outbox.settle(self._transport)
         raw = self._transport.get_extra_info("socket")
         with contextlib.suppress(OSError, ValueError):
             if raw is not None:
@@ -169,6 +170,7 @@ class Downstream(asyncio.Protocol):
         self._closing, self._ahead = True, b""
         self.deadline = now + _LINGER_SECONDS
         transport = self._transport
+        self._proxy.outbox.settle(transport)
         if self.half_closed or not transport.can_write_eof():
             transport.close()
         elif not transport.is_closing():

@@ -26,30 +26,28 @@ CLIENT_LEFT = 499  # nginx's code for it, in the log and the metrics only
 
 
 class Exchange(Job):
-    # What is set only on some paths has its default here, which keeps the common path short.
-    upload: Upload | None = None
-    backend: Backend | None = None  # the one that holds a slot for it now
-    upstream: Upstream | None = None
-    relay: Relay | None = None
-    wants_input = False
-    tunnel = False
-    queued_at: float | None = None
-    sent_at: float | None = None
-    left_at = math.inf
-    deadline = math.inf
-    tag: float | None = None
-    kind = 0
-    number = -1
-    retries = 0
-    failed_connects = 0
-    _connecting: asyncio.Task[None] | None = None
-    _upload_mark = 0
+    # Slots make attributes quicker to read, which counts here.
+    __slots__ = (
+        "_connecting", "_origin", "_proxy", "_upload_mark", "backend", "backend_at", "client", "client_at",
+        "deadline", "failed_connects", "kind", "left_at", "number", "queued_at", "received_at", "relay",
+        "request", "retries", "sent_at", "tag", "tunnel", "upload", "upstream", "wants_input",
+    )  # fmt: skip
 
     def __init__(self, proxy: "Proxy", client: "Downstream", request: RequestHead) -> None:
         Job.__init__(self, 0.0)
-        self._proxy, self.request = proxy, request
+        self._proxy, self.request, self._origin = proxy, request, client.origin
         self.client: Downstream | None = client
-        self._origin = client.origin
+        self.upload: Upload | None = None
+        self.backend: Backend | None = None  # the one that holds a slot for it now
+        self.upstream: Upstream | None = None
+        self.relay: Relay | None = None
+        self._connecting: asyncio.Task[None] | None = None
+        self.tag: float | None = None
+        self.queued_at: float | None = None
+        self.sent_at: float | None = None
+        self.wants_input = self.tunnel = False
+        self.kind = self.number = self.retries = self.failed_connects = self._upload_mark = 0
+        self.left_at = self.deadline = math.inf
         # The last progress on each side, from which the time-outs count.
         self.received_at = self.client_at = self.backend_at = proxy.clock()
 
@@ -294,7 +292,7 @@ class Exchange(Job):
         self.sent_at = self.client_at = self.backend_at = now
         head = self._origin.forward(self.request, backend.authority)
         if self.upload is None:
-            upstream.write(head)
+            self._proxy.outbox.send(upstream.transport, head)  # nothing follows it before the reply
             self.deadline = now + config.timeouts.reply
         else:
             upstream.write(head + self.upload.take())

@@ -12,6 +12,7 @@ from cardlb import InputError
 from cardlb_service.backend import Backend
 from cardlb_service.config import Config
 from cardlb_service.learning.runner import Learning
+from cardlb_service.outbox import Outbox
 from cardlb_service.pool import BackendPool
 from cardlb_service.sizing import Sizer
 from cardlb_service.wire.heads import RequestHead
@@ -21,11 +22,13 @@ if TYPE_CHECKING:
     from cardlb_service.downstream import Downstream
     from cardlb_service.exchange import Exchange
 
+_BUSY_TICK_REQUESTS = 100
+
 
 class Outcome(NamedTuple):
     """A finished request. Times are on the proxy's clock."""
 
-    request: RequestHead
+    request: RequestHead | None  # only for the request log
     backend: Backend | None
     status: int
     error: str | None
@@ -66,6 +69,7 @@ class Proxy:
         self.exchanges: set[Exchange] = set()
         self.counts: Counter[str] = Counter()  # by a refusal's cause, and "retry"
         self.draining = False
+        self.outbox = Outbox()
         # Each is given the requests that ended since the last tick, which keeps its work off their path.
         self.observers: list[Callable[[list[Outcome]], None]] = []
         self._outcomes: list[Outcome] = []
@@ -92,9 +96,9 @@ class Proxy:
     def admit(self, exchange: "Exchange") -> None:
         """Raise a 503 if the request must be shed."""
         dispatcher, limits = self.pool.dispatcher, self.config.limits
-        self._require_backend()
-        if dispatcher.outstanding < len(dispatcher.workers) and not dispatcher.waiting:
+        if dispatcher.idle and not dispatcher.waiting:
             return
+        self._require_backend()
         if dispatcher.waiting >= limits.queued_requests:
             detail = f"{dispatcher.waiting} requests are waiting (limits.queued_requests)"
             raise Refusal(503, "queue_full", detail)
@@ -109,12 +113,20 @@ class Proxy:
     def record(
         self, job: "Exchange", backend: Backend | None, status: int, error: str | None, now: float
     ) -> None:
-        self._outcomes.append(
-            Outcome(
-                job.request, backend, status, error, job.tag, job.size, job.retries,
-                job.received_at, job.started_at, now,
-            )
-        )  # fmt: skip
+        request = job.request if self.config.request_log else None
+        values = (
+            request,
+            backend,
+            status,
+            error,
+            job.tag,
+            job.size,
+            job.retries,
+            job.received_at,
+            job.started_at,
+            now,
+        )
+        self._outcomes.append(tuple.__new__(Outcome, values))  # at half the cost of Outcome(...)
 
     def tick(self) -> None:
         """One sweep serves all time-outs, which costs far less than a timer for each request."""
@@ -128,6 +140,7 @@ class Proxy:
             exchange.send(now)
         self.pool.tidy(now)
         self.learning.tick(now)
+        self.outbox.batching = len(self._outcomes) > _BUSY_TICK_REQUESTS and len(self.connections) > 4
         self.flush()
 
     def flush(self) -> None:

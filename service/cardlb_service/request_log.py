@@ -10,6 +10,7 @@ from typing import BinaryIO
 
 from cardlb import InputError
 from cardlb_service.proxy import Outcome, Proxy
+from cardlb_service.wire.heads import RequestHead
 
 log = logging.getLogger("cardlb")
 
@@ -56,7 +57,9 @@ class RequestLog:
             self._lose(len(outcomes), "the disk is too slow")
             return
         epoch = time.time() - self._proxy.clock()
-        text = "".join([_line(outcome, epoch) for outcome in outcomes]).encode()
+        text = "".join(
+            [_line(outcome, outcome.request, epoch) for outcome in outcomes if outcome.request]
+        ).encode()
         self._pending.append((self._writer.submit(_append, self._file, text), len(text), len(outcomes)))
 
     def _lose(self, lines: int, reason: str) -> None:
@@ -75,8 +78,8 @@ def _text(raw: bytes | None) -> str | None:
     return None if raw is None else raw[:_TEXT_BYTES].decode(errors="backslashreplace")
 
 
-def _line(outcome: Outcome, epoch: float) -> str:
-    request, started_at = outcome.request, outcome.started_at
+def _line(outcome: Outcome, request: RequestHead, epoch: float) -> str:
+    started_at = outcome.started_at
     entry = {
         "format_version": FORMAT_VERSION,
         "time": round(epoch + outcome.received_at, 6),

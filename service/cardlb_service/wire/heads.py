@@ -11,6 +11,11 @@ _STATUS_LINE = re.compile(rb"HTTP/1\.([01]) ([1-9]\d\d)( [^\x00-\x08\x0a-\x1f\x7
 _NEVER_IN_A_HEAD = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]|(?<!\r)\n")
 # A Connection field may name others for removal, but not those that the next hop needs to read the message.
 _ESSENTIAL = frozenset([b"content-length", b"host"])
+_FOLD = re.compile(rb"\n[ \t]")
+
+Options = frozenset[bytes]  # the words of a Connection field
+_NO_OPTIONS: Options = frozenset()
+_USUAL_OPTIONS = {word: frozenset([word.lower()]) for word in (b"keep-alive", b"Keep-Alive", b"close")}
 
 
 class HeadReader:
@@ -45,51 +50,87 @@ class HeadReader:
         return None, b""
 
 
+class _FieldParser:
+    """One httptools parser for all heads, since making one costs as much as using it.
+
+    It reads the fields behind the status line of a reply that never has a body. So it is ready for the next
+    head at once, and it need not know the request's method, of which httptools has only a fixed list.
+    """
+
+    __slots__ = ("_feed", "_fields")
+
+    def __init__(self) -> None:
+        self._fields: dict[bytes, bytes] = {}
+        self._reset()
+
+    def parse(self, lines: bytes) -> dict[bytes, bytes]:
+        fields = self._fields = {}
+        try:
+            self._feed(b"HTTP/1.1 304 \r\n" + lines)
+        except (httptools.HttpParserError, httptools.HttpParserUpgrade) as error:
+            self._reset()
+            raise malformed(f"bad header field: {error}") from None
+        if _FOLD.search(lines):
+            raise malformed("a header field is folded over two lines")
+        return fields
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        fields, name = self._fields, name.lower()
+        fields[name] = fields[name] + b", " + value if name in fields else value
+
+    def _reset(self) -> None:
+        parser = httptools.HttpResponseParser(self)
+        parser.set_dangerous_leniencies(lenient_keep_alive=True)  # only: go on after Connection: close
+        self._feed = parser.feed_data
+
+
+_parse_fields = _FieldParser().parse
+
+
+def _read_fields(lines: bytes, http10: bool) -> tuple[dict[bytes, bytes], bool, int | None, Options, bool]:
+    """The fields, and what they say: chunked, length, connection options and keep-alive."""
+    fields = _parse_fields(lines)
+    coding, length = fields.get(b"transfer-encoding"), fields.get(b"content-length")
+    if coding is not None and (http10 or length is not None or coding.strip().lower() != b"chunked"):
+        raise malformed("Transfer-Encoding must be chunked alone, in HTTP/1.1, with no Content-Length")
+    options = _NO_OPTIONS
+    if given := fields.get(b"connection"):
+        options = _USUAL_OPTIONS.get(given) or frozenset(word.strip() for word in given.lower().split(b","))
+    keep_alive = b"close" not in options and (not http10 or b"keep-alive" in options)
+    try:
+        return fields, coding is not None, None if length is None else int(length), options, keep_alive
+    except ValueError:
+        raise malformed("Content-Length must be one number") from None
+
+
 class Head:
     """`fields` maps lower-case names to values, with repeats joined by commas."""
 
     __slots__ = ("_lines", "chunked", "connection", "fields", "http10", "keep_alive", "length")
 
-    def __init__(self, rest: bytes, http10: bool) -> None:
-        self.fields: dict[bytes, bytes] = {}
-        self._lines = rest[:-2]
-        self.http10 = http10
-        try:
-            # A stand-in first line, because httptools knows only a fixed list of methods.
-            httptools.HttpRequestParser(self).feed_data(b"PUT / HTTP/1.1\r\n" + rest)
-        except httptools.HttpParserUpgrade:
-            pass
-        except httptools.HttpParserError as error:
-            raise malformed(f"bad header field: {error}") from None
-        if b"\n " in rest or b"\n\t" in rest:
-            raise malformed("a header field is folded over two lines")
-
-        fields = self.fields
-        coding = fields.get(b"transfer-encoding")
-        length = fields.get(b"content-length")
-        self.chunked = coding is not None
-        if coding is not None and (http10 or length is not None or coding.strip().lower() != b"chunked"):
-            raise malformed("Transfer-Encoding must be chunked alone, in HTTP/1.1, with no Content-Length")
-        try:
-            self.length = None if length is None else int(length)
-        except ValueError:
-            raise malformed("Content-Length must be one number") from None
-        options = fields.get(b"connection")
-        self.connection = [word.strip() for word in options.lower().split(b",")] if options else []
-        self.keep_alive = b"close" not in self.connection and (not http10 or b"keep-alive" in self.connection)
-
-    def on_header(self, name: bytes, value: bytes) -> None:
-        fields, name = self.fields, name.lower()
-        fields[name] = fields[name] + b", " + value if name in fields else value
+    _lines: bytes
+    chunked: bool
+    connection: Options
+    fields: dict[bytes, bytes]
+    http10: bool
+    keep_alive: bool
+    length: int | None
 
     def lines_without(self, names: frozenset[bytes]) -> bytes:
         """The field lines, less `names` and those that the Connection field names."""
-        if self.connection:
-            names = names.union(self.connection) - _ESSENTIAL
-        if names.isdisjoint(self.fields):
-            return self._lines
-        lines = self._lines.splitlines(keepends=True)
-        return b"".join([line for line in lines if line.partition(b":")[0].lower() not in names])
+        lines, fields, options = self._lines, self.fields, self.connection
+        if options and not options <= names:
+            names = (names | options) - _ESSENTIAL
+        unwanted = names.intersection(fields)
+        if not unwanted:
+            return lines
+        if len(unwanted) == 1:  # usually Connection, which is quicker to cut out than to filter
+            mark, lowered = b"\n%b:" % min(unwanted), b"\n" + lines.lower()
+            start = lowered.find(mark)
+            if start >= 0 and start == lowered.rfind(mark):
+                return lines[:start] + lines[lines.index(b"\n", start) + 1 :]
+        kept = [line for line in lines.splitlines(True) if line.partition(b":")[0].lower() not in unwanted]
+        return b"".join(kept)
 
 
 class RequestHead(Head):
@@ -100,7 +141,11 @@ class RequestHead(Head):
         if line is None:
             raise malformed("the first line is not an HTTP/1.0 or HTTP/1.1 request")
         self.method, self.target, minor = line.groups()
-        Head.__init__(self, raw[line.end() :], minor == b"0")
+        rest, self.http10 = raw[line.end() :], minor == b"0"
+        self._lines = rest[:-2]
+        self.fields, self.chunked, self.length, self.connection, self.keep_alive = _read_fields(
+            rest, self.http10
+        )
         if b"," in self.fields.get(b"host", b""):
             raise malformed("there is more than one Host")
 
@@ -123,4 +168,8 @@ class ReplyHead(Head):
             raise malformed("the first line is not an HTTP/1.0 or HTTP/1.1 status")
         minor, status, self.reason = line.groups(b" ")
         self.status = int(status)
-        Head.__init__(self, raw[line.end() :], minor == b"0")
+        rest, self.http10 = raw[line.end() :], minor == b"0"
+        self._lines = rest[:-2]
+        self.fields, self.chunked, self.length, self.connection, self.keep_alive = _read_fields(
+            rest, self.http10
+        )

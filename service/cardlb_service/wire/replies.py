@@ -1,5 +1,7 @@
 """Turns a backend's reply into the bytes for the client."""
 
+import functools
+
 from cardlb_service.wire.bodies import Body, ChunkedBody, FixedBody, as_chunks
 from cardlb_service.wire.heads import HeadReader, ReplyHead, RequestHead
 from cardlb_service.wire.refusal import malformed
@@ -7,6 +9,17 @@ from cardlb_service.wire.requests import HOP_BY_HOP
 
 # A backend may be another cardlb, whose name for its own backend must not stand beside ours.
 _DROPPED = HOP_BY_HOP | {b"x-cardlb-backend"}
+_SHORT_HEAD_BYTES = 1024
+
+
+def _read(raw: bytes) -> tuple[ReplyHead, bytes]:
+    """A head, and the part of it that is passed on."""
+    head = ReplyHead(raw)
+    return head, b"HTTP/1.1 %d%b\r\n%b" % (head.status, head.reason, head.lines_without(_DROPPED))
+
+
+# Where replies are small and many, their heads repeat until Date moves on.
+_read_short = functools.lru_cache(256)(_read)
 
 
 class Relay:
@@ -35,7 +48,7 @@ class Relay:
             raw, data = self._heads.feed(data)
             if raw is None:
                 return out
-            out += self._translate(ReplyHead(raw))
+            out += self._translate(*(_read_short if len(raw) <= _SHORT_HEAD_BYTES else _read)(raw))
         body = self._body
         payload, rest = body.feed(data)
         if body.done:
@@ -51,7 +64,7 @@ class Relay:
         self.done = self._body.done = True
         return as_chunks(b"", self._body) if self._chunked else b""
 
-    def _translate(self, head: ReplyHead) -> bytes:
+    def _translate(self, head: ReplyHead, kept: bytes) -> bytes:
         request, status, added = self._request, head.status, self._added
         if status == 101:
             if not request.is_websocket:
@@ -59,13 +72,11 @@ class Relay:
             self._body, self.keep_client = Body(), False
             added += b"Connection: Upgrade\r\nUpgrade: websocket\r\n"
         elif status < 200:
-            if request.http10:
-                return b""
-            return b"HTTP/1.1 %d%b\r\n%b\r\n" % (status, head.reason, head.lines_without(_DROPPED))
+            return b"" if request.http10 else kept + b"\r\n"
         else:
             added += self._frame(head)
         self.status = status
-        return b"HTTP/1.1 %d%b\r\n%b%b\r\n" % (status, head.reason, head.lines_without(_DROPPED), added)
+        return kept + added + b"\r\n"
 
     def _frame(self, head: ReplyHead) -> bytes:
         """Choose how the body is read and written, and return the fields that say so."""
