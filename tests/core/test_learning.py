@@ -86,7 +86,7 @@ def test_one_absurd_tag_poisons_nothing(rng, count, unit):
 def test_the_recipe_comes_early_but_only_where_it_is_safe(rng, count, scv, load, source):
     plan = feed(Learner(), rng, weibull(rng, count, scv=scv), load=load)
     assert (plan.choice.source, plan.thresholds is None) == (source, source == "fallback")
-    assert plan.traffic.load == pytest.approx(load, rel=0.2)
+    assert plan.load == pytest.approx(load, rel=0.2)
 
 
 def test_routes_are_estimated_in_bounded_memory(rng):
@@ -121,7 +121,7 @@ def test_a_shift_is_followed_within_a_few_hundred_jobs(rng, mean, load):
     before = feed(learner, rng, weibull(rng, 10_000, scv=2))
     learner.adopt(before.recent, Choice("tuned", Shape((0.2, 0.4, 0.6, 0.8), (1, 1, 1))))
     plan = feed(learner, rng, weibull(rng, 500, mean, scv=2), load=load)
-    assert (plan.traffic.sizes.mean, plan.traffic.load) == pytest.approx((mean, load), rel=0.25)
+    assert (plan.recent.sizes.mean(), plan.load) == pytest.approx((mean, load), rel=0.25)
     learner.adopt(before.recent, Choice("tuned", Shape((0.2, 0.4, 0.6, 0.8), (1, 1, 1))))  # came too late
     assert learner.plan(FOUR).choice.source != "tuned"
 

@@ -22,6 +22,7 @@ from cardlb.shape import Shape
 from cardlb.thresholds import Thresholds
 
 WINDOW_JOBS = 200_000  # at scv 100, one job in 5,000 carries a tenth of the load
+_JOBS_PER_SPREAD = 4000  # this many times 1 + scv measure the load to 1.6%, so more are not looked at
 FIRST_REVIEW_JOBS = 600
 _CALIBRATION_JOBS = 20_000
 _RECIPE_JOBS = 200
@@ -79,7 +80,7 @@ class Plan:
     calibration: Calibration
     choice: Choice
     thresholds: Thresholds | None
-    traffic: Traffic | None = None
+    load: float | None = None
     recent: Recent | None = None
 
     @property
@@ -93,6 +94,7 @@ class Learner:
         self.choices: dict[tuple[str, int], Choice] = {}  # by policy and number of workers
         self.sizes_since = self.rate_since = 0  # the first jobs after the last shifts
         self.shifts = 0
+        self._span = WINDOW_JOBS  # how many of the latest jobs a refit looks at
         self._plan: Plan | None = None
         self._news = 0  # arrivals and completions since the last plan
         self._reviewed: tuple[tuple[str, int, int], int] | None = None
@@ -118,7 +120,7 @@ class Learner:
 
     def plan(self, context: Context) -> Plan:
         """The same object as before, unless enough has changed to be worth a refit."""
-        stale = self._news > self.window.length_since(self.rate_since) // 5
+        stale = self._news > min(self.window.length_since(self.rate_since), self._span) // 5
         if self._plan is None or stale or context != self._plan.context:
             self._plan, self._news = self._refit(context), 0
         return self._plan
@@ -143,7 +145,7 @@ class Learner:
             self._news = WINDOW_JOBS
 
     def _refit(self, context: Context) -> Plan:
-        rows = self.window.since(self.sizes_since)
+        rows = self.window.since(max(self.sizes_since, self.window.count - self._span))
         served = rows[-_CALIBRATION_JOBS:][~np.isnan(rows["seconds"][-_CALIBRATION_JOBS:])]
         calibration = self._plan.calibration if self._plan else Calibration()
         # Just after a shift, what was learned before it is still the best guess.
@@ -159,6 +161,8 @@ class Learner:
         if len(gaps) < _HELD_RECIPE_JOBS or not (speeds and gaps.any() and sizes.any() and estimates.any()):
             return Plan(context, calibration, choice, thresholds)
 
+        spread = np.mean(sizes**2) / sizes.mean() ** 2
+        self._span = max(int(min(_JOBS_PER_SPREAD * spread, WINDOW_JOBS)), _CALIBRATION_JOBS)
         traffic = Traffic(Empirical(estimates), float(sizes.mean() / gaps.mean() / sum(speeds)), speeds)
         if not context.pinned:
             choice = self.choices.get((context.policy, len(speeds))) or _first_choice(
@@ -177,7 +181,7 @@ class Learner:
             estimates[current],
             self.shifts,
         )
-        return Plan(context, calibration, choice, thresholds, traffic, recent)
+        return Plan(context, calibration, choice, thresholds, traffic.load, recent)
 
 
 def _first_choice(context: Context, traffic: Traffic, jobs: int) -> Choice:

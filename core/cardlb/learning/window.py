@@ -18,6 +18,7 @@ class Window:
 
     def __init__(self, capacity: int) -> None:
         self._rows = np.zeros(capacity, ROW)
+        self._rows["seconds"] = np.nan  # this also claims the memory now, rather than as traffic comes
         self.count = 0
 
     def add(self, arrivals: Rows) -> None:

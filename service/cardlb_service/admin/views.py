@@ -123,10 +123,10 @@ def view_policy(proxy: Proxy) -> PolicyView:
 
 def view_learning(proxy: Proxy) -> LearningView:
     learning = proxy.learning
-    traffic, calibration = learning.plan.traffic, learning.plan.calibration
+    calibration = learning.plan.calibration
     return LearningView(
         jobs=learning.jobs,
-        load=traffic.load if traffic else None,
+        load=learning.plan.load,
         curves=[TagCurve(source=kind, **curve._asdict()) for kind, curve in calibration.curves.items()],
         routes=len(calibration.routes),
         accuracy=TagAccuracy(**calibration.accuracy._asdict()) if calibration.accuracy else None,

@@ -4,6 +4,7 @@ Once the proxy runs, the learner is touched only in `_step`, which runs in a thr
 """
 
 import asyncio
+import ctypes
 import logging
 import struct
 import time
@@ -29,6 +30,8 @@ log = logging.getLogger("cardlb")
 
 _pack_arrival = struct.Struct("dqd").pack
 _pack_service = struct.Struct("qdq").pack
+# glibc keeps the memory of freed arrays, several times what the learner itself holds, unless told.
+_return_memory = getattr(ctypes.CDLL(None), "malloc_trim", lambda keep: None)
 _STEP_SECONDS = 0.1
 _STEP_CPU_SHARE = 0.02
 _SAVE_SECONDS = 60
@@ -141,6 +144,8 @@ class Learning:
         for verdict in verdicts:
             learner.adopt(*verdict)
         plan = learner.plan(context)
+        if plan is not self.plan:
+            _return_memory(0)
         if save and (path := self._proxy.config.learning.state_file):
             try:
                 saved_state.save(learner, path)
