@@ -11,7 +11,8 @@ if TYPE_CHECKING:
     from cardlb_loadtest.summary import Summary
 
 _BASELINE = "least-connections"
-_POLICIES = ("reserve", "card", "lwl", _BASELINE, "round-robin")
+_WATCHED = "card"
+_POLICIES = ("reserve", _WATCHED, "lwl", _BASELINE, "round-robin")
 
 
 def demo(
@@ -39,7 +40,7 @@ def demo(
         bed.wait_ready()
         proxies = {policy: bed.start_cardlb(pool, "--policy", policy) for policy, pool in pools.items()}
         bed.wait_ready()
-        note(f"Watch {_POLICIES[0]} at {proxies[_POLICIES[0]].admin_url}/v1/state")
+        note(f"Watch {_WATCHED} at work on its live page: {proxies[_WATCHED].admin_url}/")
         note(f"Sending each the same {len(schedule):,} requests over {schedule.span_s:.0f} s.")
         note(f"Arrivals are Poisson. Most jobs are tiny and a few take seconds ({scenario.sizes}).")
         note(f"A short trace misses its nominal load, so time is scaled to offer exactly {scenario.load}.")

@@ -12,6 +12,7 @@ from cardlb import InputError
 from cardlb_service.admin import views
 from cardlb_service.admin.guard import Guard
 from cardlb_service.admin.metrics import Metrics
+from cardlb_service.admin.page import add_page
 from cardlb_service.backend import Backend
 from cardlb_service.config import BackendSpec, Params, PolicyName, Section
 from cardlb_service.config_loader import describe_problems
@@ -62,6 +63,7 @@ def create_admin(proxy: Proxy, control: Control) -> FastAPI:
     bearer = [Depends(HTTPBearer(auto_error=False))]
     for router in (_proxy_routes(proxy, control), _backend_routes(proxy, control)):
         app.include_router(router, prefix="/v1", dependencies=bearer)
+    add_page(app, proxy)
     return app
 
 

@@ -13,6 +13,10 @@ from cardlb_service.config import Config
 MAX_BODY_BYTES = 2**20
 _PROBES = ("/healthz", "/readyz")
 _PRIVATE = ("/v1", "/metrics")
+_CONTENT_POLICY = (
+    "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
+    "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
+)
 
 
 def is_loopback(host: str) -> bool:
@@ -33,6 +37,8 @@ class Guard:
                 headers["X-Frame-Options"] = "DENY"
                 headers["X-Content-Type-Options"] = "nosniff"
                 headers["Cache-Control"] = "no-store"
+                if scope["path"] != "/docs":  # Swagger UI comes from the web
+                    headers["Content-Security-Policy"] = _CONTENT_POLICY
             await send(message)
 
         app = self._app

@@ -1,0 +1,88 @@
+"""The workers' lines and the central queue, as blocks to draw."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterable, Sequence
+from itertools import islice
+from typing import Any
+
+from cardlb import Dispatcher
+from cardlb.ledger import Job, work_left
+from cardlb_service.admin.views import backend_name
+
+MAX_WORKERS = 24
+MAX_LINE_JOBS = 60
+MAX_HELD_JOBS = 150
+_TONES = 5  # the style sheet's colours, from the smallest jobs to the largest
+_CUTS_FOR_COLOUR = (0.01, 0.1, 1.0, 10.0)  # under a policy that has none of its own
+
+
+def spread(count: int, most: int) -> Sequence[int]:
+    """At most `most` positions out of `count`, evenly spaced from the first to the last."""
+    return range(count) if count <= most else [step * (count - 1) // (most - 1) for step in range(most)]
+
+
+def tone(size: float, size_cuts: Sequence[float]) -> int:
+    cuts = size_cuts or _CUTS_FOR_COLOUR
+    return band_tone(bisect_right(cuts, size), cuts)
+
+
+def band_tone(band: int, size_cuts: Sequence[float]) -> int:
+    return round(band / len(size_cuts) * (_TONES - 1))
+
+
+def view_queues(dispatcher: Dispatcher[Any], now: float) -> dict[str, Any]:
+    policy, overrun, workers = dispatcher.policy, dispatcher.overrun, dispatcher.workers
+    cuts = dispatcher.thresholds.size_cuts if dispatcher.thresholds else ()
+    acting = policy if dispatcher.thresholds else policy.fallback
+    if acting.ranked:
+        workers = sorted(workers, key=lambda worker: worker.work(now, overrun) or -worker.speed)
+
+    def blocks(jobs: Iterable[Job], most: int, speed: float = 1.0) -> list[tuple[float, int]]:
+        return [(round(job.size / speed, 6), tone(job.size, cuts)) for job in islice(jobs, most)]
+
+    def lane(position: int) -> dict[str, Any]:
+        worker = workers[position]
+        backend, job, running = worker.owner, worker.running, None
+        if job is not None:
+            left = work_left(job.size / worker.speed, now - worker.started_at, overrun)
+            running = left, tone(job.size, cuts)
+        return {
+            "position": position + 1,
+            "backend": backend_name(backend),
+            "slot": backend.workers.index(worker) + 1 if backend.slots > 1 else None,
+            "work": worker.work(now, overrun),
+            "limit": _work_limit(dispatcher, position),
+            "running": running,
+            "waiting": len(worker.line),
+            "line": blocks(worker.line, MAX_LINE_JOBS, worker.speed),
+        }
+
+    held = None
+    if policy.holding:
+        oldest = next(iter(dispatcher.held), None)
+        held = {
+            "waiting": dispatcher.waiting,
+            "work": dispatcher.waiting_size,
+            "longest_wait": now - oldest.arrived_at if oldest else None,
+            "line": blocks(dispatcher.held, MAX_HELD_JOBS),
+        }
+    return {
+        "ranked": acting.ranked,
+        "acts_as": acting.name,
+        "workers": len(workers),
+        "lanes": [lane(position) for position in spread(len(workers), MAX_WORKERS)],
+        "held": held,
+    }
+
+
+def _work_limit(dispatcher: Dispatcher[Any], position: int) -> float | None:
+    policy, last = dispatcher.policy, len(dispatcher.workers) - 1
+    limits = dispatcher.thresholds.work_limits if dispatcher.thresholds else ()
+    if policy.holding or not limits or position == last:
+        return None
+    if len(limits) < last:  # three-threshold CARD has one limit, for whichever is the short worker
+        if policy.ranked and position:
+            return None
+        position = 0
+    return limits[position] if limits[position] < math.inf else None

@@ -1,0 +1,86 @@
+"""The live page: its files, and the one route that feeds it."""
+
+import heapq
+import time
+from pathlib import Path
+from typing import Any
+
+from fastapi import FastAPI
+from fastapi.responses import FileResponse, JSONResponse
+from fastapi.staticfiles import StaticFiles
+
+from cardlb.policies import POLICIES
+from cardlb_service.admin import views
+from cardlb_service.admin.live.queues import view_queues
+from cardlb_service.admin.live.sizes import Sizes
+from cardlb_service.admin.live.traffic import Traffic
+from cardlb_service.learning.runner import Change
+from cardlb_service.proxy import Proxy
+
+MAX_BACKENDS = 24
+_MAX_CHANGES = 5
+_MAX_CHANGE_VALUES = 6
+_REFRESH_SECONDS = 0.3
+_CPU_SHARE = 0.01  # of the proxy's thread, for each open page
+_STATIC = Path(__file__).with_name("static")
+
+
+def add_page(app: FastAPI, proxy: Proxy) -> None:
+    sizes, traffic = Sizes(proxy), Traffic(proxy)
+    app.mount("/static", StaticFiles(directory=_STATIC))
+
+    @app.get("/", include_in_schema=False)
+    async def page() -> FileResponse:
+        return FileResponse(_STATIC / "index.html")
+
+    @app.get("/v1/live", include_in_schema=False)
+    async def live(backend: str = "") -> JSONResponse:
+        """The page's own data, outside the stable API: it changes whenever the page does."""
+        distribution = await sizes.view()
+        started = time.thread_time()
+        view = {
+            **_summary(proxy),
+            "queues": view_queues(proxy.pool.dispatcher, proxy.clock()),
+            "sizes": distribution,
+            "traffic": traffic.view(),
+            "backends": _backends(proxy, backend),
+            "changes": [_change(change) for change in list(proxy.learning.changes)[::-1][:_MAX_CHANGES]],
+        }
+        view["refresh_seconds"] = max(_REFRESH_SECONDS, (time.thread_time() - started) / _CPU_SHARE)
+        return JSONResponse(view)
+
+
+def _summary(proxy: Proxy) -> dict[str, Any]:
+    """As /v1/state, without the parts that grow with the pool."""
+    dispatcher, shared = proxy.pool.dispatcher, views.view_shared(proxy)
+    return {
+        **views.view_policy(proxy).model_dump(exclude={"params"}),
+        "draining": proxy.draining,
+        "outstanding": dispatcher.outstanding,
+        "waiting": dispatcher.waiting,
+        "learning": views.view_learning(proxy).model_dump(include={"jobs", "load", "accuracy"}),
+        "shared": shared and shared.model_dump(),
+        "policies": {name: policy.summary for name, policy in POLICIES.items()},
+    }
+
+
+def _backends(proxy: Proxy, search: str) -> dict[str, Any]:
+    """In the pool's order. If some must be left out, it is those that are in service."""
+    everyone = proxy.pool.backends.values()
+    found = [backend for backend in everyone if search in backend.url]
+    in_service = [backend.enabled and backend.healthy for backend in found]
+    shown = sorted(heapq.nsmallest(MAX_BACKENDS, range(len(found)), key=in_service.__getitem__))
+    return {
+        "count": len(everyone),
+        "in_service": sum(backend.enabled and backend.healthy for backend in everyone),
+        "found": len(found),
+        "shown": [views.view_backend(proxy, found[index]).model_dump() for index in shown],
+    }
+
+
+def _change(change: Change) -> dict[str, Any]:
+    params = {
+        name: {"first": values[:_MAX_CHANGE_VALUES], "count": len(values)}
+        for name, values in (change.params or {}).items()
+    }
+    return {**vars(change), "params": params}

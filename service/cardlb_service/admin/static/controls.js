@@ -1,0 +1,83 @@
+// What changes the proxy: the policy form and the backends. Their elements are kept, and so is the focus.
+
+import { call, explain } from "./api.js";
+import { byId, cell, element, fill, setText } from "./dom.js";
+import { number, whole } from "./format.js";
+
+const SUCCESS_SECONDS = 4;
+const FAILURE_SECONDS = 20;
+const rows = new Map();
+let changed, outcomeTimer, policyInForce;
+
+export function onChange(listener) {
+  changed = listener;
+}
+
+async function act(request, success, failure) {
+  const error = await request.then(() => null, (error) => error);
+  const outcome = byId("outcome");
+  outcome.className = error ? "bad" : "good";
+  outcome.textContent = error ? `${failure}: ${explain(error)}` : success;
+  clearTimeout(outcomeTimer);
+  outcomeTimer = setTimeout(() => setText(outcome, ""), 1000 * (error ? FAILURE_SECONDS : SUCCESS_SECONDS));
+  changed();
+}
+
+export function drawPolicy({ policy, policies }) {
+  const select = byId("policy");
+  if (!select.length) {
+    for (const [name, title] of Object.entries(policies)) select.add(Object.assign(new Option(name), { title }));
+  }
+  // Only a change moves the selection, or each refresh would undo a choice that is being made.
+  if (policy !== policyInForce) select.value = policyInForce = policy;
+}
+
+byId("policy-form").addEventListener("submit", async (event) => {
+  event.preventDefault();
+  const policy = byId("policy").value;
+  await act(call("PUT", "policy", { body: { policy } }), `Switched to ${policy}.`, `Could not switch to ${policy}`);
+  policyInForce = null;
+});
+
+function newRow(name) {
+  const button = element("button");
+  button.addEventListener("click", () => {
+    const action = button.value;
+    const request = call("POST", `backends/${encodeURIComponent(name)}/${action}`);
+    act(request, `${name} is ${action === "drain" ? "drained" : "enabled"}.`, `Could not ${action} ${name}`);
+  });
+  const middle = ["text", "minor", "minor"].map((className) => element("td", className));
+  return element("tr", "", Object.assign(cell(name), { title: name }), ...middle, cell(button));
+}
+
+function health({ enabled, healthy, trouble, jobs }) {
+  const [label, mood] = !enabled
+    ? [jobs ? "Draining" : "Drained", "warn"]
+    : healthy ? ["Healthy", "good"] : ["Down", "bad"];
+  return [element("span", `badge ${mood}`, label), ...(trouble ? [element("small", "", trouble)] : [])];
+}
+
+export function drawBackends({ backends: { count, found, shown } }) {
+  const body = byId("backends"), search = byId("search");
+  for (const [name, row] of rows) {
+    if (shown.some((backend) => backend.name === name)) continue;
+    row.remove();
+    rows.delete(name);
+  }
+  shown.forEach((backend, index) => {
+    if (!rows.has(backend.name)) rows.set(backend.name, newRow(backend.name));
+    const row = rows.get(backend.name), button = row.querySelector("button");
+    if (body.children[index] !== row) body.insertBefore(row, body.children[index] ?? null);
+    fill(row.cells[1], health(backend));
+    setText(row.cells[2], `×${number(backend.speed)}`);
+    setText(row.cells[3], whole(backend.jobs));
+    setText(button, backend.enabled ? "Drain" : "Enable");
+    button.value = button.textContent.toLowerCase();
+    button.setAttribute("aria-label", `${button.textContent} ${backend.name}`);
+  });
+  if (count > shown.length) search.hidden = false;
+  let note = "A drained backend ends its running jobs and gets no more.";
+  if (found > shown.length) note = `Showing ${shown.length} of ${whole(found)}, with those that are down or drained.`;
+  if (!found) note = count ? "No backend has that in its name." : "There are no backends.";
+  setText(byId("backends-note"), note);
+}

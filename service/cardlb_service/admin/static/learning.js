@@ -1,0 +1,32 @@
+// What the proxy has learned: how good the tags are, and its latest thresholds.
+
+import { byId, element, figure, fill, setText } from "./dom.js";
+import { clock, count, duration, percent, whole } from "./format.js";
+
+export function drawTags({ learning: { accuracy } }) {
+  const note = accuracy ? "Estimates against measured service times." : "Too few jobs have ended to judge their tags.";
+  setText(byId("tags-note"), note);
+  fill(byId("tags"), !accuracy ? [] : [
+    figure("Correlation", accuracy.correlation.toFixed(2), "1 is exact, 0 useless"),
+    figure("Typical error", `×${accuracy.typical_error.toFixed(2)}`, "half are within this"),
+    figure("Overrun", percent(accuracy.overrun), "mean excess of late jobs"),
+  ]);
+}
+
+function listed([name, { first, count }]) {
+  const values = first.map((seconds) => (seconds === null ? "none" : duration(seconds))).join(", ");
+  const more = count > first.length ? ` and ${whole(count - first.length)} more` : "";
+  return element("small", "", `${name.replace("_", " ")}: ${values}${more}`);
+}
+
+function changeItem({ time, policy, workers, source, params, predicted_gain: gain }) {
+  const title = ` for ${policy} on ${count(workers, "worker")}`;
+  const promise = gain === null ? "" : `, predicted to lower the mean by ${percent(gain)}`;
+  const heading = [element("time", "", clock(time)), element("b", "", source), title + promise];
+  return element("li", "", ...heading, ...Object.entries(params).map(listed));
+}
+
+export function drawChanges({ changes }) {
+  setText(byId("changes-note"), changes.length ? "The latest first." : "None so far.");
+  fill(byId("changes"), changes.map(changeItem));
+}

@@ -1,0 +1,102 @@
+// Each worker's line as blocks against its work limit, and the central queue.
+
+import { axis, byId, element, fill, placed, setText, toned } from "./dom.js";
+import { count, duration, whole } from "./format.js";
+
+const SHRINK_AFTER_MS = 6000;
+let fullSeconds = 0, neededAt = 0;
+
+// The axis grows at once but shrinks late, so that the picture does not keep jumping.
+function fitAxis(lanes) {
+  const work = Math.max(...lanes.map((lane) => lane.work));
+  const limit = Math.max(...lanes.map((lane) => lane.limit));
+  // A limit far above any work would squeeze the jobs out of sight.
+  const needed = Math.max(work, Math.min(1.1 * limit, 50 * (work || limit))) || fullSeconds || 1;
+  const decade = 10 ** Math.floor(Math.log10(Math.max(needed, 0.001)));
+  const fitting = decade * [1, 2, 5, 10, 20].find((step) => step * decade >= needed);
+  if (fitting >= fullSeconds || performance.now() > neededAt + SHRINK_AFTER_MS) {
+    fullSeconds = fitting;
+    neededAt = performance.now();
+  }
+}
+
+// On a linear axis, the short lines that CARD protects would be too small to see.
+const along = (seconds) => Math.sqrt(Math.min(seconds / fullSeconds, 1));
+
+function block(className, [seconds, tone]) {
+  return Object.assign(toned(`block ${className}`, tone), { title: duration(seconds) });
+}
+
+function track(lane) {
+  const node = element("div", "track");
+  let start = 0;
+  const add = (className, job) => {
+    const left = along(start);
+    start += job[0];
+    node.append(placed(block(className, job), { left, width: along(start) - left }));
+  };
+  if (lane.running) add("running", lane.running);
+  else node.append(element("small", "", "idle"));
+  for (const job of lane.line) add("", job);
+  if (lane.waiting > lane.line.length) add("rest", [Math.max(lane.work - start, 0), "none"]);
+  if (lane.limit !== null) {
+    const label = element("span", "", `limit ${duration(lane.limit)}`), left = along(lane.limit);
+    node.append(placed(element("div", left === 1 ? "limit beyond" : "limit", label), { left }));
+  }
+  return node;
+}
+
+function drawLane(lane) {
+  const name = lane.slot ? `${lane.backend} #${lane.slot}` : lane.backend;
+  const who = element("div", "who", element("b", "", whole(lane.position)), element("span", "", name));
+  who.title = name;
+  const work = element("b", lane.limit !== null && lane.work > lane.limit ? "warn" : "", duration(lane.work));
+  const jobs = element("small", "", count(lane.waiting + (lane.running ? 1 : 0), "job"));
+  const total = element("div", "total", ...(lane.running ? [work, " "] : []), jobs);
+  const node = element("div", "lane", who, track(lane), total);
+  node.setAttribute("role", "listitem");
+  return node;
+}
+
+function drawHeld({ waiting, work, longest_wait, line }) {
+  let text = "empty";
+  if (waiting) text = `${count(waiting, "job")}, ${duration(work)} of work. The oldest, on the left, has waited ${duration(longest_wait)}`;
+  if (waiting > line.length) text += `. ${whole(waiting - line.length)} newer ones are not drawn`;
+  const blocks = line.map((job) => placed(block("", job), { width: along(job[0]) / 2 }));
+  return [
+    element("p", "", element("b", "", "Central queue "), element("small", "", text)),
+    element("div", line.length > 60 ? "pile crowded" : "pile", ...blocks),
+  ];
+}
+
+function describe({ policy, policies, queues, learning }, limited) {
+  if (!learning.jobs) return "No request has come yet. Send some to the proxy's port, or try cardlb loadtest.";
+  const acting = queues.acts_as;
+  let text = `${policy}: ${policies[policy]}.`;
+  if (acting !== policy) text = `${policy} has no thresholds in force, so it acts as ${acting}: ${policies[acting]}.`;
+  if (queues.ranked && acting !== "lwl") text += " Rank 1 has the least work.";
+  if (limited && policy === "dice") text += " A job fits if it keeps the work under the limit.";
+  else if (limited) text += " Past its limit, a worker leaves its band's jobs to a later one.";
+  return text;
+}
+
+export function drawQueues(live) {
+  const { lanes, held, workers } = live.queues;
+  const limited = lanes.some((lane) => lane.limit !== null);
+  fitAxis(lanes.length ? lanes : [{ work: 0, limit: null }]);
+  setText(byId("queues-note"), describe(live, limited));
+  byId("limit-key").hidden = !limited;
+  byId("held").hidden = !held;
+  fill(byId("held"), held ? drawHeld(held) : []);
+  byId("lanes").classList.toggle("crowded", lanes.length > 8);
+  fill(byId("lanes"), lanes.map(drawLane));
+  const ticks = [0, 0.02, 0.1, 0.25, 0.5, 1].map((share) => [Math.sqrt(share), duration(share * fullSeconds)]);
+  fill(byId("lanes-axis"), lanes.length ? [axis(ticks)] : []);
+
+  const notes = [lanes.length ? "Work left, on a square-root scale." : "No worker may take jobs."];
+  if (workers > lanes.length) notes.push(`Showing ${lanes.length} of ${whole(workers)} workers, evenly spaced.`);
+  const merged = lanes.reduce((sum, lane) => sum + lane.waiting - lane.line.length, 0);
+  if (merged) notes.push(`Grey stands for ${count(merged, "more job")}.`);
+  if (live.shared) notes.push("Only this replica's jobs are drawn, so ranks and work may differ from the shared ledger's.");
+  setText(byId("lanes-note"), notes.join(" "));
+}

@@ -1,0 +1,46 @@
+// How the proxy is doing: warnings, the headline figures and response times.
+
+import { barCell, byId, cell, element, figure, fill, setText } from "./dom.js";
+import { count, duration, number, percent, range, whole } from "./format.js";
+
+const THRESHOLDS = {
+  fallback: "no thresholds",
+  recipe: "thresholds by recipe",
+  tuned: "tuned thresholds",
+  pinned: "pinned thresholds",
+};
+
+export function warningsOf({ shared, draining, backends }) {
+  return [
+    shared?.connected === false &&
+      "Redis is out of reach. This replica serves on from its own view, and does not see the other replicas' jobs.",
+    draining && "The proxy is shutting down, and serves only the requests that have begun.",
+    !backends.in_service && "No backend is both healthy and enabled.",
+  ].filter(Boolean);
+}
+
+export function drawFigures({ policy, source, traffic, learning, outstanding, waiting, backends, queues, shared }) {
+  const short = backends.in_service < backends.count;
+  const replicas = shared?.connected ? `, ${count(shared.replicas, "replica")}` : "";
+  fill(byId("figures"), [
+    figure("Policy", policy, THRESHOLDS[source]),
+    figure("Requests a second", number(traffic.rate), "over the last 10 s"),
+    figure("Mean response", duration(traffic.mean), "of recent requests"),
+    figure("Load", percent(learning.load), "of capacity, as learned", learning.load >= 1 ? "bad" : ""),
+    figure("Waiting", whole(waiting), `and ${whole(outstanding - waiting)} running`),
+    figure("Backends in service", `${whole(backends.in_service)} of ${whole(backends.count)}`,
+      count(queues.workers, "worker") + replicas, short ? "warn" : ""),
+  ]);
+}
+
+export function drawTimes({ traffic: { requests, classes } }) {
+  const note = requests
+    ? `Means of ${count(requests, "request")} from the last minute, by measured service time.`
+    : "No request was served in the last minute.";
+  setText(byId("times-note"), note);
+  const longest = Math.max(...classes.map((each) => each.wait));
+  fill(byId("times"), classes.map((each) => element(
+    "tr", "", cell(range(each)), element("td", "minor", percent(each.share)), cell(duration(each.wait)),
+    barCell(each.wait / longest), cell(duration(each.mean)), cell(duration(each.p99)),
+  )));
+}

@@ -1,0 +1,52 @@
+// The what-if table. A replay costs the proxy's machine CPU time, so it is asked for rarely.
+
+import { call, explain } from "./api.js";
+import { barCell, byId, cell, element, fill, setText } from "./dom.js";
+import { clock, count, duration } from "./format.js";
+
+const FRESH_MS = 60_000;
+const RETRY_MS = 10_000;
+const FEW_JOBS = 2000;
+const PATIENCE_SECONDS = 180;
+let asking = false, askedAt = -Infinity, shownSetup = null, shownJobs = 0;
+
+const setupOf = (policy, workers) => `${policy} on ${count(workers, "worker")}`;
+
+function draw({ time, jobs, results }) {
+  const [present] = results;
+  shownSetup = setupOf(present.policy, present.workers);
+  const note = `Simulated, not measured: ${count(jobs, "recent job")} replayed at ${clock(time)}.`;
+  shownJobs = jobs;
+  setText(byId("what-if-note"), jobs < FEW_JOBS ? `${note} So few give only a rough idea.` : note);
+  // One hopeless policy must not flatten the other bars.
+  const longest = Math.min(Math.max(...results.map((row) => row.mean)), 4 * present.mean);
+  fill(byId("what-if"), [...results].sort((a, b) => a.mean - b.mean).map((row) => {
+    const name = row.workers === present.workers && row !== present ? row.policy : setupOf(row.policy, row.workers);
+    return element(
+      "tr", row === present ? "present" : "", element("td", "text", row.load >= 1 ? `${name} (overloaded)` : name),
+      cell(duration(row.mean)), barCell(Math.min(row.mean / longest, 1)),
+      element("td", "minor", duration(row.p50)), cell(duration(row.p99)),
+    );
+  }));
+}
+
+function showOnly(note) {
+  shownSetup = null;
+  fill(byId("what-if"), []);
+  setText(byId("what-if-note"), note);
+}
+
+export async function followWhatIf({ policy, queues, sizes, learning }) {
+  if (asking) return;
+  if (!sizes) return showOnly("Other policies are simulated on your traffic after about 30 requests.");
+  if (learning.load === null) return; // the proxy is between two plans, and would refuse
+  const outgrown = shownJobs < FEW_JOBS && sizes.jobs > 1.5 * shownJobs;
+  const current = shownSetup === setupOf(policy, queues.workers) && !outgrown;
+  if (performance.now() < askedAt + (current ? FRESH_MS : RETRY_MS)) return;
+  if (!shownSetup) showOnly("Replaying recent traffic under each policy. The first time can take half a minute …");
+  asking = true;
+  await call("GET", "what-if", { patienceSeconds: PATIENCE_SECONDS })
+    .then(draw, (error) => showOnly(`No prediction for now: ${explain(error)}.`));
+  asking = false;
+  askedAt = performance.now();
+}
