@@ -18,6 +18,7 @@ def serve(
     max_wait: Annotated[
         float | None, Option(metavar="SECONDS", help="A held job then goes next. [default: 900]")
     ] = None,
+    redis: Annotated[str | None, Option(metavar="URL", help="Share the ledger with other replicas.")] = None,
     host: Annotated[str | None, Option(help="Address to listen on. [default: 127.0.0.1]")] = None,
     port: Annotated[int | None, Option(help="[default: 8080]")] = None,
     admin_host: Annotated[
@@ -44,6 +45,7 @@ def serve(
         "slots": slots,
         "queue": queue,
         "max_wait": max_wait,
+        "redis": redis,
         "host": host,
         "port": port,
         "admin_host": admin_host,

@@ -36,6 +36,10 @@ def status(
             f"Load {learning['load']:.2f}. Estimates match the times at r = {accuracy['correlation']:.2f}, "
             f"and half are within a factor of {accuracy['typical_error']:.2f}."
         )
+    if (shared := state["shared"]) and shared["connected"]:
+        print(f"Sharing a ledger of {shared['outstanding']} jobs among {shared['replicas']} replicas.")
+    elif shared:
+        print(f"Serving from its own view, since Redis is out of reach: {shared['trouble']}")
     backends = state["backends"]
     print_table(
         ["Backend", "state", "slots", "speed", "jobs", "work, s"],

@@ -2,7 +2,7 @@
 
 import math
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Generic, TypeVar, cast
 
 from cardlb.held_queue import HeldQueue
@@ -13,6 +13,7 @@ from cardlb.rules import Arrival, LastWorker, Limits, always
 from cardlb.thresholds import Thresholds
 
 J = TypeVar("J", bound=Job)
+W = TypeVar("W", bound=Worker)
 
 
 class Dispatcher(Generic[J]):
@@ -62,6 +63,11 @@ class Dispatcher(Generic[J]):
         return len(self._jobs)
 
     @property
+    def held(self) -> Iterable[J]:
+        """The jobs that wait in the central queue, oldest first."""
+        return self._held
+
+    @property
     def idle(self) -> int:
         return len(self._roster.idle)
 
@@ -74,12 +80,20 @@ class Dispatcher(Generic[J]):
         return max(self._waiting_size, 0.0)
 
     def submit(self, job: J, now: float) -> Sequence[J]:
-        if job in self._jobs:
-            raise ValueError("the job is already in the ledger")
-        job.arrived_at, job.started_at, job.worker = now, None, None
-        self._jobs[job] = None
-        self._waiting_size += job.size
+        self._enter(job, now)
         return self._place(job, now) or self.advance(now)
+
+    def choose_among(self, workers: Sequence[W], size: float, number: int, now: float) -> W:
+        """The policy's choice for job `number` in a ledger that is kept elsewhere, of as many workers."""
+        turn, policy = number % len(workers), self._acting
+        roster = Roster(workers, workers[turn:])  # idle workers take turns
+        arrival = Arrival(size, self._draw(), number)
+        return cast(W, roster.choose(policy.rule, policy.ranked, arrival, self._limits, now, self.overrun))
+
+    def charge(self, job: J, worker: Worker, now: float) -> Sequence[J]:
+        """Submit a job whose worker has been chosen already."""
+        self._enter(job, now)
+        return self._assign(job, worker, now)
 
     def release(self, job: J, now: float) -> Sequence[J]:
         """Take a job off the ledger, whether it ran or still waits. A second call does nothing."""
@@ -148,6 +162,13 @@ class Dispatcher(Generic[J]):
         fitted = self._fitted or Thresholds()
         self._limits = Limits(fitted.size_cuts, fitted.work_limits)
 
+    def _enter(self, job: J, now: float) -> None:
+        if job in self._jobs:
+            raise ValueError("the job is already in the ledger")
+        job.arrived_at, job.started_at, job.worker = now, None, None
+        self._jobs[job] = None
+        self._waiting_size += job.size
+
     def _place(self, job: J, now: float) -> Sequence[J]:
         roster, policy = self._roster, self._acting
         if policy.holding or not roster.workers:
@@ -156,8 +177,11 @@ class Dispatcher(Generic[J]):
         arrival = Arrival(job.size, self._draw(), self._placed)
         self._placed += 1
         worker = roster.choose(policy.rule, policy.ranked, arrival, self._limits, now, self.overrun)
+        return self._assign(job, worker, now)
+
+    def _assign(self, job: J, worker: Worker, now: float) -> Sequence[J]:
         if worker.running is None:
-            roster.idle.remove(worker)
+            self._roster.mark_busy(worker)
             self._start(job, worker, now)
             return (job,)
         worker.enqueue(job)

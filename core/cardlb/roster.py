@@ -43,6 +43,10 @@ class Roster:
     def __contains__(self, worker: Worker) -> bool:
         return worker in self._members
 
+    def mark_busy(self, worker: Worker) -> None:
+        if worker in self._members:
+            self.idle.remove(worker)
+
     def mark_idle(self, worker: Worker) -> None:
         if worker not in self._members:
             return

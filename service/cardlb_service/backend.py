@@ -5,22 +5,27 @@ from zlib import crc32
 
 from cardlb import Worker
 from cardlb_service.config import BackendSpec
+from cardlb_service.discovery import Discovered
 from cardlb_service.upstream import Connections
+
+
+def backend_number(url: str) -> int:
+    """Names a backend in learned state, across restarts and replicas."""
+    return crc32(url.encode())
 
 
 class Backend:
     def __init__(self, spec: BackendSpec) -> None:
-        parts = urlsplit(spec.url)
+        self.origin = spec.origin if isinstance(spec, Discovered) else spec.url  # as the user wrote it
+        parts, address = urlsplit(self.origin), urlsplit(spec.url).hostname or ""
         self.spec = spec
         self.url = spec.url
-        self.number = crc32(self.url.encode())  # names it in learned state, across restarts
+        self.number = backend_number(self.url)
         self.secure = parts.scheme == "https"
         self.authority = parts.netloc.encode()
         self.name_field = b"X-Cardlb-Backend: %b\r\n" % self.url.encode()
         self.hostname = parts.hostname or ""
-        self.connections = Connections(
-            self.hostname, parts.port or (443 if self.secure else 80), self.hostname
-        )
+        self.connections = Connections(address, parts.port or (443 if self.secure else 80), self.hostname)
 
         self.workers: list[Worker] = []  # one for each slot that it has ever had
         self.slots = 0

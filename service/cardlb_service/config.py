@@ -43,6 +43,7 @@ class BackendSpec(Section):
     url: str
     slots: Slots | None = None  # the top-level `slots` unless given
     speed: Annotated[float, Field(ge=0.001, le=1000)] | None = None
+    discover: bool = True  # a name with several addresses is one backend for each
 
     @model_validator(mode="before")
     @classmethod
@@ -183,6 +184,8 @@ class Config(Section):
     max_wait: Seconds | None = None  # a held job then goes next; half of timeouts.queue unless given
     slots: Slots = 1
     queue: Literal["proxy", "worker"] = "proxy"
+    redis: SecretStr | None = None  # its URL may hold a password
+    discovery_interval: Annotated[float, Field(ge=0.1)] = 5
     host: str = "127.0.0.1"
     port: Port = 8080
     admin_host: str = "127.0.0.1"

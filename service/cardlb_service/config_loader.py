@@ -90,7 +90,7 @@ def _describe(problem: Mapping[str, Any]) -> str:
         close = difflib.get_close_matches(place, _setting_names(), n=1)
         return f"{place} is not a setting" + (f" (did you mean {close[0]}?)" if close else "")
     message = str(problem["msg"]).removeprefix("Value error, ")
-    if problem["type"] not in ("value_error", "missing") and place != "admin_token":
+    if problem["type"] not in ("value_error", "missing") and place not in ("admin_token", "redis"):
         message += f", not {problem['input']!r:.60}"
     return f"{place}: {message}" if place else message
 

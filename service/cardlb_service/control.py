@@ -10,12 +10,13 @@ from cardlb.policies import check_queue, get_policy
 from cardlb_service.admin.guard import is_loopback
 from cardlb_service.backend import Backend
 from cardlb_service.config import BackendSpec, Config, Params
+from cardlb_service.discovery import is_discoverable
 from cardlb_service.proxy import Proxy, verifying_context
 from cardlb_service.request_log import RequestLog, open_log
 
 log = logging.getLogger("cardlb")
 
-_FIXED_AT_START = ("host", "port", "admin_host", "admin_port", "queue")
+_FIXED_AT_START = ("host", "port", "admin_host", "admin_port", "queue", "redis")
 
 
 def check_servable(config: Config) -> Config:
@@ -26,9 +27,22 @@ def check_servable(config: Config) -> Config:
         raise InputError(
             f"admin_host {config.admin_host} is not loopback: set admin_token or CARDLB_ADMIN_TOKEN"
         )
+    if config.redis and config.queue != "worker":
+        raise InputError(
+            "replicas cannot share a queue that is in one of them: give --queue worker with --redis"
+        )
     check_queue(get_policy(config.policy), config.queue == "worker")
     if pinned := config.pinned(config.policy):
-        get_policy(config.policy).check(pinned, sum(spec.slots or config.slots for spec in config.backends))
+        policy, workers = (
+            get_policy(config.policy),
+            sum(spec.slots or config.slots for spec in config.backends),
+        )
+        if any(map(is_discoverable, config.backends)):  # the pool may be of any size that the lists agree on
+            lengths = len(pinned.size_cuts), len(pinned.work_limits)
+            workers = next(
+                (n for n in (max(lengths), max(lengths) + 1) if policy.lengths(n) == lengths), workers
+            )
+        policy.check(pinned, workers)
     return config
 
 
@@ -64,10 +78,14 @@ class Control:
         )
 
     def add_backend(self, spec: BackendSpec) -> None:
+        if spec.url in self._proxy.pool.addresses and spec.discover:
+            raise InputError(f"{spec.url} is known as a name with several addresses: list it in the config")
         self._change(backends=[*self._proxy.config.backends, spec])
         log.info("backend %s added", spec.url)
 
     def remove_backend(self, backend: Backend) -> None:
+        if backend.origin != backend.url:
+            raise InputError(f"it is an address of {backend.origin}: drain it, or take it out of that name")
         self._change(backends=[spec for spec in self._proxy.config.backends if spec.url != backend.url])
         log.info("backend %s removed", backend.url)
 

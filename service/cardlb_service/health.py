@@ -101,8 +101,9 @@ class HealthChecker:
         if record.transport is None or record.tls is not tls:
             record.transport, record.tls = httpx.AsyncHTTPTransport(verify=tls, trust_env=False), tls
         fields = {"Host": backend.authority.decode(), "User-Agent": "cardlb-health", "Connection": "close"}
+        tls_name = {"sni_hostname": backend.hostname}
         try:
-            request = httpx.Request("GET", backend.url + health.path, headers=fields)
+            request = httpx.Request("GET", backend.url + health.path, headers=fields, extensions=tls_name)
             async with asyncio.timeout(health.timeout):
                 reply = await record.transport.handle_async_request(request)
                 await reply.aclose()

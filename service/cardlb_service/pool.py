@@ -2,15 +2,17 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from cardlb import Dispatcher, Thresholds
 from cardlb_service.backend import Backend
-from cardlb_service.config import BackendSpec, Config
+from cardlb_service.config import Config
+from cardlb_service.discovery import expand
 
 if TYPE_CHECKING:
     from cardlb_service.exchange import Exchange
+    from cardlb_service.shared.ledger import SharedLedger
 
 log = logging.getLogger("cardlb")
 
@@ -20,40 +22,41 @@ _SETTLE_SECONDS = 0.1
 
 class BackendPool:
     def __init__(self, config: Config, clock: Callable[[], float]) -> None:
-        self._config, self._clock = config, clock
+        self.config, self._clock = config, clock
         self.backends: dict[str, Backend] = {}
         self.leaving: dict[str, Backend] = {}  # removed, but still running something
         self.usable: list[Backend] = []
+        self.addresses: dict[str, list[str]] = {}  # of the URLs whose names have had several
         self.revision = 0  # counts the changes to the backends and their health
         self.learned_speeds: Mapping[int, float] = {}
         self.dispatcher: Dispatcher[Exchange] = Dispatcher(
             [], config.policy, send_at_once=config.queue == "worker"
         )
+        self.ledger: Dispatcher[Exchange] | SharedLedger = self.dispatcher
 
     @property
     def ready(self) -> bool:
         return any(backend.healthy for backend in self.usable)
 
     def submit(self, job: "Exchange", now: float) -> None:
-        for started in self.dispatcher.submit(job, now):
+        for started in self.ledger.submit(job, now):
             started.send(now)
 
     def release(self, job: "Exchange", now: float) -> None:
-        for started in self.dispatcher.release(job, now):
+        for started in self.ledger.release(job, now):
             started.send(now)
 
     def set_policy(self, policy: str, thresholds: Thresholds | None) -> None:
         self._send(self.dispatcher.set_policy(policy, thresholds, self._clock()))
 
     def configure(self, config: Config) -> None:
-        self._config = config
-        self.set_backends(config.backends)
-
-    def set_backends(self, specs: Iterable[BackendSpec]) -> None:
+        self.config = config
         # A backend that comes back is the same object, so its running job is still charged to it.
         known = self.leaving | self.backends
         self.backends = {}
-        for spec in specs:
+        for spec in expand(config.backends, self.addresses):
+            if spec.url in self.backends:  # two names for one address
+                continue
             backend = self.backends[spec.url] = known.pop(spec.url) if spec.url in known else Backend(spec)
             backend.spec = spec
             backend.enabled |= spec.url in self.leaving
@@ -65,7 +68,7 @@ class BackendPool:
         self.revision += 1
         for backend in self.backends.values():
             speed = backend.spec.speed or self.learned_speeds.get(backend.number, 1.0)
-            backend.resize(backend.spec.slots or self._config.slots, speed)
+            backend.resize(backend.spec.slots or self.config.slots, speed)
         enabled = [backend for backend in self.backends.values() if backend.enabled]
         # With none healthy, trying them all beats refusing: the checks may be wrong, or out of date.
         self.usable = [backend for backend in enabled if backend.healthy] or enabled
@@ -116,7 +119,7 @@ class BackendPool:
                 del self.leaving[url]
 
     def _keeps_failing(self, backend: Backend) -> bool:
-        return backend.failures >= self._config.health.request_failures
+        return backend.failures >= self.config.health.request_failures
 
     def _can_spare(self, is_out: Callable[[Backend], bool]) -> bool:
         enabled = [backend for backend in self.backends.values() if backend.enabled]
@@ -125,7 +128,7 @@ class BackendPool:
     def _bar(self, backend: Backend, trouble: str, *, eject: bool, suspected: bool) -> None:
         """Nothing more goes there until a later probe has found the backend alive."""
         if backend.healthy:
-            ejection = self._config.health.ejection * 2 ** min(backend.ejections, 4)
+            ejection = self.config.health.ejection * 2 ** min(backend.ejections, 4)
             backend.barred_until = self._clock() + (ejection if eject else _SETTLE_SECONDS)
             backend.ejections += eject
             self.mark(backend, trouble, suspected=suspected)

@@ -21,6 +21,7 @@ from cardlb_service.wire.refusal import Refusal
 if TYPE_CHECKING:
     from cardlb_service.downstream import Downstream
     from cardlb_service.exchange import Exchange
+    from cardlb_service.shared.ledger import SharedLedger
 
 _BUSY_TICK_REQUESTS = 100
 
@@ -78,6 +79,11 @@ class Proxy:
         self.sizer = Sizer(config)
         self.retry_budget = RetryBudget(config.retries.budget)
         self.learning = Learning(self)
+        self.shared: SharedLedger | None = None
+        if config.redis:
+            from cardlb_service.shared import ledger  # one replica need not load the Redis client
+
+            self.shared = self.pool.ledger = ledger.SharedLedger(self, config.redis.get_secret_value())
         self.configure(config)
 
     def configure(self, config: Config) -> None:

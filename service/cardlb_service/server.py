@@ -15,6 +15,7 @@ from cardlb import InputError
 from cardlb_service.admin.app import create_admin
 from cardlb_service.config import Config
 from cardlb_service.control import Control, check_servable
+from cardlb_service.discovery import Discovery
 from cardlb_service.health import HealthChecker
 from cardlb_service.listeners import admin_listener, proxy_listener
 from cardlb_service.proxy import Proxy
@@ -31,6 +32,7 @@ class Server:
         self.proxy = Proxy(check_servable(load()), clock)
         self.control = Control(self.proxy, load)
         self._health = HealthChecker(self.proxy)
+        self._discovery = Discovery(self.proxy.pool)
         self.front = proxy_listener(self.proxy)
         self.admin = admin_listener(self.proxy, create_admin(self.proxy, self.control))
         self.control.listener_tls = self.front.config.ssl
@@ -50,6 +52,9 @@ class Server:
 
     async def run(self) -> None:
         proxy = self.proxy
+        await self._discovery.start()
+        if proxy.shared:
+            await proxy.shared.start()
         async with asyncio.TaskGroup() as tasks:
             front = tasks.create_task(self.front.listen())
             tasks.create_task(self.admin.listen())
@@ -65,7 +70,10 @@ class Server:
             for connection in list(proxy.connections):
                 connection.abort()
             proxy.tick()
+            self._discovery.close()
             await self._health.close()
+            if proxy.shared:
+                await proxy.shared.close()
             await proxy.learning.close()
             self.control.request_log.close()
             self.admin.should_exit = True
@@ -77,6 +85,7 @@ class Server:
         try:
             self.proxy.tick()
             self._health.tick(self.proxy.clock())
+            self._discovery.tick(self.proxy.clock())
             if self.proxy.draining:
                 self.proxy.drain()  # connections may have been accepted since
         except Exception:

@@ -96,13 +96,13 @@ class FakeBackend:
         self.requests, self.probes, self.writers = [], 0, set()
         self.gate = asyncio.Event()
         self.gate.set()
-        self.port = 0
+        self.host, self.port = "127.0.0.1", 0
         self._tasks = set()
 
     async def start(self, tls=None):
-        self._server = await asyncio.start_server(self._serve, "127.0.0.1", self.port, backlog=8192, ssl=tls)
+        self._server = await asyncio.start_server(self._serve, self.host, self.port, backlog=8192, ssl=tls)
         self.port = self._server.sockets[0].getsockname()[1]
-        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.port}"
+        self.url = f"{'https' if tls else 'http'}://{self.host}:{self.port}"
         return self
 
     async def kill(self):

@@ -76,6 +76,10 @@ class Metrics(Collector):
         family = GaugeMetricFamily("cardlb_info", "Always 1", labels=["policy", "version"])
         family.add_metric([state.policy, state.version], 1)
         yield family
+        if state.shared:
+            yield GaugeMetricFamily(
+                "cardlb_redis_up", "0 while serving from its own view", int(state.shared.connected)
+            )
         if state.learning.load is not None:
             yield GaugeMetricFamily(
                 "cardlb_load", "Share of the workers' capacity asked for", state.learning.load

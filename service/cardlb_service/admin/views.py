@@ -74,6 +74,14 @@ class WhatIfView(BaseModel):
     results: list[Prediction] = Field(description="The first is the present setup")
 
 
+class SharedView(BaseModel):
+    connected: bool = Field(description="False while this replica serves from its own view")
+    trouble: str | None
+    leader: bool = Field(description="This replica tunes the thresholds for all")
+    replicas: int
+    outstanding: int = Field(description="Of all replicas, when Redis last answered")
+
+
 class StateView(PolicyView):
     format_version: int = 1
     version: str = _VERSION
@@ -84,6 +92,7 @@ class StateView(PolicyView):
     waiting: int
     connections: int
     learning: LearningView
+    shared: SharedView | None = Field(description="Null without Redis")
     backends: list[BackendView]
 
 
@@ -135,6 +144,18 @@ def view_learning(proxy: Proxy) -> LearningView:
     )
 
 
+def view_shared(proxy: Proxy) -> SharedView | None:
+    if (shared := proxy.shared) is None:
+        return None
+    return SharedView(
+        connected=shared.trouble is None,
+        trouble=shared.trouble,
+        leader=shared.lessons.leader,
+        replicas=shared.replicas,
+        outstanding=shared.outstanding,
+    )
+
+
 def view_state(proxy: Proxy) -> StateView:
     return StateView(
         **dict(view_policy(proxy)),
@@ -145,5 +166,6 @@ def view_state(proxy: Proxy) -> StateView:
         waiting=proxy.pool.dispatcher.waiting,
         connections=len(proxy.connections),
         learning=view_learning(proxy),
+        shared=view_shared(proxy),
         backends=view_backends(proxy),
     )

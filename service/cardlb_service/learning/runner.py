@@ -9,11 +9,12 @@ import logging
 import struct
 import time
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cardlb import Thresholds
 from cardlb.learning.calibration import Binding, Calibration
 from cardlb.learning.curve import Curve
 from cardlb.learning.learner import Choice, Context, Plan, Recent
@@ -48,12 +49,26 @@ class Change:
     predicted_gain: float | None
 
 
+@dataclass(frozen=True)
+class Lead:
+    """The part of a plan that replicas share."""
+
+    policy: str
+    workers: int
+    calibration: Calibration
+    choice: Choice
+    thresholds: Thresholds | None
+
+
 class Learning:
     def __init__(self, proxy: "Proxy") -> None:
         self._proxy = proxy
         self._learner = saved_state.restore(proxy.config.learning.state_file)
         self.tuner = Tuner(proxy.clock, proxy.config.learning.cpu_share)
-        self.plan = Plan(Context("lwl", ()), Calibration(), Choice("fallback"), None)
+        # One replica sees too little of its workers' lines to time a job, so replicas learn through Redis.
+        self._alone = proxy.config.redis is None
+        self._lead: Lead | None = None
+        self.plan = self._own_plan = Plan(Context("lwl", ()), Calibration(), Choice("fallback"), None)
         self.changes: deque[Change] = deque(maxlen=_KEPT_CHANGES)
         self.jobs = self._learner.window.count
         self._arrivals, self._services = bytearray(), bytearray()
@@ -65,12 +80,38 @@ class Learning:
         self._save_at = proxy.clock() + _SAVE_SECONDS
 
     def arrived(self, exchange: "Exchange", now: float) -> None:
-        self._arrivals += _pack_arrival(now - (self._arrived_at or now), exchange.kind, exchange.tag or 0.0)
-        self._arrived_at, exchange.number = now, self.jobs
-        self.jobs += 1
+        if self._alone:
+            exchange.number = self.note_arrival(
+                now - (self._arrived_at or now), exchange.kind, exchange.tag or 0.0
+            )
+            self._arrived_at = now
 
     def served(self, exchange: "Exchange", backend: Backend, seconds: float) -> None:
-        self._services += _pack_service(exchange.number, seconds, backend.number)
+        if self._alone:
+            self.note_service(exchange.number, seconds, backend.number)
+
+    def note_arrival(self, gap: float, kind: int, tag: float) -> int:
+        """Returns the job's number."""
+        self._arrivals += _pack_arrival(gap, kind, tag)
+        self.jobs += 1
+        return self.jobs - 1
+
+    def note_service(self, number: int, seconds: float, backend: int) -> None:
+        self._services += _pack_service(number, seconds, backend)
+
+    def follow(self, lead: Lead | None) -> None:
+        """Put another replica's plan before our own, or with None stop doing so."""
+        if lead == self._lead:
+            return
+        self._lead, recent = lead, self._own_plan.recent
+        if (
+            lead
+            and recent
+            and (lead.policy, lead.workers) == (recent.policy, len(recent.speeds))
+            and lead.choice.shape
+        ):
+            self._verdicts.append((recent, lead.choice))  # to go on with, should this replica come to lead
+        self._enforce(self._own_plan)
 
     def apply(self) -> None:
         """Follow a new config at once. What must be learned for it comes with the next step."""
@@ -117,7 +158,7 @@ class Learning:
         proxy, context = self._proxy, self._context()
         news = self._arrivals, self._services, self._verdicts
         self._arrivals, self._services, self._verdicts = bytearray(), bytearray(), []
-        idle = self._reviewing is None or self._reviewing.done()
+        idle = self._lead is None and (self._reviewing is None or self._reviewing.done())
         may_review = (
             proxy.config.learning.tune and idle and self.tuner.rested and proxy.clock() >= self._review_at
         )
@@ -130,7 +171,7 @@ class Learning:
         self._step_at = proxy.clock() + max(_STEP_SECONDS, cpu_seconds / _STEP_CPU_SHARE)
         if save:
             self._save_at = proxy.clock() + _SAVE_SECONDS
-        if plan is not self.plan and context == self._context():
+        if plan is not self._own_plan and context == self._context():
             self._enforce(plan)
         if recent is not None:
             self._reviewing = asyncio.create_task(self._review(recent))
@@ -144,7 +185,7 @@ class Learning:
         for verdict in verdicts:
             learner.adopt(*verdict)
         plan = learner.plan(context)
-        if plan is not self.plan:
+        if plan is not self._own_plan:
             _return_memory(0)
         if save and (path := self._proxy.config.learning.state_file):
             try:
@@ -163,6 +204,9 @@ class Learning:
         self._review_at = self._proxy.clock() + self._proxy.config.learning.interval
 
     def _enforce(self, plan: Plan) -> None:
+        self._own_plan, lead = plan, self._lead
+        if lead and lead.policy == plan.context.policy and not plan.context.pinned:
+            plan = replace(plan, calibration=lead.calibration, choice=lead.choice, thresholds=lead.thresholds)
         before, self.plan, pool = self.plan, plan, self._proxy.pool
         self._proxy.sizer.calibration = plan.calibration
         pool.dispatcher.overrun = plan.overrun

@@ -1,0 +1,1 @@
+"""Lets replicas share one ledger and one set of thresholds through Redis."""

@@ -1,0 +1,95 @@
+-- The shared ledger. Each call is atomic, and every time in it is on Redis's own clock.
+-- It only keeps accounts: the choosing is done in Python, by the replica that holds the turn.
+-- ARGV[1] is a JSON object, and so is the answer; see link.py.
+
+local call = cjson.decode(ARGV[1])
+local me, prefix = call.replica, KEYS[1]
+local clock = redis.call('TIME')
+local now = (clock[1] - 1.7e9) + clock[2] / 1e6 -- small enough for JSON to keep its microseconds
+local events = {}
+
+local replicas, slots, facts = prefix .. 'replicas', prefix .. 'slots', prefix .. 'facts'
+local function line_of(slot) return prefix .. 'line:' .. slot end
+local function charges_of(replica) return prefix .. 'charges:' .. replica end
+local function size_of(job) return tonumber(string.match(job, '[^|]+$')) end
+local function head_of(slot) return redis.call('ZRANGE', line_of(slot), 0, 0)[1] end
+
+-- A busy slot's summary: its jobs, their total size, the size of the first, and when that one started.
+local function summary_of(slot)
+  local text = redis.call('HGET', slots, slot)
+  return text and cjson.decode(text)
+end
+
+local function charge(job, slot, age, note)
+  if redis.call('HSETNX', charges_of(me), job, slot) == 0 then return end
+  redis.call('ZADD', line_of(slot), now - age, job)
+  local old = summary_of(slot) or { 0, 0, 0, now - age }
+  local summary = { old[1] + 1, old[2] + size_of(job), size_of(head_of(slot)), old[4] }
+  redis.call('HSET', slots, slot, cjson.encode(summary))
+  if note ~= '' then events[#events + 1] = { 'arrived', job, now - age, note } end
+end
+
+local function release(replica, job, served)
+  local slot = redis.call('HGET', charges_of(replica), job)
+  if not slot then return end
+  redis.call('HDEL', charges_of(replica), job)
+  local old, was_running = summary_of(slot), head_of(slot) == job
+  redis.call('ZREM', line_of(slot), job)
+  local head = head_of(slot)
+  if old and head then
+    local summary = { old[1] - 1, old[2] - size_of(job), size_of(head), was_running and now or old[4] }
+    redis.call('HSET', slots, slot, cjson.encode(summary))
+  else
+    redis.call('HDEL', slots, slot)
+  end
+  events[#events + 1] = { 'ended', job, old and served and was_running and now - old[4] or -1, slot }
+end
+
+local function forget(replica)
+  for _, job in ipairs(redis.call('HKEYS', charges_of(replica))) do release(replica, job, false) end
+  redis.call('ZREM', replicas, replica)
+end
+
+-- A replica that is not known has lost its lease, or Redis has lost its data: it must state its jobs again.
+if call.join then forget(me) elseif not redis.call('ZSCORE', replicas, me) then return '{}' end
+redis.call('ZADD', replicas, now + call.lease, me)
+for _, dead in ipairs(redis.call('ZRANGEBYSCORE', replicas, '-inf', now)) do forget(dead) end
+
+local answer = { now = now }
+local holder, held_until, leader = unpack(redis.call('HMGET', facts, 'turn', 'turn_until', 'leader'))
+
+for _, entry in ipairs(call.releases) do release(me, entry[1], entry[2]) end
+
+if call.charges and (call.join or holder == me) then
+  for _, entry in ipairs(call.charges) do charge(unpack(entry)) end
+  answer.charged = true
+  if holder == me then redis.call('HDEL', facts, 'turn') end
+elseif call.turn and (not holder or holder == me or tonumber(held_until) < now) then
+  redis.call('HSET', facts, 'turn', me, 'turn_until', now + call.turn)
+  answer.slots = redis.call('HGETALL', slots)
+  answer.number = redis.call('HINCRBY', facts, 'placed', call.jobs) - call.jobs
+end
+
+if call.leave then forget(me) end
+if #events > 0 then
+  redis.call('XADD', prefix .. 'events', 'MAXLEN', '~', 20000, '*', 'events', cjson.encode(events))
+end
+
+if call.since then
+  if not leader or not redis.call('ZSCORE', replicas, leader) then
+    leader = me
+    redis.call('HSET', facts, 'leader', me)
+  end
+  if leader == me and call.plan then
+    redis.call('HSET', facts, 'plan', call.plan, 'plan_digest', redis.sha1hex(call.plan))
+  end
+  answer.leader, answer.replicas, answer.outstanding = leader == me, redis.call('ZCARD', replicas), 0
+  for _, replica in ipairs(redis.call('ZRANGE', replicas, 0, -1)) do
+    answer.outstanding = answer.outstanding + redis.call('HLEN', charges_of(replica))
+  end
+  answer.plan_digest = redis.call('HGET', facts, 'plan_digest')
+  if answer.plan_digest ~= call.plan_digest then answer.plan = redis.call('HGET', facts, 'plan') end
+  answer.events = redis.call('XRANGE', prefix .. 'events', '(' .. call.since, '+', 'COUNT', 2000)
+end
+
+return cjson.encode(answer)
