@@ -77,10 +77,10 @@ def loadtest(
     Arrivals never wait for replies. Exits with 1 if any request fails. Ctrl-C prints the result so far.
     """
     from cardlb_cli import measurements
-    from cardlb_loadtest.generator import Interrupted, send_schedule
-    from cardlb_loadtest.samples import write_csv
+    from cardlb_loadtest.generator import Interrupted, prepare_run, require_locust, send_run
+    from cardlb_loadtest.samples import check_writable, write_csv
     from cardlb_loadtest.schedule import poisson_schedule, trace_schedule
-    from cardlb_loadtest.summary import check_warmup, summarize
+    from cardlb_loadtest.summary import check_warmup, json_document, summarize
     from cardlb_simulator.traces import read_trace
 
     if duration is not None and jobs is not None:
@@ -121,20 +121,22 @@ def loadtest(
             scenario = replace(scenario, load=max(schedule.load, MIN_LOAD))
     check_warmup(schedule, warmup)
     if csv:
-        _check_writable(csv)
+        check_writable(csv, "--csv")
+    require_locust()
+    run = prepare_run(schedule, [url], timeout, method.upper())
 
     measurements.note(f"{len(schedule):,} requests over {schedule.span_s:,.1f} s")
     stopped = False
     try:
         with measurements.explained_failures(), measurements.progress() as on_progress:
-            (samples,) = send_schedule(schedule, [url], timeout, on_progress, method.upper())
+            (samples,) = send_run(run, on_progress)
     except Interrupted as interruption:
         (samples,), stopped = interruption.samples, True
     summary = summarize(schedule, samples, warmup)
     if stopped:
         summary.warnings.append("stopped early: unanswered requests count as lost, so the times read low")
     if as_json:
-        measurements.print_json(scenario, warmup, "url", {url: summary})
+        print(json_document(scenario, warmup, "url", {url: summary}))
     else:
         _print_summary(summary)
     for warning in summary.warnings:
@@ -146,17 +148,6 @@ def loadtest(
         raise typer.Exit(130)
     if summary.errors or summary.lost:
         raise typer.Exit(1)
-
-
-def _check_writable(path: Path) -> None:
-    """Find out before the test, and leave whatever is there untouched until it has ended."""
-    try:
-        existed = path.is_symlink() or path.exists()
-        path.open("a").close()
-        if not existed:
-            path.unlink()
-    except OSError as error:
-        raise InputError(f"cannot write {str(path)!r} ({error.strerror}): choose another --csv") from None
 
 
 def _print_summary(summary: "Summary") -> None:

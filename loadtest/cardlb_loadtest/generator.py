@@ -51,7 +51,11 @@ def send_schedule(
 ) -> list[Samples]:
     """Send the whole schedule to each URL, side by side. `on_progress` gets the share that has ended."""
     require_locust()
-    run = prepare_run(schedule, urls, timeout_s, method)
+    return send_run(prepare_run(schedule, urls, timeout_s, method), on_progress)
+
+
+def send_run(run: Run, on_progress: Callable[[float], None]) -> list[Samples]:
+    requests = len(run.schedule) * len(run.urls)
     with Processes() as processes:
         folder = processes.folder
         (folder / RUN_FILE).write_bytes(pickle.dumps(run))
@@ -64,7 +68,7 @@ def send_schedule(
                     locust.process.wait(0.5)
                 # The file is missing at first, and empty while it is being written.
                 with contextlib.suppress(FileNotFoundError, ValueError):
-                    on_progress(int((folder / PROGRESS_FILE).read_text()) / (len(schedule) * len(urls)))
+                    on_progress(int((folder / PROGRESS_FILE).read_text()) / requests)
         except KeyboardInterrupt:
             if samples := _stop_early(locust, folder):
                 raise Interrupted(samples) from None

@@ -1,51 +1,104 @@
 """Open-loop load for locust: `locust -f "$(cardlb loadtest --locustfile)" -H URL`.
 
-One user plays the whole schedule, so --load sets the rate and the number of users does not.
+One user plays the whole schedule, or a master deals it out, so --load sets the rate and the number of users
+or of locust's workers does not.
 """
 
 import gc
 import logging
 import pickle
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import gevent
+from gevent.event import Event
+from gevent.pool import Group
 from locust import User, events, task
-from locust.argument_parser import LocustArgumentParser
+from locust.env import Environment
 from locust.exception import StopUser
+from locust.runners import MasterRunner, WorkerRunner
 
 from cardlb.errors import InputError
-from cardlb_loadtest.generator import PROGRESS_FILE, RUN_FILE, STOPPED_FILE, prepare_run
+from cardlb_loadtest.client import Client
+from cardlb_loadtest.conductor import Conductor, WorkerError
+from cardlb_loadtest.generator import PROGRESS_FILE, RUN_FILE, STOPPED_FILE
+from cardlb_loadtest.locust_options import AskedTest, add_options
 from cardlb_loadtest.player import Player
 from cardlb_loadtest.samples import Run
-from cardlb_loadtest.scenario import DEFAULT_TIMEOUT_S, Scenario, Tags
-from cardlb_loadtest.schedule import poisson_schedule
-from cardlb_loadtest.summary import check_warmup, milliseconds, summarize
+from cardlb_loadtest.share_player import SharePlayer
 
 logger = logging.getLogger("cardlb")
 
-
-def _add_options(parser: LocustArgumentParser) -> None:
-    options: dict[str, tuple[float | str, str]] = {
-        "workers": (Scenario.workers, "How many workers stand behind the host"),
-        "load": (Scenario.load, "Work offered, as a share of what the workers can do"),
-        "sizes": (Scenario.sizes, "Distribution of job sizes, in seconds"),
-        "duration": (Scenario.duration_s, "Seconds of arrivals"),
-        "seed": (Scenario.seed, "The same seed gives the same requests"),
-        "warmup": (0.0, "Seconds at the start that the logged summary leaves out"),
-        "noise": (Scenario.noise, "Sigma of the lognormal error in tags"),
-        "tag-scale": (Scenario.tag_scale, "Tag units in a second: 1000 for milliseconds"),
-        "timeout": (DEFAULT_TIMEOUT_S, "Seconds after which a request counts as lost"),
-    }
-    for name, (default, text) in options.items():
-        variable = f"LOCUST_{name.upper().replace('-', '_')}"
-        parser.add_argument(f"--{name}", type=type(default), default=default, help=text, env_var=variable)
-    kinds = [kind.value for kind in Tags]
-    parser.add_argument("--job-tags", choices=kinds, default=kinds[0], help="What X-Job-Size tells")
-    parser.add_argument("--run-folder", default="", include_in_web_ui=False, help="Set by cardlb loadtest")
+# As on the command line: locust's web form can set any option, also those that it does not show.
+_paths: dict[str, str] = {}
 
 
-events.init_command_line_parser.add_listener(_add_options)  # type: ignore[no-untyped-call]
+def _options(environment: Environment) -> Namespace:
+    return Namespace(**vars(environment.parsed_options) | _paths)
+
+
+@contextmanager
+def _explained_failures(environment: Environment) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, WorkerError) as error:
+        logger.error("%s", error)
+        environment.process_exit_code = 2 if isinstance(error, InputError) else 1
+    except Exception:
+        # locust would otherwise start the task, and with it the whole schedule, again.
+        logger.exception("The load test failed")
+        environment.process_exit_code = 3
+
+
+class _Master:
+    """Runs a conductor from the start of each of locust's tests to its end."""
+
+    def __init__(self, runner: MasterRunner) -> None:
+        self._runner = runner
+        self._conductor = Conductor(runner)
+        self._conducting = Group()
+
+    def start(self, **_: object) -> None:
+        self._conductor.halted = False
+        self._conducting.spawn(self._conduct)
+
+    def halt(self, **_: object) -> None:
+        self._conductor.halted = True
+        self._conducting.join()
+
+    def _conduct(self) -> None:
+        runner, conductor = self._runner, self._conductor
+        options = _options(runner.environment)
+        # Until then a worker may still reset its statistics, or miss an order to stop.
+        while not (runner.spawning_completed or conductor.halted):
+            gevent.sleep(0.05)
+        with _explained_failures(runner.environment):
+            test = AskedTest(options, runner.environment.host)
+            losses = conductor.play(test.run, test.scenario.seed)
+            if losses:
+                runner.environment.process_exit_code = 1
+            test.report(losses)
+        if options.headless or not conductor.halted:
+            gevent.spawn(runner.quit if options.headless else runner.stop)
+
+
+def _take_role(environment: Environment, **_: object) -> None:
+    options, runner = _options(environment), environment.runner
+    _paths.update({name: getattr(options, name) for name in ("samples_csv", "summary_json", "run_folder")})
+    if isinstance(runner, MasterRunner):
+        master = _Master(runner)
+        events.test_start.add_listener(master.start)  # type: ignore[no-untyped-call]
+        events.test_stopping.add_listener(master.halt)  # type: ignore[no-untyped-call]
+    elif isinstance(runner, WorkerRunner):
+        player = SharePlayer(runner)
+        for ending in (events.test_stopping, events.quitting):
+            ending.add_listener(player.halt)  # type: ignore[no-untyped-call]
+
+
+events.init_command_line_parser.add_listener(add_options)  # type: ignore[no-untyped-call]
+events.init.add_listener(_take_role)  # type: ignore[no-untyped-call]
 
 
 class OpenLoopUser(User):
@@ -55,20 +108,14 @@ class OpenLoopUser(User):
 
     @task
     def play(self) -> None:
-        options = self.environment.parsed_options
-        try:
+        options, runner = _options(self.environment), self.environment.runner
+        if isinstance(runner, WorkerRunner):
+            Event().wait()  # locust needs a user, but the master's orders do the work.
+        with _explained_failures(self.environment):
             if options.run_folder:
                 self._play_prepared(Path(options.run_folder))
             else:
-                self._play_options(options)
-        except InputError as error:
-            logger.error("%s", error)
-            self.environment.process_exit_code = 2
-        except Exception:
-            # locust would otherwise start the task, and with it the whole schedule, again.
-            logger.exception("The load test failed")
-            self.environment.process_exit_code = 3
-        runner = self.environment.runner
+                self._play_asked(AskedTest(options, self.host))
         gevent.spawn(runner.quit if options.headless else runner.stop)
         raise StopUser
 
@@ -88,38 +135,10 @@ class OpenLoopUser(User):
         playing.get()
         (folder / RUN_FILE).write_bytes(pickle.dumps(run))
 
-    def _play_options(self, options: Namespace) -> None:
-        schedule = poisson_schedule(_scenario(options))
-        check_warmup(schedule, options.warmup)
-        run = prepare_run(schedule, [self.host or ""], options.timeout)
-        player = Player(run, self.environment.events.request)
+    def _play_asked(self, test: AskedTest) -> None:
+        Client(test.run.urls[0]).check()
+        player = Player(test.run, self.environment.events.request)
         try:
             player.play()
         finally:
-            _log_summary(run, options.warmup)
-
-
-def _scenario(options: Namespace) -> Scenario:
-    return Scenario(
-        workers=options.workers,
-        load=options.load,
-        sizes=options.sizes,
-        duration_s=options.duration,
-        seed=options.seed,
-        tags=Tags(options.job_tags),
-        noise=options.noise,
-        tag_scale=options.tag_scale,
-    )
-
-
-def _log_summary(run: Run, warmup_s: float) -> None:
-    """locust's own percentiles are rounded to two digits; these come from the raw samples."""
-    summary = summarize(run.schedule, run.samples[0], warmup_s)
-    for name, times in {"all": summary, **summary.by_size}.items():
-        figures = map(milliseconds, (times.mean, times.p50, times.p99))
-        logger.info("%s: %d jobs, mean %s ms, p50 %s ms, p99 %s ms", name, times.count, *figures)
-    logger.info(
-        "offered load %.3f, %d errors, %d lost", summary.offered_load or 0, summary.errors, summary.lost
-    )
-    for warning in summary.warnings:
-        logger.warning("%s", warning)
+            test.report()

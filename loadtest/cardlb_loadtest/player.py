@@ -4,6 +4,7 @@ import contextlib
 import math
 import resource
 import time
+from collections.abc import Callable
 
 import gevent
 from gevent.pool import Group
@@ -17,17 +18,21 @@ _STAGGER_S = 0.0373
 
 
 class Player:
-    def __init__(self, run: Run, request_event: EventHook) -> None:
+    def __init__(
+        self, run: Run, request_event: EventHook, on_ended: Callable[[int], None] = lambda job: None
+    ) -> None:
         self.run = run
         self.ended = 0
         self._request_event = request_event
+        self._on_ended = on_ended
         self._greenlets = Group()
         run.samples = [Samples(len(run.schedule)) for _ in run.urls]
 
-    def play(self) -> None:
+    def play(self, start_s: float | None = None) -> None:
+        """The schedule counts from `start_s` on the monotonic clock, or from now."""
         _allow_many_connections()
         clients = [Client(url, self.run.method) for url in self.run.urls]
-        start_s = time.monotonic()
+        start_s = time.monotonic() if start_s is None else start_s
         try:
             for place, (client, samples) in enumerate(zip(clients, self.run.samples, strict=True)):
                 self._greenlets.spawn(self._pace, client, samples, start_s + place * _STAGGER_S)
@@ -62,6 +67,7 @@ class Player:
         if failure:
             samples.failures[failure] += 1
         self.ended += 1
+        self._on_ended(job)
         self._request_event.fire(  # type: ignore[no-untyped-call]
             request_type=self.run.method,
             name="job",

@@ -4,10 +4,12 @@ import csv
 import math
 from collections import Counter
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TextIO
 
 import numpy as np
 
+from cardlb.errors import InputError
 from cardlb_loadtest.schedule import Schedule
 
 
@@ -30,6 +32,17 @@ class Run:
     timeout_s: float
     method: str = "GET"
     samples: list[Samples] = field(default_factory=list)
+
+
+def check_writable(path: Path, flag: str) -> None:
+    """Find out before the test, and leave whatever is there untouched until it has ended."""
+    try:
+        existed = path.is_symlink() or path.exists()
+        path.open("a").close()
+        if not existed:
+            path.unlink()
+    except OSError as error:
+        raise InputError(f"cannot write {str(path)!r} ({error.strerror}): choose another {flag}") from None
 
 
 def write_csv(file: TextIO, schedule: Schedule, samples: Samples) -> None:

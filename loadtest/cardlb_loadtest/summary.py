@@ -1,14 +1,18 @@
 """Statistics from raw samples. Times are in seconds, and None where no request gives one."""
 
-from dataclasses import dataclass
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
 from cardlb.distributions import Floats
 from cardlb.errors import InputError
 from cardlb_loadtest.samples import Samples
+from cardlb_loadtest.scenario import Scenario
 from cardlb_loadtest.schedule import Schedule
 
+_FORMAT_VERSION = 1
 # Each class ends at this quantile of true size.
 _CLASS_ENDS = {"small": 0.5, "medium": 0.99, "large": 1.0}
 # The generator's timers round up to a millisecond, so lag of that order is normal.
@@ -93,6 +97,16 @@ def _times(values_s: Floats) -> Times:
         return Times(0, None, None, None)
     p50, p99 = np.percentile(values_s, [50, 99])
     return Times(len(values_s), float(values_s.mean()), float(p50), float(p99))
+
+
+def json_document(scenario: Scenario, warmup_s: float, key: str, summaries: Mapping[str, Summary]) -> str:
+    """`key` says what the summaries are named by, such as "policy"."""
+    document = {
+        "format_version": _FORMAT_VERSION,
+        "scenario": {**asdict(scenario), "warmup_s": warmup_s},
+        "results": [{key: name, **asdict(summary)} for name, summary in summaries.items()],
+    }
+    return json.dumps(document, allow_nan=False)
 
 
 def milliseconds(seconds: float | None) -> str:

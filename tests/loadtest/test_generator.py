@@ -98,6 +98,7 @@ def test_a_mistake_exits_with_2_and_loses_nothing(bed, cardlb, tmp_path, flags, 
     result = cardlb("loadtest", local_url(bed.free_port()), *flags)
     assert (result.returncode, result.stdout) == (2, "")
     assert cause in result.stderr
+    assert "requests over" not in result.stderr
     assert (tmp_path / "kept.csv").read_text() == "earlier"
 
 
