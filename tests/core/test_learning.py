@@ -147,3 +147,11 @@ def test_the_window_keeps_the_latest_jobs():
     window.complete(np.array([(2, 1, 0), (8, 2, 0)], SERVICE))
     assert list(window.since(0)["tag"]) == [7, 8, 9, 10, 11]
     assert list(np.nan_to_num(window.since(0)["seconds"])) == [0, 2, 0, 0, 0]
+
+
+def test_a_few_milliseconds_more_on_each_job_are_no_shift(rng):
+    learner = Learner()
+    for overhead in (0.0005, 0.004):
+        tags = weibull(rng, 3000, mean=0.04)
+        feed(learner, rng, tags + overhead, tags)
+    assert learner.shifts == 0

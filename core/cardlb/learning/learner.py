@@ -25,6 +25,7 @@ WINDOW_JOBS = 200_000  # at scv 100, one job in 5,000 carries a tenth of the loa
 _JOBS_PER_SPREAD = 4000  # this many times 1 + scv measure the load to 1.6%, so more are not looked at
 FIRST_REVIEW_JOBS = 600
 _CALIBRATION_JOBS = 20_000
+_JITTER_SECONDS = 0.01  # what a busy machine adds to tiny jobs is no shift in sizes
 _RECIPE_JOBS = 200
 _HELD_RECIPE_JOBS = 30  # it needs only the rate of arrivals
 
@@ -99,7 +100,7 @@ class Learner:
         self._news = 0  # arrivals and completions since the last plan
         self._reviewed: tuple[tuple[str, int, int], int] | None = None
         self._tags = ShiftDetector(_mean_log, 0.4)
-        self._services = ShiftDetector(_mean_log, 0.4)
+        self._services = ShiftDetector(lambda blocks: _mean_log(blocks + _JITTER_SECONDS), 0.4)
         self._gaps = ShiftDetector(_log_mean_without_a_pause, 0.1)
 
     def observe(self, arrivals: Rows, services: Rows) -> None:

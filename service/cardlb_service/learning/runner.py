@@ -181,7 +181,11 @@ class Learning:
         context: Context, may_review: bool, save: bool,
     ) -> tuple[Plan, Recent | None, float]:  # fmt: skip
         learner, started = self._learner, time.thread_time()
+        shifts = learner.shifts
         learner.observe(np.frombuffer(arrivals, ARRIVAL), np.frombuffer(services, SERVICE))
+        if learner.shifts > shifts:
+            what = "sizes" if learner.sizes_since == learner.rate_since else "rate"
+            log.info("traffic has shifted in its %s, so thresholds are learned afresh", what)
         for verdict in verdicts:
             learner.adopt(*verdict)
         plan = learner.plan(context)
