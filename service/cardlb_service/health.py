@@ -1,6 +1,7 @@
 """Active health checks. They change a backend's health and never touch the ledger."""
 
 import asyncio
+import heapq
 import math
 import ssl
 from dataclasses import dataclass
@@ -13,6 +14,8 @@ from cardlb_service.backend import Backend
 from cardlb_service.proxy import Proxy
 
 Verdict = Literal["alive", "silent", "failed"]
+# A large pool's probes, all at once, would stall forwarding and time each other out.
+_PROBES_A_TICK = 20
 
 
 @dataclass
@@ -47,6 +50,7 @@ class HealthChecker:
         if now < self._scan_at and pool.revision == self._scanned_revision:
             return
         self._scan_at, self._scanned_revision = math.inf, pool.revision
+        due = []
         for backend in pool.backends.values():
             record = self._records.get(backend) or self._records.setdefault(backend, _Record())
             if record.probing:
@@ -56,10 +60,14 @@ class HealthChecker:
             elif backend.healthy and backend.active and record.silent_during == backend.finished:
                 self._scan_at = min(self._scan_at, now + self._proxy.config.health.interval)
             else:
-                record.probing, record.probed_at = True, now
-                task = asyncio.create_task(self._check(backend, record))
-                self._probes.add(task)
-                task.add_done_callback(self._probes.discard)
+                due.append((backend, record))
+        if len(due) > _PROBES_A_TICK:
+            self._scan_at = now
+        for backend, record in heapq.nsmallest(_PROBES_A_TICK, due, key=lambda pair: _due_at(*pair)):
+            record.probing, record.probed_at = True, now
+            task = asyncio.create_task(self._check(backend, record))
+            self._probes.add(task)
+            task.add_done_callback(self._probes.discard)
 
     async def close(self) -> None:
         for task in self._probes:
