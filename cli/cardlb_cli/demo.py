@@ -28,7 +28,7 @@ def demo(
     from cardlb_cli.measurements import note
     from cardlb_loadtest.generator import require_locust, send_schedule
     from cardlb_loadtest.schedule import poisson_schedule
-    from cardlb_loadtest.summary import summarize
+    from cardlb_loadtest.summary import json_document, summarize
     from cardlb_loadtest.testbed import Testbed
 
     require_locust()
@@ -53,7 +53,7 @@ def demo(
         policy: summarize(schedule, samples) for policy, samples in zip(_POLICIES, outcomes, strict=True)
     }
     if as_json:
-        measurements.print_json(scenario, 0.0, "policy", summaries)
+        print(json_document(scenario, 0.0, "policy", summaries))
     else:
         _print_comparison(summaries)
     for policy, summary in summaries.items():

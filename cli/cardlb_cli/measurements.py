@@ -1,11 +1,9 @@
 """How `loadtest` and `demo` print: results on standard output, progress and warnings on standard error."""
 
-import json
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
 
 import typer
 from rich import box
@@ -14,10 +12,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemaining
 from rich.table import Column, Table
 
 from cardlb_loadtest.processes import ProcessError
-from cardlb_loadtest.scenario import Scenario
 from cardlb_loadtest.summary import Summary, milliseconds
-
-_FORMAT_VERSION = 1
 
 
 def note(text: str) -> None:
@@ -68,13 +63,3 @@ def describe_traffic(summary: Summary) -> str:
         f"Offered load {summary.offered_load or 0:.3f}. "
         f"Generator lag {milliseconds(summary.lag.mean)} ms (p99 {milliseconds(summary.lag.p99)} ms)."
     )
-
-
-def print_json(scenario: Scenario, warmup_s: float, key: str, summaries: Mapping[str, Summary]) -> None:
-    """`key` says what the summaries are named by, such as "policy"."""
-    document = {
-        "format_version": _FORMAT_VERSION,
-        "scenario": {**asdict(scenario), "warmup_s": warmup_s},
-        "results": [{key: name, **asdict(summary)} for name, summary in summaries.items()],
-    }
-    print(json.dumps(document, allow_nan=False))
