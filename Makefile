@@ -8,8 +8,9 @@ install: .venv/.loadtest
 demo: .venv/.loadtest
 	$(BIN)/cardlb demo
 
+# MARKS="not docker" leaves out the tests that build the image, and MARKS=docker runs only those.
 test: .venv/.dev
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -m "$(MARKS)"
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
