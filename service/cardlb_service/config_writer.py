@@ -19,10 +19,12 @@ def check_target(path: Path) -> None:
     _existing(path)
 
 
-def write_params(path: Path, policy: str, thresholds: Thresholds, *, in_seconds: bool) -> None:
+def write_params(path: Path, policy: str, thresholds: Thresholds, *, in_seconds: bool, max_wait: float | None) -> None:
     document = _existing(path)
     document["format_version"] = FORMAT_VERSION
     document["policy"] = policy
+    if max_wait is not None and in_seconds:
+        document["max_wait"] = max_wait
     lists = {name: list(values) for name, values in vars(thresholds).items() if values}
     unit: dict[str, Any] = {} if in_seconds else {"unit": "tags"}
     if lists:

@@ -34,6 +34,7 @@ _pack_service = struct.Struct("qdq").pack
 # glibc keeps the memory of freed arrays, several times what the learner itself holds, unless told.
 _return_memory = getattr(ctypes.CDLL(None), "malloc_trim", lambda keep: None)
 _STEP_SECONDS = 0.1
+_IDLE_SECONDS = 1
 _STEP_CPU_SHARE = 0.02
 _SAVE_SECONDS = 60
 _KEPT_CHANGES = 50
@@ -129,7 +130,9 @@ class Learning:
         self._step_at = 0.0
 
     def tick(self, now: float) -> None:
-        if now >= self._step_at and (self._stepping is None or self._stepping.done()):
+        has_news = self._arrivals or self._services or self._verdicts
+        due_at = self._step_at if has_news else self._step_at + _IDLE_SECONDS
+        if now >= due_at and (self._stepping is None or self._stepping.done()):
             self._stepping = asyncio.create_task(self._learn(now >= self._save_at))
 
     async def close(self) -> None:
