@@ -1,27 +1,11 @@
 import json
-import sys
 
 import pytest
 
-from cardlb_cli.main import main
 from cardlb_service.config_loader import load_config
 from cardlb_service.proxy import Proxy
-from cardlb_simulator import tuning
 
 WORKLOAD = ["--workers", "2", "--sizes", "weibull:mean=1,scv=10", "--jobs", "50000"]
-
-
-@pytest.fixture
-def cardlb(monkeypatch, capsys):
-    monkeypatch.setattr(tuning, "_EFFORT", 10_000_000)
-
-    def run(*words):
-        monkeypatch.setattr(sys, "argv", ["cardlb", *map(str, words)])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        return ended.value.code, *capsys.readouterr()
-
-    return run
 
 
 def test_json_has_the_fields_of_the_contract(cardlb):
@@ -41,6 +25,17 @@ def test_a_tuned_file_runs_unchanged_and_keeps_its_other_settings(cardlb, tmp_pa
     proxy = Proxy(load_config(path))
     assert (proxy.pool.dispatcher.thresholds.as_json(), proxy.connection_limit) == (tuned["params"], 9)
     assert path.read_text().startswith("# mine\n")
+
+
+def test_out_keeps_the_guard_that_was_tuned_with(cardlb, tmp_path):
+    cardlb("tune", *WORKLOAD, "--policy", "reserve", "--max-wait", 50, "--out", tmp_path / "out.toml")
+    assert load_config(tmp_path / "out.toml").max_wait == 50
+
+
+def test_huge_figures_keep_their_exponents(cardlb):
+    _, out, _ = cardlb("simulate", *WORKLOAD, "--sizes", "weibull:mean=1e12,scv=10", "--policy", "all")
+    assert "e+12" in out
+    assert "…" not in out
 
 
 def test_out_does_not_overwrite_a_trace(cardlb, tmp_path):

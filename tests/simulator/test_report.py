@@ -4,7 +4,6 @@ import json
 import os
 import re
 import shutil
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,24 +11,10 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from cardlb import recipe
-from cardlb_cli.main import main
 from cardlb_simulator import Trace, Workload, report, simulate, simulation, tuning
 
 WORKLOAD = ["--workers", "2", "--sizes", "weibull:mean=1,scv=10", "--jobs", "20000", "--trials", "2"]
 MARKUP = "<img src=x onerror=alert(1)>&amp;"
-
-
-@pytest.fixture
-def cardlb(monkeypatch, capsys):
-    monkeypatch.setattr(tuning, "_EFFORT", 3_000_000)
-
-    def run(*words):
-        monkeypatch.setattr(sys, "argv", ["cardlb", *map(str, words)])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        return ended.value.code, *capsys.readouterr()
-
-    return run
 
 
 def test_a_browser_shows_the_results_and_fetches_nothing(cardlb, tmp_path):
