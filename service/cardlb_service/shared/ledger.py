@@ -65,6 +65,7 @@ class SharedLedger:
         self._releases: list[tuple[str, bool]] = []
         self._serials = itertools.count()
         self._wake = asyncio.Event()
+        self._closing = False
         self._task: asyncio.Task[None] | None = None
         self.trouble: str | None = "not connected yet"
         self.replicas = self.outstanding = 0
@@ -94,14 +95,16 @@ class SharedLedger:
 
     async def close(self) -> None:
         if self._task is not None:
-            self._task.cancel()
-            await asyncio.wait([self._task])
+            # Not by cancelling: the Redis client can swallow that when its answer comes at the same moment.
+            self._closing = True
+            self._wake.set()
+            await self._task
         with contextlib.suppress(LinkDown):
             await self._link.call(leave=True)
         await self._link.close()
 
     async def _run(self) -> None:
-        while True:
+        while not self._closing:
             try:
                 if self.trouble:
                     await asyncio.sleep(_REJOIN_SECONDS)
@@ -134,7 +137,7 @@ class SharedLedger:
 
     async def _share(self) -> None:
         loop, beat_at = asyncio.get_running_loop(), 0.0
-        while True:
+        while not self._closing:
             if not (self._unplaced or self._releases):
                 self._wake.clear()
                 timer = loop.call_at(beat_at, self._wake.set)

@@ -26,7 +26,9 @@ class Link:
     def __init__(self, url: str) -> None:
         try:
             # No retries: a second try could only delay the jobs that are waiting for an answer.
-            self._redis = Redis.from_url(url, retry=Retry(NoBackoff(), 0))
+            self._redis = Redis.from_url(
+                url, retry=Retry(NoBackoff(), 0), socket_timeout=2 * _TIMEOUT_SECONDS
+            )
         except ValueError:
             raise InputError("--redis must be a URL such as redis://HOST:6379/0") from None
         self._script = self._redis.register_script(files(__package__).joinpath("ledger.lua").read_text())
