@@ -27,7 +27,12 @@ def status(
         return
     condition = "draining" if state["draining"] else "ready" if state["ready"] else "not ready"
     print(f"cardlb is {condition}: {state['outstanding']} outstanding, {state['waiting']} waiting")
-    print(f"Policy {state['policy']}" + (f", thresholds: {state['source']}" if state["params"] else ""))
+    if state["params"]:
+        print(f"Policy {state['policy']}, thresholds: {state['source']}")
+    elif state["acting_as"] != state["policy"]:
+        print(f"Policy {state['policy']}, acting as {state['acting_as']} until thresholds do better")
+    else:
+        print(f"Policy {state['policy']}")
     for name, values in (state["params"] or {}).items():
         print(f"  {name}, s: {', '.join('inf' if value is None else figure(value) for value in values)}")
     if (learning := state["learning"])["accuracy"] and learning["load"]:

@@ -43,6 +43,8 @@ class Dispatcher(Generic[J]):
         self._waiting_size = 0.0
         self._running = 0
         self._placed = 0
+        self._blind = False
+        check_queue(get_policy(policy), send_at_once)
         self._use(get_policy(policy), thresholds)
 
     @property
@@ -52,6 +54,11 @@ class Dispatcher(Generic[J]):
     @property
     def policy(self) -> Policy:
         return self._policy
+
+    @property
+    def acting(self) -> Policy:
+        """The policy itself, or what stands in for it while it has no thresholds."""
+        return self._acting
 
     @property
     def thresholds(self) -> Thresholds | None:
@@ -122,15 +129,24 @@ class Dispatcher(Generic[J]):
         """
         before, self._roster = self._roster, Roster(workers, self._roster.idle)
         self._use(self._policy, self._given)
-        homeless = [] if self._policy.holding else list(self._held)
+        homeless = [] if self._acting.holding else list(self._held)
         if not self._send_at_once:
             homeless += [cast(J, job) for w in before.workers if w not in self._roster for job in w.line]
         return self._place_again(homeless, now)
 
-    def set_policy(self, policy: str, thresholds: Thresholds | None, now: float) -> Sequence[J]:
-        before = self._policy.holding
-        self._use(get_policy(policy), thresholds)
-        if self._policy.holding == before:
+    def set_policy(
+        self, policy: str, thresholds: Thresholds | None, now: float, *, blind: bool = False
+    ) -> Sequence[J]:
+        """`blind` says that sizes are little more than guesses.
+
+        A policy that has no thresholds then holds jobs in one FCFS queue, if it may. That is what `lwl`
+        would do if it knew the true sizes.
+        """
+        before, chosen = self._acting.holding, get_policy(policy)
+        check_queue(chosen, self._send_at_once)
+        self._blind = blind and not self._send_at_once
+        self._use(chosen, thresholds)
+        if self._acting.holding == before:
             return self.advance(now)
         return self._place_again([job for job in self._jobs if job.started_at is None], now)
 
@@ -155,10 +171,11 @@ class Dispatcher(Generic[J]):
         return started
 
     def _use(self, policy: Policy, thresholds: Thresholds | None) -> None:
-        check_queue(policy, self._send_at_once)
         self._policy, self._given = policy, thresholds
         self._fitted = policy.fit(thresholds, len(self.workers)) if thresholds and self.workers else None
         self._acting = policy if self._fitted else policy.fallback
+        if self._blind and thresholds is None and policy.has_thresholds and not policy.holding:
+            self._acting = get_policy("fcfs")
         fitted = self._fitted or Thresholds()
         self._limits = Limits(fitted.size_cuts, fitted.work_limits)
 

@@ -46,8 +46,8 @@ class BackendPool:
         for started in self.ledger.release(job, now):
             started.send(now)
 
-    def set_policy(self, policy: str, thresholds: Thresholds | None) -> None:
-        self._send(self.dispatcher.set_policy(policy, thresholds, self._clock()))
+    def set_policy(self, policy: str, thresholds: Thresholds | None, blind: bool) -> None:
+        self._send(self.dispatcher.set_policy(policy, thresholds, self._clock(), blind=blind))
 
     def configure(self, config: Config) -> None:
         self.config = config

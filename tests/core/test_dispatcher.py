@@ -92,7 +92,8 @@ def test_random_use_loses_no_job_and_ends_at_zero(policy):
             release(waiting, now)
         elif action > 0.99:
             name = rng.choice([policy, rng.choice(list(POLICIES))])
-            send(dispatcher.set_policy(name, recipe(name, sizes, 3, 0.8), now))
+            thresholds = rng.choice([None, recipe(name, sizes, 3, 0.8)])
+            send(dispatcher.set_policy(name, thresholds, now, blind=rng.random() < 0.5))
         elif action > 0.97:
             send(dispatcher.set_workers(rng.sample(workers, rng.randint(0, 5)), now))
         assert (dispatcher.outstanding, dispatcher.waiting) == (len(waiting) + len(running), len(waiting))
@@ -142,3 +143,12 @@ def test_cancelled_jobs_leave_nothing_in_the_queue():
 def test_held_policies_need_the_proxys_queue(policy):
     with pytest.raises(InputError, match="--queue proxy"):
         Dispatcher([Worker()], policy, send_at_once=True)
+
+
+@pytest.mark.parametrize(("send_at_once", "acting"), [(False, "fcfs"), (True, "lwl")])
+def test_without_usable_sizes_card_binds_late_if_it_may(send_at_once, acting):
+    dispatcher = Dispatcher([Worker(), Worker()], send_at_once=send_at_once)
+    _, second, third = submit(dispatcher, 1, 2, 1)
+    dispatcher.set_policy("card", None, 0, blind=True)
+    assert dispatcher.acting.name == acting
+    assert list(dispatcher.release(second, 0.1)) == ([] if send_at_once else [third])

@@ -57,6 +57,7 @@ def test_useless_tags_give_the_mean_and_no_thresholds(rng):
         plan.calibration.seconds(0, 0.001) == plan.calibration.seconds(0, 50) == pytest.approx(seconds.mean())
     )
     assert (plan.thresholds, plan.calibration.accuracy.correlation) == (None, 0)
+    assert plan.blind
 
 
 @pytest.mark.parametrize("count", [20, 60, 400])

@@ -26,6 +26,7 @@ _JOBS_PER_SPREAD = 4000  # this many times 1 + scv measure the load to 1.6%, so 
 FIRST_REVIEW_JOBS = 600
 _CALIBRATION_JOBS = 20_000
 _JITTER_SECONDS = 0.01  # what a busy machine adds to tiny jobs is no shift in sizes
+_BLIND_JOBS = 100
 _RECIPE_JOBS = 200
 _HELD_RECIPE_JOBS = 30  # it needs only the rate of arrivals
 
@@ -83,6 +84,7 @@ class Plan:
     thresholds: Thresholds | None
     load: float | None = None
     recent: Recent | None = None
+    blind: bool = False  # the estimates say next to nothing, so thresholds would be of no use
 
     @property
     def overrun(self) -> float:
@@ -130,7 +132,13 @@ class Learner:
         """What the tuner should look at now, if anything. It then counts as reviewed."""
         plan = self._plan
         recent = plan and plan.recent
-        if not plan or not recent or plan.context.pinned or not POLICIES[recent.policy].tuned_online:
+        if (
+            not plan
+            or not recent
+            or plan.blind
+            or plan.context.pinned
+            or not POLICIES[recent.policy].tuned_online
+        ):
             return None
         subject = recent.policy, len(recent.speeds), recent.shifts
         last_subject, last_count = self._reviewed or (None, 0)
@@ -165,7 +173,8 @@ class Learner:
         spread = np.mean(sizes**2) / sizes.mean() ** 2
         self._span = max(int(min(_JOBS_PER_SPREAD * spread, WINDOW_JOBS)), _CALIBRATION_JOBS)
         traffic = Traffic(Empirical(estimates), float(sizes.mean() / gaps.mean() / sum(speeds)), speeds)
-        if not context.pinned:
+        blind = _is_blind(context, calibration, len(served))
+        if not context.pinned and not blind:
             choice = self.choices.get((context.policy, len(speeds))) or _first_choice(
                 context, traffic, len(rows)
             )
@@ -182,7 +191,14 @@ class Learner:
             estimates[current],
             self.shifts,
         )
-        return Plan(context, calibration, choice, thresholds, traffic.load, recent)
+        return Plan(context, calibration, choice, thresholds, traffic.load, recent, blind)
+
+
+def _is_blind(context: Context, calibration: Calibration, served: int) -> bool:
+    policy, accuracy = POLICIES[context.policy], calibration.accuracy
+    if context.pinned or policy.holding or not policy.tuned_online or not accuracy or served < _BLIND_JOBS:
+        return False
+    return accuracy.correlation < 0.3 and accuracy.overrun > 0.5
 
 
 def _first_choice(context: Context, traffic: Traffic, jobs: int) -> Choice:

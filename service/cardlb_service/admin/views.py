@@ -85,6 +85,7 @@ class SharedView(BaseModel):
 class StateView(PolicyView):
     format_version: int = 1
     version: str = _VERSION
+    acting_as: str = Field(description="The policy, or what stands in for it while it has no thresholds")
     queue: str
     ready: bool
     draining: bool
@@ -159,6 +160,7 @@ def view_shared(proxy: Proxy) -> SharedView | None:
 def view_state(proxy: Proxy) -> StateView:
     return StateView(
         **dict(view_policy(proxy)),
+        acting_as=proxy.pool.dispatcher.acting.name,
         queue=proxy.config.queue,
         ready=proxy.pool.ready and not proxy.draining,
         draining=proxy.draining,

@@ -126,7 +126,9 @@ class Learning:
                 self.plan.calibration if same_unit else Calibration(Curve(scale=context.unit or 1.0))
             )
             choice = Choice("pinned" if context.pinned else "fallback")
-            self._enforce(Plan(context, calibration, choice, context.pinned_in_seconds(calibration)))
+            self._enforce(
+                Plan(context, calibration, choice, context.pinned_in_seconds(calibration), self.plan.load)
+            )
         self._step_at = 0.0
 
     def tick(self, now: float) -> None:
@@ -220,7 +222,7 @@ class Learning:
         if plan.calibration.speeds != pool.learned_speeds:
             pool.learned_speeds = plan.calibration.speeds
             pool.refresh()
-        pool.set_policy(plan.context.policy, plan.thresholds)
+        pool.set_policy(plan.context.policy, plan.thresholds, plan.blind)
         if _identity(plan) != _identity(before) and (plan.thresholds or before.thresholds):
             self._announce(plan)
 

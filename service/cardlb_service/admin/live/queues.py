@@ -32,10 +32,9 @@ def band_tone(band: int, size_cuts: Sequence[float]) -> int:
 
 
 def view_queues(dispatcher: Dispatcher[Any], now: float) -> dict[str, Any]:
-    policy, overrun, workers = dispatcher.policy, dispatcher.overrun, dispatcher.workers
+    policy, overrun, workers = dispatcher.acting, dispatcher.overrun, dispatcher.workers
     cuts = dispatcher.thresholds.size_cuts if dispatcher.thresholds else ()
-    acting = policy if dispatcher.thresholds else policy.fallback
-    if acting.ranked:
+    if policy.ranked:
         workers = sorted(workers, key=lambda worker: worker.work(now, overrun) or -worker.speed)
 
     def blocks(jobs: Iterable[Job], most: int, speed: float = 1.0) -> list[tuple[float, int]]:
@@ -68,8 +67,8 @@ def view_queues(dispatcher: Dispatcher[Any], now: float) -> dict[str, Any]:
             "line": blocks(dispatcher.held, MAX_HELD_JOBS),
         }
     return {
-        "ranked": acting.ranked,
-        "acts_as": acting.name,
+        "ranked": policy.ranked,
+        "acts_as": policy.name,
         "workers": len(workers),
         "lanes": [lane(position) for position in spread(len(workers), MAX_WORKERS)],
         "held": held,
