@@ -55,7 +55,8 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     table = Table(*columns, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for row in rows:
         table.add_row(*row)
-    Console(markup=False, highlight=False).print(table)
+    # A table that is too wide is better wrapped by the terminal than robbed of its last digits.
+    Console(markup=False, highlight=False, width=1000).print(table)
 
 
 def describe_traffic(summary: Summary) -> str:

@@ -24,7 +24,7 @@ def figure(value: float) -> str:
 def describe(workload: "Workload") -> str:
     arrivals = f"{workload.replayed_jobs:,} replayed jobs" if workload.replayed_jobs else "Poisson arrivals"
     return (
-        f"{workload.workers} workers at load {workload.load:.3g}, {arrivals}, "
+        f"{workload.workers} worker{'s' * (workload.workers > 1)} at load {workload.load:.3g}, {arrivals}, "
         f"mean size {workload.sizes.mean:.4g}, scv {workload.sizes.scv:.3g}"
     )
 

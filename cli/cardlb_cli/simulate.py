@@ -8,7 +8,7 @@ from typer import Option
 
 from cardlb import policy_names
 from cardlb_cli import predictions, reporting
-from cardlb_cli.measurements import progress
+from cardlb_cli.measurements import note, progress
 from cardlb_cli.workload_options import Json, Report, WorkloadOptions, with_workload
 
 
@@ -39,6 +39,8 @@ def simulate(
     if settings and options.max_wait is None:
         options = replace(options, max_wait=settings.max_wait)
     workload, notes = options.build()
+    if settings and workload.in_seconds and any(given.unit == "tags" for given in settings.params.values()):
+        note(f"Warning: {config} has thresholds in the unit of the tags, and these sizes must be in it too.")
 
     from cardlb_simulator import simulation
 

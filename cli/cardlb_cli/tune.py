@@ -53,9 +53,13 @@ def tune(
             jobs=options.jobs, trials=options.trials, seed=options.seed, progress=show,
         )  # fmt: skip
     tuned, scored_on = found.tuned, found.scored_on
-    unseen = f"the last {1 - tuning.FITTED_SHARE:.0%} of the trace" if options.trace else "fresh jobs"
+    unseen = (
+        f"the last {1 - tuning.FITTED_SHARE:.0%} of the trace, at its own load"
+        if options.trace
+        else "fresh jobs"
+    )
     summary = [f"Scored on {unseen}: {predictions.describe(scored_on)}.", f"Tuned for the {objective}."]
-    if not found.beats_lwl:
+    if not found.beats_lwl and policy != "lwl":
         loser = "No policy beat" if policy == "all" else f"{policy} did not beat"
         summary.append(f"{loser} lwl on the jobs kept for scoring, so the result acts as lwl.")
         note(summary[-1])
@@ -64,8 +68,11 @@ def tune(
         summary.append(f"Recommended: {tuned.policy}. With --queue worker: {on_arrival.policy}.")
         note(summary[-1])
     if out:
-        config_writer.write_params(out, tuned.policy, tuned.params, in_seconds=workload.in_seconds)
-        note(f"Wrote {out}. Use it with: cardlb serve --config {out}")
+        config_writer.write_params(
+            out, tuned.policy, tuned.params, in_seconds=workload.in_seconds, max_wait=options.max_wait
+        )
+        advice = f"Use it with: cardlb serve --config {out} --backend URL ..."
+        note(f"Wrote {out}. {advice if tuned.stable else 'It is for an overloaded pool: check --load.'}")
     needs = {} if target is None else _find_capacity(workload, target, objective, options.seed)
 
     rows = [(tuned.policy + (", tuned" if tuned.params.as_json() else ""), tuned)]
@@ -84,6 +91,8 @@ def tune(
                 print(f"{name}: {', '.join(map(figure, values))}")
         if target is not None:
             _print_capacity(needs, target, objective)
+            if workload.replayed_jobs:
+                print("Workers are counted on the whole trace, with thresholds fitted to it.")
     if report:
         # A trace's recipe is from its fitted part. Worked out again, it would see the jobs that score it.
         fixed = [label for label, result in rows if result is tuned or policy == "all" or options.trace]

@@ -110,4 +110,6 @@ def _band_waits(bands: Floats, rate: float) -> Floats:
     """Each band's part of the overall mean wait, from its three partial moments."""
     share, work, square = bands
     idle = 1 - rate * work
-    return np.where(idle > 0, share * rate * square / (2 * np.maximum(idle, 1e-300)), math.inf)
+    waits = np.full(len(idle), math.inf)
+    np.divide(share * rate * square, 2 * idle, out=waits, where=idle > 0)
+    return waits

@@ -3,6 +3,8 @@
 import codecs
 import difflib
 import json
+import logging
+import os
 import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -40,6 +42,7 @@ def load_config(path: Path | None, flags: Mapping[str, Any] | None = None) -> Co
         variables = _Environment(_Variables)()
     except SettingsError as error:
         raise InputError(f"a CARDLB_* variable is not valid JSON: {error}") from None
+    _warn_of_misspelt_variables()
     settings = read_toml(path)[1] if path else {}
     for layer in (variables, {name: value for name, value in (flags or {}).items() if value is not None}):
         settings = _merge(settings, layer)
@@ -73,6 +76,21 @@ def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
     if "\ufffd" in repr(settings):
         raise InputError(f"{path} has a value that is not UTF-8: save the file as UTF-8")
     return text, settings
+
+
+def _warn_of_misspelt_variables() -> None:
+    """Only a warning, since platforms set such variables too, as Kubernetes does for a service's name."""
+    known = ["CONFIG", *(name.upper().replace(".", "__") for name in _setting_names())]
+    for variable in os.environ:
+        name = variable.removeprefix("CARDLB_")
+        if (
+            name != variable
+            and name not in known
+            and (close := difflib.get_close_matches(name, known, 1, 0.8))
+        ):
+            logging.getLogger("cardlb").warning(
+                "%s is not a setting: did you mean CARDLB_%s?", variable, close[0]
+            )
 
 
 def _merge(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import logging
 import ssl
 from collections.abc import Callable
 from typing import Any
+from urllib.parse import urlsplit
 
 from cardlb import InputError
 from cardlb.policies import check_queue, get_policy
@@ -27,6 +28,11 @@ def check_servable(config: Config) -> Config:
         raise InputError(
             f"admin_host {config.admin_host} is not loopback: set admin_token or CARDLB_ADMIN_TOKEN"
         )
+    for spec in config.backends:
+        parts = urlsplit(spec.url)
+        host = parts.hostname or ""
+        if parts.port == config.port and (host == config.host or host == "localhost"):
+            raise InputError(f"the backend {spec.url} is this proxy's own address: change one of the ports")
     if config.redis and config.queue != "worker":
         raise InputError(
             "replicas cannot share a queue that is in one of them: give --queue worker with --redis"

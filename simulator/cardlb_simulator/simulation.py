@@ -37,7 +37,8 @@ def simulate(
     Each trial counts `jobs` jobs, after a warm-up of a tenth as many. A replayed trace runs once by
     default, from empty and with no warm-up; `jobs` then keeps only its first jobs.
     """
-    entries = [(get_policy(name), (params or {}).get(name)) for name in policies]
+    names = [policies] if isinstance(policies, str) else policies
+    entries = [(get_policy(name), (params or {}).get(name)) for name in names]
     return run_entries(workload, entries, jobs, trials, seed, progress)
 
 

@@ -76,13 +76,15 @@ def tune(
         (chosen,) = policies
         entries += [(chosen, chosen.recipe(seen._traffic))] if chosen.has_thresholds else []
         entries += [(chosen.fallback, None)] if chosen.fallback not in (chosen, lwl) else []
-        entries += [(lwl, None)]
+        entries += [(lwl, None)] if chosen is not lwl else []
     results = run_entries(unseen, entries, jobs, trials, seed, part_of(progress, 0.8, 1))
 
     def rank(result: Result) -> tuple[bool, float]:
         return not result.stable, goal.of(result)
 
     tuned, *baselines = sorted(results, key=rank) if policy == "all" else results
+    if policy != "all" and policies[0].has_thresholds:
+        tuned = min(tuned, baselines[0], key=rank)  # the recipe, should the search have done worse
     plain = {result.policy: result for result in results}
     chosen = POLICIES[tuned.policy]
     for rival in (chosen.fallback, lwl):

@@ -40,7 +40,7 @@ async def test_add_drain_and_remove_under_load(rig):
 
     await rig.admin.post(path_of(second) + "/drain")
     assert (await rig.ask()).status == (await rig.admin.get("/readyz")).status_code == 503
-    await rig.admin.post(path_of(second) + "/enable")
+    await rig.admin.post(f"/v1/backends/{second.url}/enable")
     assert (await rig.ask()).status == 200
 
 

@@ -72,6 +72,19 @@ def test_a_bad_setting_names_its_cause(path, text, cause):
         load_config(path)
 
 
-def test_thresholds_must_suit_the_pool():
+def test_thresholds_must_suit_the_pool_unless_dns_may_change_its_size():
+    settings = {"slots": 3, "params": {"card": {"m_minus": 1, "m_plus": 2, "c": 3}}}
     with pytest.raises(InputError, match=r"card on 3 worker.* takes 3 size_cuts and 2 work_limits"):
-        check_servable(Config(backends=["a"], slots=3, params={"card": {"m_minus": 1, "m_plus": 2, "c": 3}}))
+        check_servable(Config(backends=["127.0.0.1:9"], **settings))
+    assert check_servable(Config(backends=["workers:9"], **settings)).pinned("card")
+
+
+def test_a_misspelt_variable_is_pointed_out(monkeypatch, caplog):
+    monkeypatch.setenv("CARDLB_POLCY", "lwl")
+    assert load_config(None).policy == "card"
+    assert "did you mean CARDLB_POLICY?" in caplog.text
+
+
+def test_the_proxy_is_not_its_own_backend():
+    with pytest.raises(InputError, match="own address"):
+        check_servable(Config(backends=["127.0.0.1:8080"]))

@@ -107,7 +107,7 @@ def _backend_routes(proxy: Proxy, control: Control) -> APIRouter:
 
     def find(name: str) -> Backend:
         for backend in proxy.pool.backends.values():
-            if views.backend_name(backend) == name:
+            if name in (views.backend_name(backend), backend.url):
                 return backend
         raise HTTPException(404, f"no backend is named {name!r}: GET /v1/backends lists the names")
 
@@ -122,18 +122,18 @@ def _backend_routes(proxy: Proxy, control: Control) -> APIRouter:
         control.add_backend(spec)
         return views.view_backend(proxy, proxy.pool.backends[spec.url])
 
-    @router.post("/{name}/drain")
+    @router.post("/{name:path}/drain")
     async def drain_backend(name: str) -> views.BackendView:
         """Give it no more jobs. Its running jobs end, and its waiting ones go elsewhere."""
         control.set_enabled(find(name), False)
         return views.view_backend(proxy, find(name))
 
-    @router.post("/{name}/enable")
+    @router.post("/{name:path}/enable")
     async def enable_backend(name: str) -> views.BackendView:
         control.set_enabled(find(name), True)
         return views.view_backend(proxy, find(name))
 
-    @router.delete("/{name}", status_code=204)
+    @router.delete("/{name:path}", status_code=204)
     async def remove_backend(name: str) -> None:
         """As for a drain, its running jobs end first."""
         control.remove_backend(find(name))
