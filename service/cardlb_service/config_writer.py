@@ -19,7 +19,9 @@ def check_target(path: Path) -> None:
     _existing(path)
 
 
-def write_params(path: Path, policy: str, thresholds: Thresholds, *, in_seconds: bool, max_wait: float | None) -> None:
+def write_params(
+    path: Path, policy: str, thresholds: Thresholds, *, in_seconds: bool, max_wait: float | None
+) -> None:
     document = _existing(path)
     document["format_version"] = FORMAT_VERSION
     document["policy"] = policy
