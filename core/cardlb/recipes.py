@@ -79,7 +79,7 @@ def reserve(traffic: Traffic) -> Thresholds:
     """The weights of `rules.unless_it_blocks`, in mean gaps between arrivals.
 
     Lost capacity costs more at high load, and less where many workers make it up. The constants come from
-    a grid search over Weibull sizes; twice or half of them loses a few percent.
+    a grid search over Weibull sizes. Weights that are too low cost more than weights that are too high.
     """
     gap = traffic.sizes.mean / (max(traffic.load, 1e-9) * sum(traffic.speeds))
     scarcity = 1.5 / math.sqrt(traffic.slack * max(traffic.workers - 1, 1))
