@@ -268,3 +268,14 @@ async def test_a_tunnel_delivers_the_first_and_last_bytes_of_its_client(rig):
     await client.read(b"\r\n\r\n")
     client.write(bytes(3_000_000)).writer.write_eof()
     assert await asyncio.wait_for(received, 10) == b"first" + bytes(3_000_000)
+
+
+async def test_a_run_of_messages_that_each_close_their_connection(rig):
+    async def answer(request, writer):
+        head = b"HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: %d\r\n\r\n" % len(request.body)
+        writer.write(head + request.body)
+
+    await rig.start(await rig.backend(answer))
+    for length in range(1234, 1274):
+        reply = await rig.ask("POST", "/", "Connection: close", body=bytes(length))
+        assert (reply.status, len(reply.body)) == (200, length)

@@ -2,16 +2,15 @@
 
 import re
 
-import httptools
-
 from cardlb_service.wire.refusal import Refusal, malformed
 
 _REQUEST_LINE = re.compile(rb"([-!#$%&'*+.^_`|~0-9A-Za-z]+) ([^\x00-\x20\x7f]+) HTTP/1\.([01])\r\n")
 _STATUS_LINE = re.compile(rb"HTTP/1\.([01]) ([1-9]\d\d)( [^\x00-\x08\x0a-\x1f\x7f]*)?\r\n")
+_FIELD_LINES = re.compile(rb"(?:[-!#$%&'*+.^_`|~0-9A-Za-z]++:[\t -~\x80-\xff]*+\r\n)*+")  # RFC 9112, 5
 _NEVER_IN_A_HEAD = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]|(?<!\r)\n")
 # A Connection field may name others for removal, but not those that the next hop needs to read the message.
 _ESSENTIAL = frozenset([b"content-length", b"host"])
-_FOLD = re.compile(rb"\n[ \t]")
+_LONGEST_LENGTH = 20  # digits
 
 Options = frozenset[bytes]  # the words of a Connection field
 _NO_OPTIONS: Options = frozenset()
@@ -50,57 +49,34 @@ class HeadReader:
         return None, b""
 
 
-class _FieldParser:
-    """One httptools parser for all heads, since making one costs as much as using it.
-
-    It reads the fields behind the status line of a reply that never has a body. So it is ready for the next
-    head at once, and it need not know the request's method, of which httptools has only a fixed list.
-    """
-
-    __slots__ = ("_feed", "_fields")
-
-    def __init__(self) -> None:
-        self._fields: dict[bytes, bytes] = {}
-        self._reset()
-
-    def parse(self, lines: bytes) -> dict[bytes, bytes]:
-        fields = self._fields = {}
-        try:
-            self._feed(b"HTTP/1.1 304 \r\n" + lines)
-        except (httptools.HttpParserError, httptools.HttpParserUpgrade) as error:
-            self._reset()
-            raise malformed(f"bad header field: {error}") from None
-        if _FOLD.search(lines):
+def parse_fields(lines: bytes) -> dict[bytes, bytes]:
+    """Values by lower-case name, with repeats joined by commas. Nothing is kept from one call to the next."""
+    if _FIELD_LINES.fullmatch(lines) is None:
+        bad = lines[_FIELD_LINES.match(lines).end() :]  # type: ignore[union-attr]  # it matches b""
+        if bad[:1] in b" \t":
             raise malformed("a header field is folded over two lines")
-        return fields
-
-    def on_header(self, name: bytes, value: bytes) -> None:
-        fields, name = self._fields, name.lower()
-        fields[name] = fields[name] + b", " + value if name in fields else value
-
-    def _reset(self) -> None:
-        parser = httptools.HttpResponseParser(self)
-        parser.set_dangerous_leniencies(lenient_keep_alive=True)  # only: go on after Connection: close
-        self._feed = parser.feed_data
-
-
-_parse_fields = _FieldParser().parse
+        raise malformed("a header field has a bad name, or a control character in its value")
+    fields: dict[bytes, bytes] = {}
+    for line in lines.splitlines():
+        name, _, value = line.partition(b":")
+        name = name.lower()
+        fields[name] = fields[name] + b", " + value.strip() if name in fields else value.strip()
+    return fields
 
 
 def _read_fields(lines: bytes, http10: bool) -> tuple[dict[bytes, bytes], bool, int | None, Options, bool]:
     """The fields, and what they say: chunked, length, connection options and keep-alive."""
-    fields = _parse_fields(lines)
+    fields = parse_fields(lines)
     coding, length = fields.get(b"transfer-encoding"), fields.get(b"content-length")
-    if coding is not None and (http10 or length is not None or coding.strip().lower() != b"chunked"):
+    if coding is not None and (http10 or length is not None or coding.lower() != b"chunked"):
         raise malformed("Transfer-Encoding must be chunked alone, in HTTP/1.1, with no Content-Length")
     options = _NO_OPTIONS
     if given := fields.get(b"connection"):
         options = _USUAL_OPTIONS.get(given) or frozenset(word.strip() for word in given.lower().split(b","))
     keep_alive = b"close" not in options and (not http10 or b"keep-alive" in options)
-    try:
-        return fields, coding is not None, None if length is None else int(length), options, keep_alive
-    except ValueError:
-        raise malformed("Content-Length must be one number") from None
+    if length is not None and not (length.isdigit() and len(length) <= _LONGEST_LENGTH):
+        raise malformed("Content-Length must be one number")
+    return fields, coding is not None, None if length is None else int(length), options, keep_alive
 
 
 class Head:
@@ -141,10 +117,9 @@ class RequestHead(Head):
         if line is None:
             raise malformed("the first line is not an HTTP/1.0 or HTTP/1.1 request")
         self.method, self.target, minor = line.groups()
-        rest, self.http10 = raw[line.end() :], minor == b"0"
-        self._lines = rest[:-2]
+        self._lines, self.http10 = raw[line.end() : -2], minor == b"0"
         self.fields, self.chunked, self.length, self.connection, self.keep_alive = _read_fields(
-            rest, self.http10
+            self._lines, self.http10
         )
         if b"," in self.fields.get(b"host", b""):
             raise malformed("there is more than one Host")
@@ -153,7 +128,7 @@ class RequestHead(Head):
     def is_websocket(self) -> bool:
         return (
             b"upgrade" in self.connection
-            and self.fields.get(b"upgrade", b"").strip().lower() == b"websocket"
+            and self.fields.get(b"upgrade", b"").lower() == b"websocket"
             and self.method == b"GET"
             and not (self.length or self.chunked or self.http10)
         )
@@ -168,8 +143,7 @@ class ReplyHead(Head):
             raise malformed("the first line is not an HTTP/1.0 or HTTP/1.1 status")
         minor, status, self.reason = line.groups(b" ")
         self.status = int(status)
-        rest, self.http10 = raw[line.end() :], minor == b"0"
-        self._lines = rest[:-2]
+        self._lines, self.http10 = raw[line.end() : -2], minor == b"0"
         self.fields, self.chunked, self.length, self.connection, self.keep_alive = _read_fields(
-            rest, self.http10
+            self._lines, self.http10
         )
