@@ -13,6 +13,7 @@ import pytest
 import yaml
 
 from cardlb_loadtest.testbed import Testbed, local_url
+from tests.programs import unavailable
 
 ROOT = Path(__file__).parents[2]
 TOKEN = "not-the-default"
@@ -85,7 +86,7 @@ def backend_name(container):
 def stack():
     commands = [each for each in (["docker", "compose"], ["docker-compose"]) if succeeds(*each, "version")]
     if not (commands and succeeds("docker", "info")):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs Compose and a running Docker engine")
+        unavailable("needs Compose and a running Docker engine")
     stack = Stack(commands[0])
     with stack.http:
         try:

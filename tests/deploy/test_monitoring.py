@@ -1,9 +1,7 @@
 """Holds the alert rules and the dashboard against a real proxy, scraped by a real Prometheus."""
 
 import json
-import os
 import re
-import shutil
 import subprocess
 import time
 from pathlib import Path
@@ -13,6 +11,7 @@ import pytest
 import yaml
 
 from cardlb_loadtest.testbed import Testbed, local_url
+from tests.programs import require
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 PANELS = json.loads((DEPLOY / "grafana/dashboards/cardlb.json").read_text())["panels"]
@@ -24,12 +23,6 @@ def read_yaml(path):
 
 
 RULES = [rule for group in read_yaml("prometheus/alerts.yml")["groups"] for rule in group["rules"]]
-
-
-def installed(program):
-    if not shutil.which(program):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{program} is not installed")
-    return program
 
 
 def start_prometheus(bed, admin_url, token):
@@ -48,7 +41,7 @@ def start_prometheus(bed, admin_url, token):
         "--storage.tsdb.path=data",
         f"--web.listen-address=127.0.0.1:{port}",
     )
-    bed.start_server("prometheus", [installed("prometheus"), *flags], f"{local_url(port)}/-/ready")
+    bed.start_server("prometheus", [require("prometheus"), *flags], f"{local_url(port)}/-/ready")
     return local_url(port)
 
 
@@ -88,7 +81,7 @@ def query():
     ],
 )
 def test_promtool_passes(arguments):
-    command = [installed("promtool"), *arguments.split()]
+    command = [require("promtool"), *arguments.split()]
     done = subprocess.run(command, cwd=DEPLOY / "prometheus", capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
 

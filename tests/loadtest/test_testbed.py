@@ -1,5 +1,4 @@
 import json
-import os
 import signal
 import socket
 import subprocess
@@ -15,6 +14,7 @@ from cardlb.errors import InputError
 from cardlb_loadtest.processes import ProcessError
 from cardlb_loadtest.scenario import Scenario
 from cardlb_loadtest.schedule import poisson_schedule
+from tests.programs import unavailable
 
 HOLD_A_WORKER = """
 import time
@@ -31,7 +31,7 @@ def require(peer):
     try:
         find_program(peer)
     except InputError as error:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(str(error))
+        unavailable(str(error))
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])

@@ -1,9 +1,7 @@
 """The live page, in Chromium against a real proxy, and the data behind it."""
 
 import asyncio
-import os
 import random
-import shutil
 from urllib.parse import quote
 
 import pytest
@@ -15,6 +13,7 @@ from cardlb.policies import POLICIES
 from cardlb_service.admin.live.queues import view_queues
 from cardlb_service.backend import Backend
 from cardlb_service.config import BackendSpec
+from tests.programs import CHROMIUM, require
 from tests.service.rig import Rig, dead_url, until
 
 PINNED = {"card": {"size_cuts": [10, 100], "work_limits": [50]}}
@@ -24,9 +23,7 @@ MARKUP = "<img src=x onerror=alert(1)>"
 
 @pytest.fixture
 async def page(rig):
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    if not chromium:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not installed")
+    chromium = require(*CHROMIUM)
     async with async_playwright() as playwright:
         browser = await playwright.chromium.launch(executable_path=chromium)
         page, faults, fetched = await browser.new_page(), [], []

@@ -1,8 +1,6 @@
 """Replicas on one real redis-server, with clocks that are far apart."""
 
 import asyncio
-import os
-import shutil
 import signal
 import subprocess
 
@@ -13,6 +11,7 @@ from cardlb import InputError
 from cardlb_service.config import Config
 from cardlb_service.control import check_servable
 from cardlb_service.shared import link
+from tests.programs import require
 from tests.service.rig import Rig, dead_url, until
 
 
@@ -22,7 +21,7 @@ class RedisServer:
         self.url = f"redis://127.0.0.1:{self.port}"
 
     def start(self):
-        command = ["redis-server", "--port", str(self.port), "--bind", "127.0.0.1", "--save", ""]
+        command = [require("redis-server"), "--port", str(self.port), "--bind", "127.0.0.1", "--save", ""]
         self.process = subprocess.Popen(command, cwd=self._folder, stdout=subprocess.PIPE, text=True)
         assert any("Ready to accept" in line for line in self.process.stdout)
 
@@ -33,8 +32,6 @@ class RedisServer:
 
 @pytest.fixture
 def redis(tmp_path):
-    if not shutil.which("redis-server"):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("redis-server is not installed")
     server = RedisServer(tmp_path)
     server.start()
     yield server

@@ -1,9 +1,7 @@
 """The report's page, the `--report` flag, and the example in the manual."""
 
 import json
-import os
 import re
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -12,15 +10,14 @@ from playwright.sync_api import sync_playwright
 
 from cardlb import recipe
 from cardlb_simulator import Trace, Workload, report, simulate, simulation, tuning
+from tests.programs import CHROMIUM, require
 
 WORKLOAD = ["--workers", "2", "--sizes", "weibull:mean=1,scv=10", "--jobs", "20000", "--trials", "2"]
 MARKUP = "<img src=x onerror=alert(1)>&amp;"
 
 
 def test_a_browser_shows_the_results_and_fetches_nothing(cardlb, tmp_path):
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    if not chromium:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not installed")
+    chromium = require(*CHROMIUM)
     trace, path = tmp_path / f"{MARKUP}.csv", tmp_path / "report.html"
     trace.write_text("\n".join(["<b>s", *map(str, np.random.default_rng(1).lognormal(0, 1.5, 500))]))
     flags = ["--workers", 2, "--trace", trace, "--size-column", 1, "--jobs", 500]

@@ -1,7 +1,6 @@
 """Reads the logs that real proxies write while a long job and a short one overlap."""
 
 import json
-import os
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -12,6 +11,7 @@ from benchmarks.peers import PEERS, find_program
 from cardlb.errors import InputError
 from cardlb_loadtest.testbed import Testbed, local_url
 from cardlb_simulator.traces import read_trace
+from tests.programs import unavailable
 
 COMBINED = (
     '$remote_addr - $remote_user [$time_local] "$request" $status $body_bytes_sent '
@@ -61,7 +61,7 @@ def logged_trace(peer, configure, ports):
     try:
         program = find_program(peer)
     except InputError as error:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(str(error))
+        unavailable(str(error))
     with Testbed() as bed, httpx.Client(trust_env=False, timeout=30) as client:
         port, log = bed.free_port(), bed.folder / "access.log"
         arguments = PEERS[peer](bed.folder, port, ports) + configure(bed.folder, log)
