@@ -1,0 +1,36 @@
+// Node's counterpart of apps.py. Arguments: the port, and for TLS a certificate and its key.
+import { createHash } from "node:crypto";
+import { readFileSync } from "node:fs";
+import http from "node:http";
+import https from "node:https";
+
+const CORPUS = readFileSync("corpus");
+const PIECE_BYTES = 50_000;
+
+function answer(request, reply, uploadDigest) {
+  const asked = new URL(request.url, "http://localhost").searchParams; // empty in a health probe
+  const start = Number(asked.get("start"));
+  const body = CORPUS.subarray(start, start + Number(asked.get("bytes")));
+  const framing = asked.get("framing") ?? "length";
+  reply.setHeader("X-Upload-Digest", uploadDigest);
+  if (framing === "length") reply.setHeader("Content-Length", body.length);
+  if (framing === "until-close") {
+    reply.removeHeader("Transfer-Encoding");
+    reply.setHeader("Connection", "close");
+  }
+  reply.writeHead(framing === "no-content" ? 204 : 200);
+  for (let at = 0; at < body.length; at += PIECE_BYTES) reply.write(body.subarray(at, at + PIECE_BYTES));
+  reply.end();
+}
+
+function serve(request, reply) {
+  const hash = createHash("sha256");
+  request.on("data", (piece) => hash.update(piece));
+  request.on("end", () => answer(request, reply, hash.digest("hex")));
+}
+
+const [port, cert, key] = process.argv.slice(2);
+const server = cert
+  ? https.createServer({ cert: readFileSync(cert), key: readFileSync(key) }, serve)
+  : http.createServer(serve);
+server.listen(Number(port), "127.0.0.1");

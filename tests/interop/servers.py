@@ -1,0 +1,53 @@
+"""The backends: how to start each one, and what it can do."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from tests.programs import require
+
+HERE = Path(__file__).parent
+CERT, KEY = "cert.pem", "key.pem"  # in the folder where the servers run
+
+
+def _gunicorn(port, tls):
+    command = [require("gunicorn"), f"--bind=127.0.0.1:{port}", "--worker-class=sync", "--no-control-socket"]
+    secure = [f"--certfile={CERT}", f"--keyfile={KEY}"] if tls else []
+    return [*command, *secure, f"--pythonpath={HERE}", "apps:wsgi"]
+
+
+def _uvicorn(port, tls):
+    command = [require("uvicorn"), f"--port={port}", "--lifespan=off", "--no-access-log"]
+    secure = [f"--ssl-certfile={CERT}", f"--ssl-keyfile={KEY}"] if tls else []
+    return [*command, *secure, f"--app-dir={HERE}", "apps:asgi"]
+
+
+def _waitress(port, _):
+    return ["env", f"PYTHONPATH={HERE}", require("waitress-serve"), f"--listen=127.0.0.1:{port}", "apps:wsgi"]
+
+
+def _werkzeug(port, tls):
+    return [sys.executable, str(HERE / "apps.py"), str(port), *([CERT, KEY] if tls else [])]
+
+
+def _node(port, tls):
+    return [require("node"), str(HERE / "server.mjs"), str(port), *([CERT, KEY] if tls else [])]
+
+
+@dataclass(frozen=True)
+class Server:
+    command: Callable[[int, bool], list[str]]
+    has_tls: bool = True
+    framings: tuple[str, ...] = ("length", "streamed")
+
+
+SERVERS = {
+    "gunicorn": Server(_gunicorn),
+    "uvicorn": Server(_uvicorn),
+    # waitress has no TLS, so its TLS runs use the proxy's TLS listener and a plain connection behind it.
+    "waitress": Server(_waitress, has_tls=False),
+    "werkzeug": Server(_werkzeug),
+    # Only Node lets an application end an HTTP/1.1 reply by closing the connection.
+    "node": Server(_node, framings=("length", "streamed", "until-close")),
+}
