@@ -1,12 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint
+.PHONY: install demo example test lint
 
 install: .venv/.loadtest
 
 demo: .venv/.loadtest
 	$(BIN)/cardlb demo
+
+# ARGS="--port 8090" passes options on; ARGS=--help lists them.
+example: .venv/.example
+	$(BIN)/python examples/images/run.py $(ARGS)
 
 # MARKS="not docker" leaves out the tests that build the image, and MARKS=docker runs only those.
 test: .venv/.dev
@@ -23,7 +27,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv || { rm -rf .venv; exit 1; }
 
 # One stamp for each extra, so that the demo does not wait for the test tools.
-.venv/.loadtest .venv/.dev: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
+.venv/.loadtest .venv/.example .venv/.dev: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing cardlb[$*] into .venv ..."
 	$(BIN)/python -m pip install --no-compile --disable-pip-version-check -c constraints.txt -e '.[$*]'
 	@touch $@
