@@ -130,11 +130,13 @@ async def test_expect_and_a_chunked_upload_with_trailers(rig):
 
 async def test_an_http10_client_gets_no_chunks_and_no_1xx(rig):
     await rig.start(
-        await rig.backend(b"HTTP/1.1 103 Hints\r\n\r\n" + CHUNKED + b"2\r\nok\r\n0\r\n\r\n"),
+        await rig.backend(
+            b"HTTP/1.1 103 Hints\r\n\r\n" + CHUNKED[:-2] + b"Date: then\r\n\r\n2\r\nok\r\n0\r\n\r\n"
+        ),
         backend_header=False,
     )
     client = (await rig.connect()).write(b"GET / HTTP/1.0\r\n\r\n")
-    assert await client.read() == b"HTTP/1.1 200 OK\r\nConnection: close\r\n\r\nok"
+    assert await client.read() == b"HTTP/1.1 200 OK\r\nDate: then\r\nConnection: close\r\n\r\nok"
 
 
 async def test_an_h2c_upgrade_is_served_as_http11(rig):

@@ -9,6 +9,7 @@ from tests.service.rig import OK, until
 
 MIB = 2**20
 FLOOD = 96 * MIB  # far more than the kernel's socket buffers take
+PUT = b"PUT / HTTP/1.1\r\nHost: a\r\n"
 CHUNKED = b"POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n"
 
 
@@ -43,7 +44,7 @@ async def busy(rig, **settings):
     [
         (b"GET / HTTP/1.1\r\nA: " + b"a" * 300, (431, "head_too_large")),
         (CHUNKED + b"0\r\nA: " + b"a" * 300, (431, "head_too_large")),
-        (b"PUT / HTTP/1.1\r\nExpect: 100-continue\r\nContent-Length: 11\r\n\r\n", (413, "body_too_large")),
+        (PUT + b"Expect: 100-continue\r\nContent-Length: 11\r\n\r\n", (413, "body_too_large")),
         (CHUNKED + b"b\r\n" + b"a" * 11, (413, "body_too_large")),
         (CHUNKED + b"z\r\n", (400, "malformed")),
         (b"GET / HTTP/1.1\r\nHost: a\r\nHost: b\r\n\r\n", (400, "malformed")),
@@ -93,8 +94,8 @@ async def test_no_backend_gives_503(rig):
     ("raw", "seconds", "refusal"),
     [
         (b"GET / HT", 10, (408, "head_timeout")),
-        (b"PUT / HTTP/1.1\r\nContent-Length: 9\r\n\r\nx", 30, (408, "body_timeout")),
-        (b"GET / HTTP/1.1\r\n\r\n", 1800, (503, "queue_timeout")),
+        (PUT + b"Content-Length: 9\r\n\r\nx", 30, (408, "body_timeout")),
+        (PUT + b"\r\n", 1800, (503, "queue_timeout")),
     ],
 )
 async def test_time_outs_before_a_worker(rig, raw, seconds, refusal):

@@ -36,7 +36,10 @@ def messages(draw, first_line):
     head, chunks, trailers = draw(fields), draw(pieces), []
     body = b"".join(chunks)
     if draw(st.booleans()):
-        trailers, extension = draw(fields), draw(st.sampled_from([b"", b";a=b"]))
+        trailers, extension = (
+            draw(fields),
+            draw(st.sampled_from([b"", b";a=b", b"; a = b ;c", b' ;a="\\";"', b" "])),
+        )
         framed = b"".join(b"%X%b\r\n%b\r\n" % (len(chunk), extension, chunk) for chunk in chunks)
         rest = b"Transfer-Encoding: chunked\r\n\r\n%b0\r\n%b\r\n" % (framed, lines(trailers))
     else:
@@ -168,6 +171,10 @@ CHUNKED = b"Transfer-Encoding: chunked\r\n"
             CHUNKED + b"\r\n" + c
             for c in (b"1\na\r\n", b"1\r\nab\r\n", b"-1\r\n", b"0x1\r\n", b"1;\na\r\n", b"f" * 17)
         ),
+        *(
+            CHUNKED + b"\r\n" + c
+            for c in (b" 1\r\n", b"1 1\r\n", b'1;a="\r\n', b"1;a\rb\r\n", b"0\r\n A: b\r\n")
+        ),
         b"Content-Length: 1\r\nContent-Length: 2\r\n\r\n",
         b"Content-Length: 1\r\n" + CHUNKED + b"\r\n",
         CHUNKED + b"Content-Length: 1\r\n\r\n",
@@ -182,7 +189,7 @@ CHUNKED = b"Transfer-Encoding: chunked\r\n"
     ],
 )
 def test_ambiguous_framing_is_refused(rest):
-    for read, first_line in ((forward, b"POST / HTTP/1.1\r\n"), (relay, b"HTTP/1.1 200 OK\r\n")):
+    for read, first_line in ((forward, b"POST / HTTP/1.1\r\nHost: a\r\n"), (relay, b"HTTP/1.1 200 OK\r\n")):
         for stream in splits(first_line + rest, [20]):
             with pytest.raises(Refusal):
                 read(stream)

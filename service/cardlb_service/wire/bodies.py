@@ -1,11 +1,17 @@
 """Finds where a message body ends. `feed` returns the payload and the bytes that follow the body."""
 
-import httptools
+import re
+from typing import Literal
 
+from cardlb_service.wire.heads import TOKEN, parse_fields
 from cardlb_service.wire.refusal import Refusal, malformed
 
 # A trailer must not restate how the message is framed or routed, or who sent it.
 _NOT_TRAILERS = frozenset(b"content-length transfer-encoding host connection forwarded x-real-ip".split())
+_QUOTED = rb'"(?:[\t !#-\[\]-~\x80-\xff]|\\[\t -~\x80-\xff])*+"'
+_EXTENSION = rb";[ \t]*+%b*+[ \t]*+(?:=[ \t]*+(?:%b|%b*+)[ \t]*+)?" % (TOKEN, _QUOTED, TOKEN)
+_SIZE_LINE = re.compile(rb"0*([0-9A-Fa-f]{1,16}+)[ \t]*+(?:%b)*+\r\n" % _EXTENSION)  # RFC 9112, 7.1
+_ENDLESS_SIZE = re.compile(rb"0*+[0-9A-Fa-f]{17}")
 
 
 class Body:
@@ -38,56 +44,52 @@ class ChunkedBody(Body):
     def __init__(self, overhead_limit: int) -> None:
         self._overhead_limit = overhead_limit
         self._overhead = 0
-        self._tail = b""
-        self._found = _Chunks()
-        self._parser = httptools.HttpRequestParser(self._found)
-        self._parser.feed_data(b"POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n")
-        self._found.trailers.clear()
+        self._left = 0  # of the present chunk's payload
+        self._line = b""  # the start of a line whose end has not come
+        self._expected: Literal["size", "chunk end", "trailer"] = "size"
 
     def feed(self, data: bytes) -> tuple[bytes, bytes]:
-        # httptools does not tell where a message ended. A chunked one ends on an empty line, so it is
-        # fed one such line at a time, and never sees the next message.
-        found, start = self._found, len(self._tail)
-        data = self._tail + data
-        while start < len(data) and not found.done:
-            blank = data.find(b"\n\r\n", max(start - 2, 0))
-            end = len(data) if blank < 0 else blank + 3
-            self._parse(data[start:end])
-            start = end
-        self._tail = data[-2:]
-        payload = b"".join(found.pieces)
-        found.pieces.clear()
-        if found.done:
-            self.done, self.trailers = True, b"".join(found.trailers)
-        return payload, data[start:]
+        pieces, at = [], 0
+        while at < len(data) and not self.done:
+            if self._left:
+                piece = data[at : at + self._left]
+                pieces.append(piece)
+                at, self._left, self._overhead = at + len(piece), self._left - len(piece), 0
+            else:
+                end = data.find(b"\n", at) + 1 or len(data)
+                self._add_to_line(data[at:end])
+                at = end
+        return b"".join(pieces), data[at:]
 
-    def _parse(self, data: bytes) -> None:
-        pieces = len(self._found.pieces)
-        try:
-            self._parser.feed_data(data)
-        except (httptools.HttpParserError, httptools.HttpParserUpgrade) as error:
-            raise malformed(f"bad chunked body: {error}") from None
-        self._overhead = 0 if len(self._found.pieces) > pieces else self._overhead + len(data)
+    def _add_to_line(self, part: bytes) -> None:
+        self._overhead += len(part)
         if self._overhead > self._overhead_limit:
             detail = f"trailers or chunk extensions pass {self._overhead_limit} bytes (limits.head_bytes)"
             raise Refusal(431, "head_too_large", detail)
+        line, self._line = self._line + part, b""
+        if self._expected == "chunk end" and not b"\r\n".startswith(line):
+            raise malformed("bad chunked body: a chunk is longer than its size")
+        if self._expected == "size" and _ENDLESS_SIZE.match(line):
+            raise malformed("bad chunked body: a chunk's size has over 16 digits")
+        if not line.endswith(b"\n"):
+            self._line = line
+        elif self._expected == "chunk end":
+            self._expected = "size"
+        elif self._expected == "trailer":
+            self._add_trailer(line)
+        elif size := _SIZE_LINE.fullmatch(line):
+            self._left = int(size[1], 16)
+            self._expected = "chunk end" if self._left else "trailer"
+        else:
+            raise malformed("bad chunked body: a chunk does not start with a valid size line")
 
-
-class _Chunks:
-    """httptools' callbacks."""
-
-    def __init__(self) -> None:
-        self.pieces: list[bytes] = []
-        self.trailers: list[bytes] = []
-        self.done = False
-        self.on_body = self.pieces.append
-
-    def on_header(self, name: bytes, value: bytes) -> None:
-        if name.lower() not in _NOT_TRAILERS and not name.lower().startswith(b"x-forwarded-"):
-            self.trailers.append(b"%b: %b\r\n" % (name, value))
-
-    def on_message_complete(self) -> None:
-        self.done = True
+    def _add_trailer(self, line: bytes) -> None:
+        if line == b"\r\n":
+            self.done = True
+            return
+        (name,) = parse_fields(line)
+        if name not in _NOT_TRAILERS and not name.startswith(b"x-forwarded-"):
+            self.trailers += line
 
 
 def as_chunks(payload: bytes, body: Body) -> bytes:

@@ -4,12 +4,17 @@ import re
 
 from cardlb_service.wire.refusal import Refusal, malformed
 
-_REQUEST_LINE = re.compile(rb"([-!#$%&'*+.^_`|~0-9A-Za-z]+) ([^\x00-\x20\x7f]+) HTTP/1\.([01])\r\n")
+TOKEN = rb"[-!#$%&'*+.^_`|~0-9A-Za-z]"
+_REQUEST_LINE = re.compile(rb"(%b+) ([^\x00-\x20\x7f]+) HTTP/1\.([01])\r\n" % TOKEN)
 _STATUS_LINE = re.compile(rb"HTTP/1\.([01]) ([1-9]\d\d)( [^\x00-\x08\x0a-\x1f\x7f]*)?\r\n")
-_FIELD_LINES = re.compile(rb"(?:[-!#$%&'*+.^_`|~0-9A-Za-z]++:[\t -~\x80-\xff]*+\r\n)*+")  # RFC 9112, 5
+_FIELD_LINES = re.compile(rb"(?:%b++:[\t -~\x80-\xff]*+\r\n)*+" % TOKEN)  # RFC 9112, 5
+# RFC 3986, 3.2.2, less the comma, which is how a second Host field would hide.
+_HOST = re.compile(rb"(?:[-\w.~!$&'()*+;=%]++|\[[-\w.~:%]++\])(?::\d*+)?")
+_FULL_URL = re.compile(rb"(?:http|ws)s?://([^/?#]*+)(.*)", re.IGNORECASE | re.DOTALL)
 _NEVER_IN_A_HEAD = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]|(?<!\r)\n")
 # A Connection field may name others for removal, but not those that the next hop needs to read the message.
-_ESSENTIAL = frozenset([b"content-length", b"host"])
+_ESSENTIAL = frozenset([b"content-length", b"date", b"host"])
+_ONLY_HOST = frozenset([b"host"])
 _LONGEST_LENGTH = 20  # digits
 
 Options = frozenset[bytes]  # the words of a Connection field
@@ -25,8 +30,9 @@ class HeadReader:
         self._partial = bytearray()
 
     @property
-    def started(self) -> bool:
-        return bool(self._partial)
+    def started(self) -> int:
+        """How many bytes of a head have come."""
+        return len(self._partial)
 
     def feed(self, data: bytes) -> tuple[bytes | None, bytes]:
         """Returns a whole head, if there is one now, and the bytes after it."""
@@ -94,12 +100,14 @@ class Head:
 
     def lines_without(self, names: frozenset[bytes]) -> bytes:
         """The field lines, less `names` and those that the Connection field names."""
-        lines, fields, options = self._lines, self.fields, self.connection
+        options = self.connection
         if options and not options <= names:
             names = (names | options) - _ESSENTIAL
-        unwanted = names.intersection(fields)
-        if not unwanted:
-            return lines
+        unwanted = names.intersection(self.fields)
+        return self._without(unwanted) if unwanted else self._lines
+
+    def _without(self, unwanted: frozenset[bytes]) -> bytes:
+        lines = self._lines
         if len(unwanted) == 1:  # usually Connection, which is quicker to cut out than to filter
             mark, lowered = b"\n%b:" % min(unwanted), b"\n" + lines.lower()
             start = lowered.find(mark)
@@ -110,6 +118,8 @@ class Head:
 
 
 class RequestHead(Head):
+    """A full URL as the target becomes its path and query, and its authority replaces the Host field."""
+
     __slots__ = ("method", "target")
 
     def __init__(self, raw: bytes) -> None:
@@ -121,8 +131,28 @@ class RequestHead(Head):
         self.fields, self.chunked, self.length, self.connection, self.keep_alive = _read_fields(
             self._lines, self.http10
         )
-        if b"," in self.fields.get(b"host", b""):
-            raise malformed("there is more than one Host")
+        host = self.fields.get(b"host")
+        if host is None:
+            if not self.http10 and self.method != b"CONNECT":
+                raise malformed("an HTTP/1.1 request must have a Host field")
+        elif not _HOST.fullmatch(host):
+            raise malformed("there must be one Host field, with a host name or address and perhaps a port")
+        if not self.target.startswith(b"/") and self.method != b"CONNECT":
+            self._read_other_target()
+
+    def _read_other_target(self) -> None:
+        if self.target == b"*" and self.method == b"OPTIONS":
+            return
+        url = _FULL_URL.fullmatch(self.target)
+        if url is None or not _HOST.fullmatch(url[1]):
+            raise malformed("the target must be a path, or an http or https URL with no user in it")
+        host, rest = url.groups()
+        if not rest and self.method == b"OPTIONS":  # RFC 9112, 3.2.4
+            self.target = b"*"
+        else:
+            self.target = rest if rest.startswith(b"/") else b"/" + rest
+        self._lines = b"Host: %b\r\n%b" % (host, self._without(_ONLY_HOST))
+        self.fields[b"host"] = host
 
     @property
     def is_websocket(self) -> bool:

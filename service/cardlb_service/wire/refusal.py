@@ -1,8 +1,9 @@
 """The answers that the proxy gives by itself."""
 
 import json
-from email.utils import formatdate
 from http import HTTPStatus
+
+from cardlb_service.wire.dates import date_field
 
 
 class Refusal(Exception):
@@ -16,7 +17,7 @@ class Refusal(Exception):
         body = json.dumps({"error": self.cause, "detail": self.detail}) + "\n"
         lines = [
             f"HTTP/1.1 {self.status} {HTTPStatus(self.status).phrase}",
-            f"Date: {formatdate(usegmt=True)}",
+            date_field().decode().rstrip(),
             "Content-Type: application/json",
             "X-Content-Type-Options: nosniff",
             f"Content-Length: {len(body)}",

@@ -1,25 +1,15 @@
 """Turns a backend's reply into the bytes for the client."""
 
-import functools
-
 from cardlb_service.wire.bodies import Body, ChunkedBody, FixedBody, as_chunks
+from cardlb_service.wire.dates import date_field
 from cardlb_service.wire.heads import HeadReader, ReplyHead, RequestHead
 from cardlb_service.wire.refusal import malformed
 from cardlb_service.wire.requests import HOP_BY_HOP
 
 # A backend may be another cardlb, whose name for its own backend must not stand beside ours.
 _DROPPED = HOP_BY_HOP | {b"x-cardlb-backend"}
-_SHORT_HEAD_BYTES = 1024
-
-
-def _read(raw: bytes) -> tuple[ReplyHead, bytes]:
-    """A head, and the part of it that is passed on."""
-    head = ReplyHead(raw)
-    return head, b"HTTP/1.1 %d%b\r\n%b" % (head.status, head.reason, head.lines_without(_DROPPED))
-
-
-# Where replies are small and many, their heads repeat until Date moves on.
-_read_short = functools.lru_cache(256)(_read)
+# RFC 9110 has these statuses carry a field that otherwise ends at each hop.
+_NEEDED_BY_STATUS = {407: b"proxy-authenticate", 426: b"upgrade"}
 
 
 class Relay:
@@ -48,7 +38,7 @@ class Relay:
             raw, data = self._heads.feed(data)
             if raw is None:
                 return out
-            out += self._translate(*(_read_short if len(raw) <= _SHORT_HEAD_BYTES else _read)(raw))
+            out += self._translate(ReplyHead(raw))
         body = self._body
         payload, rest = body.feed(data)
         if body.done:
@@ -64,8 +54,9 @@ class Relay:
         self.done = self._body.done = True
         return as_chunks(b"", self._body) if self._chunked else b""
 
-    def _translate(self, head: ReplyHead, kept: bytes) -> bytes:
+    def _translate(self, head: ReplyHead) -> bytes:
         request, status, added = self._request, head.status, self._added
+        kept = b"HTTP/1.1 %d%b\r\n%b" % (status, head.reason, head.lines_without(_DROPPED))
         if status == 101:
             if not request.is_websocket:
                 raise malformed("it switched protocols unasked")
@@ -75,6 +66,8 @@ class Relay:
             return b"" if request.http10 else kept + b"\r\n"
         else:
             added += self._frame(head)
+            if status in _NEEDED_BY_STATUS or b"date" not in head.fields:
+                added += _restored(head)
         self.status = status
         return kept + added + b"\r\n"
 
@@ -96,3 +89,12 @@ class Relay:
         if not self.keep_client:
             return added + b"Connection: close\r\n"
         return b"Connection: keep-alive\r\n" if request.http10 else added
+
+
+def _restored(head: ReplyHead) -> bytes:
+    """The fields that a final reply must have, and would lack."""
+    lines = b"" if b"date" in head.fields else date_field()
+    if (name := _NEEDED_BY_STATUS.get(head.status)) and name in head.fields:
+        lines += b"%b: %b\r\n" % (name.title(), head.fields[name])
+        lines += b"Connection: Upgrade\r\n" if name == b"upgrade" else b""
+    return lines
