@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from cardlb.errors import InputError
+from cardlb.errors import InputError, Unavailable
 from cardlb_cli.demo import demo
 from cardlb_cli.loadtest import loadtest
 from cardlb_cli.serve import serve
@@ -17,6 +17,8 @@ from cardlb_cli.simulate import simulate
 from cardlb_cli.status import status
 from cardlb_cli.tune import tune
 from cardlb_cli.worker import worker
+
+_TRY_AGAIN = 75  # EX_TEMPFAIL: a supervisor restarts on this, but not on 2
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -45,4 +47,4 @@ def main() -> None:
         app(prog_name="cardlb")
     except InputError as error:
         print(f"cardlb: {error}", file=sys.stderr)
-        sys.exit(2)
+        sys.exit(_TRY_AGAIN if isinstance(error, Unavailable) else 2)

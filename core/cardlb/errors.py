@@ -3,3 +3,7 @@
 
 class InputError(ValueError):
     """A mistake in a flag, file or parameter. The message names the cause and the mend."""
+
+
+class Unavailable(InputError):
+    """What the user named cannot be had now, such as a busy port. Another try may well succeed."""

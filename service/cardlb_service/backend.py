@@ -25,7 +25,7 @@ class Backend:
         self.authority = parts.netloc.encode()
         self.name_field = b"X-Cardlb-Backend: %b\r\n" % self.url.encode()
         self.hostname = parts.hostname or ""
-        self.connections = Connections(address, parts.port or (443 if self.secure else 80), self.hostname)
+        self.connections = Connections(address, parts.port or (443 if self.secure else 80))
 
         self.workers: list[Worker] = []  # one for each slot that it has ever had
         self.slots = 0

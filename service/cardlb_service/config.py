@@ -130,9 +130,10 @@ class Limits(Section):
     connections: Count = 20_000
     queued_requests: Annotated[int, Field(ge=0)] = 15_000  # below `connections`, so that a 503 can be sent
     queued_seconds: Seconds = 1e6
-    # What a slow client may lag by before it holds up a worker. Memory is at most these per connection.
-    request_buffer_bytes: Annotated[int, Field(ge=0)] = 1 * MIB
-    reply_buffer_bytes: Annotated[int, Field(ge=KIB, le=GIB)] = 4 * MIB
+    request_buffer_bytes: Annotated[int, Field(ge=0)] = 1 * MIB  # a longer body waits in a file
+    reply_buffer_bytes: Annotated[int, Field(ge=KIB, le=GIB)] = 4 * MIB  # a reader may lag by this much
+    memory_bytes: Annotated[int, Field(ge=0)] = 128 * MIB  # for the buffers of all connections together
+    disk_bytes: Annotated[int, Field(ge=0)] = 8 * GIB  # for what does not fit there; 0 for no files
 
 
 class Timeouts(Section):
@@ -143,6 +144,7 @@ class Timeouts(Section):
     connect: Seconds = 5
     queue: Seconds = 1800
     reply: Seconds = 3600
+    keepalive: Seconds = 30  # a machine that has vanished sends no reset
     abandoned: Seconds = 3  # an endless stream must not hold a worker once its client is gone
     backend_idle: Seconds = 1  # below gunicorn's 2 s and uvicorn's 5 s, so that we close first
     drain: Seconds = 300
@@ -194,6 +196,7 @@ class Config(Section):
     backend_header: bool = True
     trusted_proxies: list[IPvAnyNetwork] = []
     request_log: Path | None = None
+    temp_dir: Path | None = None  # the system's unless given
     size: Size = Size()
     learning: Learning = Learning()
     limits: Limits = Limits()

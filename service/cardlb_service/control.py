@@ -1,7 +1,6 @@
 """The operator's changes to a running proxy. Each is checked whole before any part takes effect."""
 
 import logging
-import ssl
 from collections.abc import Callable
 from typing import Any
 from urllib.parse import urlsplit
@@ -10,9 +9,11 @@ from cardlb import InputError
 from cardlb.policies import check_queue, get_policy
 from cardlb_service.admin.guard import is_loopback
 from cardlb_service.backend import Backend
+from cardlb_service.buffers import find_temp_dir
+from cardlb_service.certificates import backend_context, listener_context
 from cardlb_service.config import BackendSpec, Config, Params
 from cardlb_service.discovery import is_discoverable
-from cardlb_service.proxy import Proxy, verifying_context
+from cardlb_service.proxy import Proxy
 from cardlb_service.request_log import RequestLog, open_log
 
 log = logging.getLogger("cardlb")
@@ -55,7 +56,6 @@ def check_servable(config: Config) -> Config:
 class Control:
     def __init__(self, proxy: Proxy, load: Callable[[], Config]) -> None:
         self._proxy, self._load = proxy, load
-        self.listener_tls: ssl.SSLContext | None = None
         self.request_log = RequestLog(proxy)
         self.request_log.switch(open_log(proxy.config.request_log))
 
@@ -110,14 +110,8 @@ class Control:
         changed += ["learning.state_file"] if config.learning.state_file != old.learning.state_file else []
         if changed:
             raise InputError(f"a change of {' and '.join(changed)} needs a restart")
-        if tls.cert:
-            try:  # on a spare context, since a failed load can leave one half changed
-                ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(tls.cert, tls.key, password="")
-            except OSError as error:
-                raise InputError(f"cannot load tls.cert and tls.key: {error.strerror}") from None
-        backend_tls = verifying_context(config)
+        proxy = self._proxy
+        checked = listener_context(tls), backend_context(tls), find_temp_dir(config)
         self.request_log.switch(open_log(config.request_log))
-        if tls.cert and self.listener_tls:
-            self.listener_tls.load_cert_chain(tls.cert, tls.key)
-        self._proxy.backend_tls = backend_tls
-        self._proxy.configure(config)
+        proxy.listener_tls, proxy.backend_tls, proxy.temp_dir = checked
+        proxy.configure(config)

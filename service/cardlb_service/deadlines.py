@@ -10,21 +10,23 @@ from cardlb_service.wire.refusal import Refusal
 if TYPE_CHECKING:
     from cardlb_service.exchange import Exchange
 
+# The status, the setting that bounds it, and what happened.
 _MEANINGS = {
-    "body": (408, "the request body came too slowly"),
-    "queue": (503, "no worker was free"),
-    "send": (408, "the client read the reply too slowly"),
-    "reply": (504, "the backend sent nothing"),
-    "abandoned": (408, "the reply went on after its client had left"),
+    "body": (408, "body", "the request body came too slowly"),
+    "disk": (503, "body", "the disk did not take the request body"),
+    "queue": (503, "queue", "no worker was free"),
+    "send": (408, "send", "the client read the reply too slowly"),
+    "reply": (504, "reply", "the backend sent nothing"),
+    "abandoned": (408, "abandoned", "the reply went on after its client had left"),
 }
 
 
 def earliest(exchange: "Exchange", timeouts: Timeouts) -> tuple[float, Refusal]:
     """When the request runs out of time unless something happens, and the answer that it then gets."""
-    running = [(since + getattr(timeouts, name), name) for name, since in _running(exchange)]
+    running = [(since + getattr(timeouts, _MEANINGS[name][1]), name) for name, since in _running(exchange)]
     deadline, name = min(running, default=(math.inf, "reply"))
-    status, meaning = _MEANINGS[name]
-    detail = f"{meaning} for {getattr(timeouts, name):g} s (timeouts.{name})"
+    status, setting, meaning = _MEANINGS[name]
+    detail = f"{meaning} for {getattr(timeouts, setting):g} s (timeouts.{setting})"
     return deadline, Refusal(status, f"{name}_timeout", detail)
 
 
@@ -33,6 +35,8 @@ def _running(exchange: "Exchange") -> Iterator[tuple[str, float]]:
     awaits_body = exchange.wants_input and not exchange.tunnel and not exchange.input_blocked
     if awaits_body:
         yield "body", exchange.client_at
+    if exchange.upload is not None and exchange.upload.spool.writing:
+        yield "disk", exchange.backend_at
     if exchange.backend is None and exchange.queued_at is not None:
         yield "queue", exchange.queued_at
     if relay is None:

@@ -1,112 +1,137 @@
 """One client connection: it reads request heads, hands each to an Exchange, and writes what comes back."""
 
 import asyncio
-import contextlib
 import ipaddress
-import socket
-import struct
-from typing import cast
+import math
 
+from cardlb_service.buffers import SMALL_BYTES
 from cardlb_service.exchange import Exchange
 from cardlb_service.proxy import Proxy
+from cardlb_service.sender import Sender
 from cardlb_service.wire.heads import HeadReader, RequestHead
 from cardlb_service.wire.refusal import Refusal
 from cardlb_service.wire.requests import Origin
+from cardlb_service.wire.tls import TlsSession
 
-# Closing with unread input resets the connection and can destroy the answer, so input is read this long.
+# Closing with unread input resets the connection and can destroy the answer. So input is read until it has
+# paused this long, since many clients look for an answer only after the last byte of their upload.
 _LINGER_SECONDS = 2.0
 # More refused connections than this would linger on the descriptors that are kept for backends.
 _LINGERING_REFUSALS = 64
+_USUAL_HEAD_BYTES = 2048  # up to here a head is not worth counting
+_FIELD_BYTES = 150  # of memory, beside its text
 
 
-class Downstream(asyncio.Protocol):
-    _transport: asyncio.Transport
+class Downstream(Sender):
     origin: Origin
 
     def __init__(self, proxy: Proxy) -> None:
+        limits = proxy.config.limits
+        tls = TlsSession(proxy.listener_tls) if proxy.listener_tls else None
+        super().__init__(proxy.buffers, proxy.outbox, tls, limits.reply_buffer_bytes)
         self._proxy = proxy
-        self._heads = HeadReader(proxy.config.limits.head_bytes)
+        self._heads = HeadReader(limits.head_bytes)
         self._exchange: Exchange | None = None
         self._ahead = b""  # pipelined bytes that wait their turn
+        self._refusal: Refusal | None = None  # to be given once the TLS handshake is done
         self._reading = True
         self._closing = False
-        self._unsent = 0
-        self.congested = False
+        self._undelivered = self._head_bytes = 0
+        self._linger_until = self._moved_at = 0.0
         self.half_closed = False
-        self.deadline = float("inf")  # while there is an exchange, its deadlines rule
+        self.deadline = math.inf  # while there is an exchange, its deadlines rule
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.Transport, transport)
-        proxy, config = self._proxy, self._proxy.config
+        super().connection_made(transport)
+        proxy, config, buffers = self._proxy, self._proxy.config, self._buffers
         address = (transport.get_extra_info("peername") or ["0.0.0.0"])[0]
         trusted = any(ipaddress.ip_address(address) in network for network in config.trusted_proxies)
         self.origin = Origin(address, "https" if config.tls.cert else "http", trusted)
-        self._transport.set_write_buffer_limits(config.limits.reply_buffer_bytes)
         self.deadline = proxy.clock() + config.timeouts.head
         proxy.connections.add(self)
-        if len(proxy.connections) > proxy.connection_limit:
-            detail = f"there are {proxy.connection_limit} connections already (limits.connections)"
-            self._refuse(Refusal(503, "too_many_connections", detail))
-            if len(proxy.connections) > proxy.connection_limit + _LINGERING_REFUSALS:
-                self._transport.close()
+        buffers.descriptors += 1
+        excess = max(
+            len(proxy.connections) - proxy.connection_limit, buffers.descriptors - buffers.descriptor_limit
+        )
+        if excess > 0:
+            detail = f"there are {len(proxy.connections) - excess} connections already (limits.connections)"
+            self._refusal = Refusal(503, "too_many_connections", detail)
+            if self._tls is None:
+                self._refuse(self._refusal)
+            if excess > _LINGERING_REFUSALS:
+                self.finish(close=True)
 
-    def data_received(self, data: bytes) -> None:
+    def tls_established(self) -> None:
+        if self._refusal is not None:
+            self._refuse(self._refusal)
+
+    def received(self, data: bytes) -> None:
         while data and not self._closing:
             exchange = self._exchange
             if exchange is not None and exchange.wants_input:
                 data = exchange.client_data(data)
             elif exchange is not None or self.congested or self._ahead:
                 self._ahead += data
+                self.recount()
                 self.update_reading()
                 return
             else:
                 data = self._read_head(data)
+        if data and self._linger_until:
+            soon = min(self._proxy.clock() + _LINGER_SECONDS, self._linger_until)
+            self.deadline = max(self.deadline, soon)
 
-    def eof_received(self) -> bool:
+    def ended(self) -> None:
+        """The reply to a job that is running is still sent, to clients that only shut their sending side."""
         self.half_closed = True
-        self._proxy.outbox.settle(self._transport)
         if self._exchange is not None:
             self._exchange.client_half_closed()
-        # The reply to a job that is running is still sent, to clients that only shut their sending side.
-        return self._exchange is not None and not self._proxy.config.tls.cert
+        else:
+            self._close(self._proxy.clock())
 
     def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
         self._closing = True
+        self._buffers.descriptors -= 1
         self._proxy.connections.discard(self)
+        self._proxy.laggards.discard(self)
         exchange, self._exchange = self._exchange, None
         if exchange is not None:
             exchange.client_left()
 
     def pause_writing(self) -> None:
-        self.congested = True
-        if self._exchange is not None:
-            self._exchange.client_congested()
+        self._proxy.laggards.add(self)
+        super().pause_writing()
 
     def resume_writing(self) -> None:
-        self.congested = False
+        self._proxy.laggards.discard(self)
+        super().resume_writing()
+
+    def congestion_changed(self) -> None:
         if self._exchange is not None:
             self._exchange.client_congested()
-        else:
-            self.read_ahead()
-
-    def write(self, data: bytes) -> None:
-        self._proxy.outbox.send(self._transport, data)
+        elif self._ahead and not self.congested:
+            asyncio.get_running_loop().call_soon(self.read_ahead)
 
     def update_reading(self) -> None:
         """Read unless the bytes would pile up. Reading is also how we learn that the client has left."""
         blocked = self._exchange is not None and self._exchange.input_blocked
-        wanted = not blocked and len(self._ahead) <= self._proxy.config.limits.head_bytes
-        if wanted != self._reading and not self._transport.is_closing():
-            self._reading = wanted
-            self._transport.resume_reading() if wanted else self._transport.pause_reading()
+        if self._ahead:
+            blocked |= len(self._ahead) > self._proxy.config.limits.head_bytes or self._buffers.full
+        if blocked == self._reading:
+            self._reading = not blocked
+            self.read(not blocked)
 
     def read_ahead(self) -> None:
         data, self._ahead = self._ahead, b""
-        self.data_received(data)
+        self.received(data)
+        self.recount()
         self.update_reading()
 
     def end_exchange(self, keep_alive: bool, now: float) -> None:
         self._exchange = None
+        if self._head_bytes:
+            self._count_head(0)
         if not keep_alive or self.half_closed or self._proxy.draining:
             self._close(now)
             return
@@ -115,25 +140,23 @@ class Downstream(asyncio.Protocol):
             asyncio.get_running_loop().call_soon(self.read_ahead)
 
     def abort(self) -> None:
-        """Reset the connection, so that a part of a reply cannot pass for the whole."""
         self._exchange, self._closing = None, True
-        self._proxy.outbox.settle(self._transport)
-        raw = self._transport.get_extra_info("socket")
-        with contextlib.suppress(OSError, ValueError):
-            if raw is not None:
-                raw.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-        self._transport.abort()
+        super().abort()
 
     def close_if_idle(self) -> None:
         if self._exchange is None and not self._heads.started and not self._closing:
+            delivered = not self.undelivered()
             self._close(self._proxy.clock())
-            self._transport.close()
+            self.finish(close=delivered)
 
     def expire(self, now: float) -> None:
-        timeouts, unsent = self._proxy.config.timeouts, self._transport.get_write_buffer_size()
-        if unsent and unsent != self._unsent:  # still reading its last reply
-            self._unsent, self.deadline = unsent, now + timeouts.send
-        elif unsent:
+        timeouts, undelivered = self._proxy.config.timeouts, self.undelivered()
+        if undelivered != self._undelivered:
+            self._undelivered, self._moved_at = undelivered, now
+        if (undelivered or self.awaits_close) and now < self._moved_at + timeouts.send:
+            self.deadline = now + 1  # it is still reading its last reply
+        elif undelivered:
+            self._proxy.counts["send_timeout"] += 1
             self.abort()
         elif self._heads.started and not self._closing:
             self._refuse(
@@ -141,7 +164,10 @@ class Downstream(asyncio.Protocol):
             )
         else:
             self._closing = True
-            self._transport.close()
+            self.finish(close=True)
+
+    def _held(self) -> int:
+        return super()._held() + len(self._ahead) + self._head_bytes
 
     def _read_head(self, data: bytes) -> bytes:
         proxy, heads = self._proxy, self._heads
@@ -151,28 +177,37 @@ class Downstream(asyncio.Protocol):
             if raw is None:
                 if heads.started and not started:
                     self.deadline = proxy.clock() + proxy.config.timeouts.head
+                self._count_head(heads.started)
                 return b""
             request = RequestHead(raw)
+            if len(raw) > _USUAL_HEAD_BYTES:
+                self._count_head(2 * len(raw) + _FIELD_BYTES * len(request.fields))
         except Refusal as refusal:
             self._refuse(refusal)
             return b""
-        self.deadline, self._unsent = float("inf"), 0
+        self.deadline, self._undelivered = math.inf, 0
         self._exchange = exchange = Exchange(proxy, self, request)
         exchange.begin()
         return rest
 
+    def _count_head(self, memory: int) -> None:
+        if memory > 2 * SMALL_BYTES and self._buffers.full:
+            detail = f"a large head finds all {self._buffers.memory_limit} bytes in use (limits.memory_bytes)"
+            raise Refusal(503, "buffers_full", detail)
+        self._head_bytes = memory
+        self.recount()
+
     def _refuse(self, refusal: Refusal) -> None:
         self._proxy.counts[refusal.cause] += 1
+        self._heads = HeadReader(0)
+        self._count_head(0)
         self.write(refusal.render())
         self._close(self._proxy.clock())
 
     def _close(self, now: float) -> None:
-        self._closing, self._ahead = True, b""
-        self.deadline = now + _LINGER_SECONDS
-        transport = self._transport
-        self._proxy.outbox.settle(transport)
-        if self.half_closed or not transport.can_write_eof():
-            transport.close()
-        elif not transport.is_closing():
+        if not self._closing:
+            self._closing, self._ahead = True, b""
+            self.deadline, self._moved_at = now + _LINGER_SECONDS, now
+            self._linger_until = now + self._proxy.config.timeouts.body
             self.update_reading()
-            transport.write_eof()
+        self.finish(close=self.half_closed)

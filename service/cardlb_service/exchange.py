@@ -9,26 +9,29 @@ import math
 from typing import TYPE_CHECKING
 
 from cardlb import Job
-from cardlb_service import deadlines, retries
+from cardlb_service import deadlines, retries, tcp
 from cardlb_service.backend import Backend
+from cardlb_service.upload import Upload
 from cardlb_service.upstream import Upstream
 from cardlb_service.wire.heads import RequestHead
 from cardlb_service.wire.refusal import Refusal
 from cardlb_service.wire.replies import Relay
-from cardlb_service.wire.requests import Upload
+from cardlb_service.wire.tls import TlsSession
 
 if TYPE_CHECKING:
     from cardlb_service.downstream import Downstream
     from cardlb_service.proxy import Proxy
 
 _WORKER_FAULTS = frozenset([500, 502, 503, 504])
+_PROGRESS_BYTES = 64 * 1024  # a client that holds a worker or a file must move this much in each time-out
 CLIENT_LEFT = 499  # nginx's code for it, in the log and the metrics only
 
 
 class Exchange(Job):
     # Slots make attributes quicker to read, which counts here.
     __slots__ = (
-        "_connecting", "_origin", "_proxy", "_upload_mark", "backend", "backend_at", "client", "client_at",
+        "_awaited", "_origin", "_proxy", "_read_mark", "_upload_mark", "backend", "backend_at", "client",
+        "client_at",
         "deadline", "failed_connects", "kind", "left_at", "number", "queued_at", "received_at", "relay",
         "request", "retries", "sent_at", "tag", "tunnel", "upload", "upstream", "wants_input",
     )  # fmt: skip
@@ -41,12 +44,14 @@ class Exchange(Job):
         self.backend: Backend | None = None  # the one that holds a slot for it now
         self.upstream: Upstream | None = None
         self.relay: Relay | None = None
-        self._connecting: asyncio.Task[None] | None = None
+        self._awaited: asyncio.Task[None] | None = None
         self.tag: float | None = None
         self.queued_at: float | None = None
         self.sent_at: float | None = None
         self.wants_input = self.tunnel = False
-        self.kind = self.number = self.retries = self.failed_connects = self._upload_mark = 0
+        self.kind = self.number = self.retries = self.failed_connects = self._upload_mark = (
+            self._read_mark
+        ) = 0
         self.left_at = self.deadline = math.inf
         # The last progress on each side, from which the time-outs count.
         self.received_at = self.client_at = self.backend_at = proxy.clock()
@@ -64,8 +69,8 @@ class Exchange(Job):
             elif request.length or request.chunked:
                 self._begin_upload()
             else:
-                proxy.sizer.read_tag(self)
-                self._enqueue(self.received_at)
+                self.tag = proxy.sizer.read_tag(request)
+                self._size_up(self.received_at)
         except Refusal as refusal:
             self.refuse(refusal)
 
@@ -77,7 +82,7 @@ class Exchange(Job):
         upstream = backend.connections.take(now)
         if upstream is None:
             self.deadline = math.inf
-            self._connecting = asyncio.create_task(self._connect(backend))
+            self._awaited = asyncio.create_task(self._connect(backend))
         else:
             self._write_request(backend, upstream, now)
 
@@ -85,9 +90,9 @@ class Exchange(Job):
 
     @property
     def input_blocked(self) -> bool:
-        if self.upstream is not None:
-            return self.wants_input and self.upstream.congested
-        return self.wants_input and self.queued_at is not None
+        if not self.wants_input:
+            return False
+        return bool((self.upload and self.upload.blocked) or (self.upstream and self.upstream.lagging))
 
     def client_data(self, data: bytes) -> bytes:
         """Take bytes of the body, or of a tunnel, and return those that follow."""
@@ -100,29 +105,37 @@ class Exchange(Job):
             return b""
         rest = b""
         try:
-            rest = upload.feed(data)
+            passed, rest = upload.feed(data)
             self.wants_input = not upload.done
-            # Once a worker waits on this client, only a buffer's worth counts as progress.
-            if self.upstream is None or upload.received >= self._upload_mark:
-                self._upload_mark = upload.received + self._proxy.config.limits.request_buffer_bytes
-                self.client_at = now
+            if upload.received >= self._upload_mark:
+                self._upload_mark, self.client_at = upload.received + self._upload_step(upload), now
+            self.backend_at = now
             if self.upstream is not None:
-                self.backend_at = now
-                self.upstream.write(upload.take())
-            elif self.queued_at is None and (upload.done or upload.full):
-                self._enqueue(now)
+                self.upstream.write(passed)
+            elif self.queued_at is None and upload.ready:
+                self._size_up(now)
         except Refusal as refusal:
             self.refuse(refusal)
         else:
             self._flow()
         return rest
 
+    def _upload_step(self, upload: Upload) -> int:
+        """How much counts as progress. It is the more, the more that a dripping client would tie up."""
+        buffer_bytes = self._proxy.config.limits.request_buffer_bytes
+        if self.upstream is not None:
+            return buffer_bytes
+        return _PROGRESS_BYTES if (self.request.length or 0) > buffer_bytes else 0
+
     def client_congested(self) -> None:
         self.client_at = self.backend_at = self._proxy.clock()
+        if self.client is not None and self.client.congested:
+            self._read_mark = self.client.delivered() + _PROGRESS_BYTES
         self._flow()
 
     def client_half_closed(self) -> None:
-        if self.backend is None or self.wants_input:
+        # One whose body is still being stored gets the chance of a free worker, as it would from memory.
+        if self.wants_input or (self.backend is None and self.queued_at is not None):
             self._finish(CLIENT_LEFT)
         else:
             self._arm()
@@ -173,14 +186,25 @@ class Exchange(Job):
 
     def backend_congested(self) -> None:
         self.client_at = self.backend_at = self._proxy.clock()
+        if self.upload is not None and self.upstream is not None and not self.upstream.lagging:
+            self.upload.send_on(self.upstream)
         self._flow()
 
     # Endings
 
     def expire(self, now: float) -> None:
-        deadline, refusal = deadlines.earliest(self, self._proxy.config.timeouts)
+        client, upstream, timeouts = self.client, self.upstream, self._proxy.config.timeouts
+        if client is not None and client.congested and client.delivered() >= self._read_mark:
+            self.client_congested()
+        deadline, refusal = deadlines.earliest(self, timeouts)
         if deadline > now:
             self.deadline = deadline
+            if upstream is not None and not upstream.closing:
+                self.deadline = min(deadline, now + timeouts.keepalive / 6)
+                if now - self.backend_at >= timeouts.keepalive / 2 and tcp.has_vanished(
+                    upstream.socket, timeouts.keepalive
+                ):
+                    upstream.transport.abort()
             return
         if refusal.status == 504 and self.backend is not None and not self.tunnel:
             self._proxy.pool.report_broken(self.backend, refusal.detail)
@@ -203,7 +227,8 @@ class Exchange(Job):
         proxy, backend, upstream = self._proxy, self.backend, self.upstream
         assert backend is not None and upstream is not None
         now = proxy.clock()
-        if relay.keep_backend and not self.wants_input and not upstream.congested:
+        sent_all = self.upload is None or self.upload.sent_all
+        if relay.keep_backend and sent_all and not upstream.lagging:
             if self.client is not None and self.client.congested:
                 upstream.read(True)
             backend.connections.keep(upstream, now + proxy.config.timeouts.backend_idle)
@@ -221,6 +246,8 @@ class Exchange(Job):
         now = proxy.clock()
         proxy.exchanges.remove(self)
         self._let_go(now)
+        if self.upload is not None:
+            self.upload.close()
         self.client = self.upload = self.relay = None
         self.wants_input = False
         if client is not None:
@@ -229,9 +256,9 @@ class Exchange(Job):
 
     def _let_go(self, now: float) -> None:
         """Give back the connection and the slot."""
-        if self._connecting is not None:
-            self._connecting.cancel()
-            self._connecting = None
+        if self._awaited is not None:
+            self._awaited.cancel()
+            self._awaited = None
         if self.upstream is not None:
             self.upstream.close(flush=self.tunnel)
             self.upstream = None
@@ -245,40 +272,86 @@ class Exchange(Job):
 
     def _begin_upload(self) -> None:
         proxy, limits = self._proxy, self._proxy.config.limits
-        self.upload = Upload(
-            self.request,
-            buffer_bytes=limits.request_buffer_bytes,
-            body_bytes=limits.body_bytes,
-            head_bytes=limits.head_bytes,
-        )
-        proxy.sizer.read_tag(self)
+        self.tag = proxy.sizer.read_tag(self.request)
         proxy.admit(self)
+        self.upload = Upload(self.request, limits, proxy.buffers, self._disk_changed)
         self.wants_input = True
         expects = self.request.fields.get(b"expect", b"").strip().lower() == b"100-continue"
         if expects and not self.request.http10 and self.client is not None:
             self.client.write(b"HTTP/1.1 100 Continue\r\n\r\n")
         self._arm()
 
+    def _disk_changed(self) -> None:
+        upload = self.upload
+        assert upload is not None
+        try:
+            if upload.spool.trouble:
+                raise upload.spool.trouble
+            if self.upstream is not None:
+                upload.send_on(self.upstream)
+            elif self.queued_at is None and self._awaited is None and upload.ready:
+                self._size_up(self._proxy.clock())
+        except Refusal as refusal:
+            self.refuse(refusal)
+        else:
+            self._flow()
+
+    def _size_up(self, now: float) -> None:
+        sizer, request, upload = self._proxy.sizer, self.request, self.upload
+        if self.tag is not None:
+            self._enqueue(now)
+            return
+        body, length = None, request.length
+        if upload is not None and upload.done:
+            length = upload.received
+            if length <= self._proxy.config.limits.request_buffer_bytes and sizer.reads_body(request):
+                if upload.spool.on_disk:
+                    self._awaited = asyncio.create_task(self._size_up_from_disk(upload))
+                    return
+                body = upload.spool.contents()
+        self.kind, self.tag = sizer.find_tag(request, body, length)
+        self._enqueue(now)
+
+    async def _size_up_from_disk(self, upload: Upload) -> None:
+        sizer, request = self._proxy.sizer, self.request
+        try:
+            try:
+                self.kind, self.tag = await upload.spool.examine(
+                    lambda body: sizer.find_tag(request, body, len(body))
+                )
+            finally:
+                self._awaited = None
+            self._enqueue(self._proxy.clock())
+        except Refusal as refusal:
+            self.refuse(refusal)
+
     def _enqueue(self, now: float) -> None:
         proxy = self._proxy
-        proxy.sizer.estimate(self)
+        self.size = proxy.sizer.seconds(self.kind, self.tag)
         proxy.admit(self)
         proxy.learning.arrived(self, now)
         proxy.retry_budget.earn()
         self.queued_at = now
         self.deadline = now + proxy.config.timeouts.queue
         proxy.pool.submit(self, now)
+        if self.client is not None and self.client.half_closed:
+            self.client_half_closed()
 
     async def _connect(self, backend: Backend) -> None:
         proxy = self._proxy
+        timeouts = proxy.config.timeouts
+
+        def make() -> Upstream:
+            tls = TlsSession(proxy.backend_tls, backend.hostname) if backend.secure else None
+            return Upstream(proxy.buffers, proxy.outbox, tls)
+
         try:
-            tls = proxy.backend_tls if backend.secure else None
-            upstream = await backend.connections.open(tls, proxy.config.timeouts.connect)
+            upstream = await backend.connections.open(make, timeouts.connect, timeouts.keepalive)
         except OSError as error:
-            self._connecting = None
+            self._awaited = None
             self._connect_failed(backend, error)
             return
-        self._connecting = None
+        self._awaited = None
         if upstream.transport.is_closing():
             self._connect_failed(backend, ConnectionResetError("it closed the connection at once"))
         else:
@@ -292,10 +365,10 @@ class Exchange(Job):
         self.sent_at = self.client_at = self.backend_at = now
         head = self._origin.forward(self.request, backend.authority)
         if self.upload is None:
-            self._proxy.outbox.send(upstream.transport, head)  # nothing follows it before the reply
-            self.deadline = now + config.timeouts.reply
+            upstream.write(head)
+            self.deadline = now + min(config.timeouts.reply, config.timeouts.keepalive)
         else:
-            upstream.write(head + self.upload.take())
+            self.upload.start(upstream, head)
             self._flow()
 
     def _connect_failed(self, backend: Backend, error: OSError) -> None:

@@ -1,6 +1,7 @@
 """The two ports, each served by uvicorn with every setting that matters spelt out."""
 
 import contextlib
+import errno
 import socket
 from collections.abc import Iterator
 from typing import Any
@@ -8,17 +9,19 @@ from typing import Any
 import uvicorn
 from fastapi import FastAPI
 
-from cardlb import InputError
+from cardlb.errors import InputError, Unavailable
+from cardlb_service import tcp
 from cardlb_service.downstream import Downstream
 from cardlb_service.proxy import Proxy
 
 _BACKLOG = 8192
+_MAY_PASS = (errno.EADDRINUSE, errno.EADDRNOTAVAIL)  # at boot, an address may come after us
 
 
 class Listener(uvicorn.Server):
     """A uvicorn server on a socket of ours, which leaves signals to its owner."""
 
-    def __init__(self, host: str, port: int, flag: str, app: Any, **settings: Any) -> None:
+    def __init__(self, host: str, port: int, flag: str, app: Any, http: Any, scheme: str = "http") -> None:
         config = uvicorn.Config(
             app,
             workers=1,  # whatever WEB_CONCURRENCY says: a second process would keep a second ledger
@@ -30,12 +33,9 @@ class Listener(uvicorn.Server):
             access_log=False,
             backlog=_BACKLOG,
             timeout_graceful_shutdown=1,
-            **settings,
+            http=http,
         )
-        try:
-            config.load()
-        except OSError as error:
-            raise InputError(f"cannot load tls.cert and tls.key: {error.strerror}") from None
+        config.load()
         super().__init__(config)
         try:
             family = (
@@ -45,11 +45,12 @@ class Listener(uvicorn.Server):
             )
             self.socket = socket.create_server((host, port), family=family, backlog=_BACKLOG)
         except (OSError, TypeError) as error:
-            raise InputError(
+            passing = isinstance(error, socket.gaierror) or getattr(error, "errno", 0) in _MAY_PASS
+            raise (Unavailable if passing else InputError)(
                 f"cannot listen on {host}:{port} ({error}): choose another with {flag}"
             ) from None
         self.port: int = self.socket.getsockname()[1]
-        self.url = f"{'https' if config.ssl else 'http'}://{f'[{host}]' if ':' in host else host}:{self.port}"
+        self.url = f"{scheme}://{f'[{host}]' if ':' in host else host}:{self.port}"
 
     @contextlib.contextmanager
     def capture_signals(self) -> Iterator[None]:
@@ -66,15 +67,16 @@ def proxy_listener(proxy: Proxy) -> Listener:
         return Downstream(proxy)
 
     config = proxy.config
-    return Listener(
+    listener = Listener(
         config.host,
         config.port,
         "--host or --port",
         FastAPI(),  # uvicorn insists on an application, but our protocol never calls it
         http=connect,
-        ssl_certfile=config.tls.cert,
-        ssl_keyfile=config.tls.key,
+        scheme="https" if config.tls.cert else "http",
     )
+    tcp.keep_alive(listener.socket, config.timeouts.keepalive)  # each connection inherits it
+    return listener
 
 
 def admin_listener(proxy: Proxy, app: FastAPI) -> Listener:

@@ -2,14 +2,14 @@
 
 import math
 import resource
-import ssl
 import time
 from collections import Counter
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
-from cardlb import InputError
 from cardlb_service.backend import Backend
+from cardlb_service.buffers import Buffers, find_temp_dir
+from cardlb_service.certificates import backend_context, listener_context
 from cardlb_service.config import Config
 from cardlb_service.learning.runner import Learning
 from cardlb_service.outbox import Outbox
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from cardlb_service.shared.ledger import SharedLedger
 
 _BUSY_TICK_REQUESTS = 100
+_REVIEW_SECONDS = 0.25
 
 
 class Outcome(NamedTuple):
@@ -67,6 +68,8 @@ class Proxy:
     def __init__(self, config: Config, clock: Callable[[], float] = time.monotonic) -> None:
         self.config, self.clock = config, clock
         self.connections: set[Downstream] = set()
+        self.laggards: set[Downstream] = set()  # those that have not read all that they were sent
+        self._review_at = 0.0
         self.exchanges: set[Exchange] = set()
         self.counts: Counter[str] = Counter()  # by a refusal's cause, and "retry"
         self.draining = False
@@ -74,7 +77,8 @@ class Proxy:
         # Each is given the requests that ended since the last tick, which keeps its work off their path.
         self.observers: list[Callable[[list[Outcome]], None]] = []
         self._outcomes: list[Outcome] = []
-        self.backend_tls = verifying_context(config)
+        self.backend_tls, self.listener_tls = backend_context(config.tls), listener_context(config.tls)
+        self.buffers, self.temp_dir = Buffers(), find_temp_dir(config)
         self.pool = BackendPool(config, clock)
         self.sizer = Sizer(config)
         self.retry_budget = RetryBudget(config.retries.budget)
@@ -93,6 +97,7 @@ class Proxy:
         descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
         spare = descriptors // 2 if config.queue == "worker" else min(workers + 128, descriptors // 2)
         self.connection_limit = min(config.limits.connections, descriptors - spare)
+        self.buffers.configure(config, self.temp_dir, descriptors - spare)
         self.retry_budget.share = config.retries.budget
         self.pool.dispatcher.max_wait = config.max_wait or config.timeouts.queue / 2
         self.sizer.configure(config)
@@ -137,6 +142,10 @@ class Proxy:
     def tick(self) -> None:
         """One sweep serves all time-outs, which costs far less than a timer for each request."""
         now = self.clock()
+        if now >= self._review_at:
+            self._review_at = now + _REVIEW_SECONDS
+            for connection in list(self.laggards):
+                connection.review()
         for exchange in [exchange for exchange in self.exchanges if exchange.deadline <= now]:
             if exchange in self.exchanges:
                 exchange.expire(now)
@@ -177,10 +186,3 @@ class Proxy:
 
 def _shutting_down() -> Refusal:
     return Refusal(503, "shutting_down", "the proxy is shutting down (timeouts.drain)")
-
-
-def verifying_context(config: Config) -> ssl.SSLContext:
-    try:
-        return ssl.create_default_context(cafile=config.tls.backend_ca)
-    except OSError as error:
-        raise InputError(f"cannot load tls.backend_ca {config.tls.backend_ca}: {error.strerror}") from None

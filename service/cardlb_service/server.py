@@ -35,7 +35,6 @@ class Server:
         self._discovery = Discovery(self.proxy.pool)
         self.front = proxy_listener(self.proxy)
         self.admin = admin_listener(self.proxy, create_admin(self.proxy, self.control))
-        self.control.listener_tls = self.front.config.ssl
         self._stop_by: float | None = None
 
     def reload(self) -> None:
@@ -76,6 +75,7 @@ class Server:
                 await proxy.shared.close()
             await proxy.learning.close()
             self.control.request_log.close()
+            proxy.buffers.close()
             self.admin.should_exit = True
 
     def _busy(self, front: asyncio.Task[None]) -> bool:

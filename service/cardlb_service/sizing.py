@@ -5,22 +5,20 @@ import json
 import math
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 from urllib.parse import parse_qsl
 from zlib import crc32
 
 from cardlb.learning.calibration import Calibration, route_kind
-from cardlb_service.config import Config, SizeSources
+from cardlb_service.config import Config, RouteRule, SizeSources
 from cardlb_service.wire.heads import RequestHead
 from cardlb_service.wire.refusal import Refusal
-
-if TYPE_CHECKING:
-    from cardlb_service.exchange import Exchange
 
 # A segment that names one thing of many: a number, or something long with a digit in it.
 _IDENTIFIER = re.compile(rb"(?<=/)(?:\d+|(?=[^/]*\d)[^/.]{8,})(?=[/.]|$)")
 _PATH_BYTES = 256
 _LONGEST_SECONDS = 1e6
+
+Tag = tuple[int, float | None]  # its kind, and its value unless the kind is a route
 
 
 class Sizer:
@@ -36,38 +34,39 @@ class Sizer:
         self._longest = min(config.timeouts.reply, _LONGEST_SECONDS)  # no estimate may swamp the ledger
         self._has_sources = bool(config.size.model_fields_set - {"header", "unit"})
 
-    def read_tag(self, exchange: "Exchange") -> None:
+    def read_tag(self, request: RequestHead) -> float | None:
         """From the header, which is checked before any body is read."""
-        text = exchange.request.fields.get(self._header)
-        if text is not None:
-            exchange.tag = _number(text, "the header", self._size.header)
+        text = request.fields.get(self._header)
+        return None if text is None else _number(text, "the header", self._size.header)
 
-    def estimate(self, exchange: "Exchange") -> None:
-        if exchange.tag is None:
-            request = exchange.request
-            path = request.target.partition(b"?")[0]
-            if self._has_sources:
-                self._read_sources(exchange, path.decode(errors="replace"))
-            if exchange.tag is None:
-                exchange.kind = _route(request.method[:32], path[:_PATH_BYTES])
-        seconds = self.calibration.seconds(exchange.kind, exchange.tag or 0.0)
-        exchange.size = seconds if seconds < self._longest else self._longest
+    def reads_body(self, request: RequestHead) -> bool:
+        """Whether a tag may be in it."""
+        return self._has_sources and (self._rule(request)[1] or self._size).json_field is not None
 
-    def _read_sources(self, exchange: "Exchange", path: str) -> None:
-        method = exchange.request.method.decode()
+    def find_tag(self, request: RequestHead, body: bytes | None, length: int | None) -> Tag:
+        """From the sources other than the header. It may run in a thread."""
+        if self._has_sources:
+            number, rule = self._rule(request)
+            sources: SizeSources = rule or self._size
+            readers: tuple[Callable[[], float | None], ...] = (
+                lambda: _from_query(request, sources.query),
+                lambda: _from_json(body, sources.json_field),
+                lambda: float(length) if sources.content_length and length is not None else None,
+                lambda: rule.size if rule else None,
+            )
+            for offset, read in enumerate(readers, start=1):
+                if (tag := read()) is not None:
+                    return number * len(readers) + offset, tag
+        return _route(request.method[:32], request.target.partition(b"?")[0][:_PATH_BYTES]), None
+
+    def seconds(self, kind: int, tag: float | None) -> float:
+        seconds = self.calibration.seconds(kind, tag or 0.0)
+        return seconds if seconds < self._longest else self._longest
+
+    def _rule(self, request: RequestHead) -> tuple[int, RouteRule | None]:
+        method, path = request.method.decode(), request.target.partition(b"?")[0].decode(errors="replace")
         routes = enumerate(self._size.routes, start=1)
-        number, rule = next(((n, rule) for n, rule in routes if rule.matches(method, path)), (0, None))
-        sources: SizeSources = rule or self._size
-        readers: tuple[Callable[[], float | None], ...] = (
-            lambda: _from_query(exchange.request, sources.query),
-            lambda: _from_json(exchange, sources.json_field),
-            lambda: _from_length(exchange) if sources.content_length else None,
-            lambda: rule.size if rule else None,
-        )
-        for offset, read in enumerate(readers, start=1):
-            if (tag := read()) is not None:
-                exchange.tag, exchange.kind = tag, number * len(readers) + offset
-                return
+        return next(((n, rule) for n, rule in routes if rule.matches(method, path)), (0, None))
 
 
 @functools.lru_cache(4096)
@@ -85,9 +84,9 @@ def _from_query(request: RequestHead, name: str | None) -> float | None:
     return None if text is None else _number(text.encode(), "the query parameter", name)
 
 
-def _from_json(exchange: "Exchange", path: str | None) -> float | None:
+def _from_json(body: bytes | None, path: str | None) -> float | None:
     """A body that is not JSON is for the backend to judge, and one past the buffer is not read."""
-    if path is None or exchange.upload is None or (body := exchange.upload.payload) is None:
+    if path is None or body is None:
         return None
     try:
         value = json.loads(body)
@@ -99,13 +98,6 @@ def _from_json(exchange: "Exchange", path: str | None) -> float | None:
         return None
     text = str(value) if isinstance(value, str | int | float) else "a list or an object"
     return _number(text.encode(errors="replace"), "the JSON field", path)
-
-
-def _from_length(exchange: "Exchange") -> float | None:
-    length = exchange.request.length
-    if length is None and exchange.upload is not None and exchange.upload.done:
-        length = exchange.upload.received
-    return None if length is None else float(length)
 
 
 def _number(text: bytes, source: str, name: str) -> float:

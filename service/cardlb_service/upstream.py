@@ -1,8 +1,16 @@
 """Connections to one backend, and the pool of idle ones."""
 
 import asyncio
-import ssl
-from typing import Protocol, cast
+import contextlib
+import os
+from collections.abc import Callable
+from typing import Protocol
+
+from cardlb_service import tcp
+from cardlb_service.buffers import Buffers
+from cardlb_service.connection import Connection
+from cardlb_service.outbox import Outbox
+from cardlb_service.wire.tls import TlsSession
 
 _FLUSH_SECONDS = 2.0
 
@@ -15,68 +23,80 @@ class Listener(Protocol):
     def backend_congested(self) -> None: ...
 
 
-class Upstream(asyncio.Protocol):
-    transport: asyncio.Transport
-
-    def __init__(self) -> None:
+class Upstream(Connection):
+    def __init__(self, buffers: Buffers, outbox: Outbox, tls: TlsSession | None) -> None:
+        super().__init__(buffers, outbox, tls)
         self.listener: Listener | None = None
-        self.congested = False
+        self._handshake: asyncio.Future[None] | None = None
 
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self.transport = cast(asyncio.Transport, transport)
+    async def shake_hands(self) -> None:
+        if (tls := self._tls) is not None:
+            self._handshake = asyncio.get_running_loop().create_future()
+            if not self.closing:
+                self._send(tls.take())
+                await self._handshake
+            if not tls.established:
+                raise tls.failure or ConnectionResetError("it closed the connection in the TLS handshake")
 
-    def data_received(self, data: bytes) -> None:
+    def tls_established(self) -> None:
+        if self._handshake is not None and not self._handshake.done():
+            self._handshake.set_result(None)
+
+    def received(self, data: bytes) -> None:
         if self.listener is None:
             self.transport.abort()  # bytes that nobody asked for would pass for the next reply
         else:
             self.listener.backend_data(data)
 
-    def eof_received(self) -> None:
-        self._closed(clean=True)
-        self.transport.abort()  # a TLS transport would look open, and fit for reuse, a while longer
+    def ended(self) -> None:
+        if self.listener is not None:
+            # Some versions of libuv report a reset that follows data as a plain end.
+            error = tcp.pending_error(self.socket)
+            self._closed(error is None or isinstance(error, BrokenPipeError))
+        self.transport.abort()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._closed(clean=exc is None)
+        super().connection_lost(exc)
+        self.tls_established()  # or never will be
+        if self.listener is not None:
+            self._read_what_is_left()
+            # EPIPE, unlike ECONNRESET, means that the backend had ended its side in good order.
+            self._closed(isinstance(exc, BrokenPipeError))
 
-    def pause_writing(self) -> None:
-        self._set_congested(True)
-
-    def resume_writing(self) -> None:
-        self._set_congested(False)
-
-    def write(self, data: bytes) -> None:
-        if not self.transport.is_closing():
-            self.transport.write(data)
-
-    def read(self, wanted: bool) -> None:
-        if not self.transport.is_closing():
-            self.transport.resume_reading() if wanted else self.transport.pause_reading()
+    def lag_changed(self) -> None:
+        if self.listener is not None:
+            self.listener.backend_congested()
 
     def close(self, *, flush: bool = False) -> None:
         """With `flush`, what was written still goes out, if the backend reads it soon."""
         self.listener = None
-        if flush and not self.transport.is_closing():
+        if flush and not self.closing:
+            self._say_goodbye()
+            self._outbox.settle(self.transport)
             self.transport.close()
             asyncio.get_running_loop().call_later(_FLUSH_SECONDS, self.transport.abort)
         else:
             self.transport.abort()
 
-    def _set_congested(self, congested: bool) -> None:
-        self.congested = congested
-        if self.listener is not None:
-            self.listener.backend_congested()
+    def _read_what_is_left(self) -> None:
+        """A backend that answers and closes in mid-upload makes our write fail before we have read it."""
+        with contextlib.suppress(OSError):
+            descriptor = self.socket.fileno()
+            while self.listener is not None and (count := os.readv(descriptor, [self._buffers.inbox])):
+                self.buffer_updated(count)
 
-    def _closed(self, clean: bool) -> None:
+    def _closed(self, in_good_order: bool) -> None:
+        """Under TLS only close_notify shows that nothing was cut off (RFC 9112, 9.8)."""
         listener, self.listener = self.listener, None
         if listener is not None:
-            listener.backend_closed(clean)
+            listener.backend_closed(in_good_order if self._tls is None else self._tls.ended)
 
 
 class Connections:
     """There is no cap: the dispatcher alone decides how many requests a backend has."""
 
-    def __init__(self, address: str, port: int, hostname: str) -> None:
-        self._address, self._port, self._hostname = address, port, hostname
+    def __init__(self, address: str, port: int) -> None:
+        self._address, self._port = address, port
         self._idle: list[tuple[float, Upstream]] = []  # by the time that each expires
 
     def __len__(self) -> int:
@@ -96,11 +116,16 @@ class Connections:
 
     def expire(self, now: float) -> None:
         while self._idle and self._idle[0][0] <= now:
-            self._idle.pop(0)[1].close()
+            self._idle.pop(0)[1].close(flush=True)
 
-    async def open(self, tls: ssl.SSLContext | None, timeout: float) -> Upstream:
+    async def open(self, make: Callable[[], Upstream], timeout: float, keepalive: float) -> Upstream:
         async with asyncio.timeout(timeout):
-            _, upstream = await asyncio.get_running_loop().create_connection(
-                Upstream, self._address, self._port, ssl=tls, server_hostname=self._hostname if tls else None
-            )
+            _, upstream = await asyncio.get_running_loop().create_connection(make, self._address, self._port)
+            try:
+                await upstream.shake_hands()
+            except BaseException:
+                upstream.close()
+                raise
+        if not upstream.closing:
+            tcp.keep_alive(upstream.socket, keepalive)
         return upstream

@@ -3,7 +3,7 @@ import logging
 import pytest
 import uvloop
 
-from tests.service.rig import Rig
+from tests.service.rig import Rig, until
 
 
 def pytest_asyncio_loop_factories(config, item):
@@ -15,5 +15,8 @@ async def rig(caplog):
     rig = Rig()
     yield rig
     await rig.close()
+    if rig.server is not None and hasattr(rig.proxy, "buffers"):
+        buffers = rig.proxy.buffers
+        await until(lambda: not (buffers.memory or buffers.disk or buffers.descriptors))
     # An exception in a protocol callback is only logged, so it would pass unseen.
     assert [record for record in caplog.get_records("call") if record.levelno >= logging.ERROR] == []

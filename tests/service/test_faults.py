@@ -17,7 +17,7 @@ leavings = pytest.mark.parametrize("leave", [reset, asyncio.StreamWriter.close])
 @pytest.mark.parametrize("stage", ["head", "buffered upload", "streamed upload", "reply"])
 async def test_a_client_that_leaves_is_released_once(rig, leave, stage):
     backend = await rig.backend(HALF)
-    await rig.start(backend, limits={"request_buffer_bytes": 10})
+    await rig.start(backend, limits={"request_buffer_bytes": 10, "disk_bytes": 0})
     client = await rig.connect()
     if stage == "head":
         client.write(b"GET / HT")
@@ -84,12 +84,18 @@ async def test_a_death_in_mid_body_resets_the_client(rig, begun, end):
 
 @pytest.mark.parametrize(
     ("method", "body", "runs"),
-    [("GET", None, 3), ("PUT", b"held", 3), ("PUT", bytes(600_000), 1), ("POST", b"x", 1)],
-    ids=["get", "held put", "streamed put", "post"],
+    [
+        ("GET", None, 3),
+        ("PUT", b"held", 3),
+        ("PUT", bytes(400_000), 3),
+        ("PUT", bytes(600_000), 1),
+        ("POST", b"x", 1),
+    ],
+    ids=["get", "held put", "put on disk", "streamed put", "post"],
 )
 async def test_only_idempotent_requests_that_are_held_are_sent_again(rig, method, body, runs):
     backend = await rig.backend(hang_up)
-    await rig.start(backend, limits={"request_buffer_bytes": 100})
+    await rig.start(backend, limits={"request_buffer_bytes": 100, "disk_bytes": 500_000})
     assert (await rig.ask(method, body=body)).refusal == (502, "backend_closed")
     assert [request.body for request in backend.requests] == [body or b""] * runs
     await rig.assert_ledger_is_zero()

@@ -157,7 +157,7 @@ async def test_a_stalled_reader_stalls_the_backend(rig):
     (job,) = rig.proxy.exchanges
     await until(lambda: job.client.congested)
     await asyncio.sleep(0.2)
-    assert job.client._transport.get_write_buffer_size() < 1.5 * MIB
+    assert job.client.transport.get_write_buffer_size() < 1.5 * MIB
     await client.read(b"\r\n\r\n")
     await swallow(client.reader)
     await rig.assert_ledger_is_zero()
@@ -171,10 +171,10 @@ async def test_a_stalled_backend_stalls_the_uploader(rig):
         await swallow(reader)
         writer.write(OK)
 
-    await rig.start(await rig.raw_backend(stall))
+    await rig.start(await rig.raw_backend(stall), limits={"disk_bytes": FLOOD - 1})
     client = (await rig.connect()).send("PUT", "/", f"Content-Length: {FLOOD}")
     pouring = asyncio.create_task(pour(client.writer))
-    await until(lambda: any(job.upstream and job.upstream.congested for job in rig.proxy.exchanges))
+    await until(lambda: any(job.upstream and job.upstream.lagging for job in rig.proxy.exchanges))
     await asyncio.sleep(0.2)
     (job,) = rig.proxy.exchanges
     assert job.upstream.transport.get_write_buffer_size() < 1.5 * MIB
@@ -184,8 +184,8 @@ async def test_a_stalled_backend_stalls_the_uploader(rig):
     assert (await client.reply()).status == 200
 
 
-async def test_a_waiting_upload_is_read_only_up_to_its_buffer(rig):
-    await busy(rig)
+async def test_a_waiting_upload_too_large_for_the_disk_is_read_only_up_to_its_buffer(rig):
+    await busy(rig, limits={"disk_bytes": 8 * MIB})
     (await rig.connect()).send("PUT", body=bytes(16 * MIB))
     await until(lambda: rig.proxy.pool.dispatcher.waiting)
     await asyncio.sleep(0.1)
@@ -216,7 +216,7 @@ async def test_a_reader_that_stalls_past_the_buffer_loses_its_worker(rig):
 
 async def test_an_upload_that_drips_past_the_buffer_loses_its_worker_and_blames_no_backend(rig):
     backend = await rig.backend()
-    await rig.start(backend, limits={"request_buffer_bytes": 100}, timeouts={"reply": 5})
+    await rig.start(backend, limits={"request_buffer_bytes": 100, "disk_bytes": 0}, timeouts={"reply": 5})
     client = (await rig.connect()).send("PUT", "/", "Content-Length: 999").write(bytes(101))
     await until(lambda: any(job.relay for job in rig.proxy.exchanges))
     for _ in range(3):

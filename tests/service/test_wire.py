@@ -8,10 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from cardlb_service.wire.bodies import ChunkedBody, FixedBody, as_chunks
 from cardlb_service.wire.heads import HeadReader, RequestHead
 from cardlb_service.wire.refusal import Refusal
 from cardlb_service.wire.replies import Relay
-from cardlb_service.wire.requests import Origin, Upload
+from cardlb_service.wire.requests import Origin
 
 LIMIT = 4096
 GET = RequestHead(b"GET / HTTP/1.1\r\nHost: a\r\n\r\n")
@@ -70,18 +71,18 @@ def mutate(data, changes):
 
 def forward(stream):
     """The bytes for the backend and those after the request, or None if it is unfinished."""
-    heads, upload, out, stream = HeadReader(LIMIT), None, b"", iter(stream)
+    heads, body, out, stream = HeadReader(LIMIT), None, b"", iter(stream)
     for data in stream:
-        if upload is None:
+        if body is None:
             raw, data = heads.feed(data)
             if raw is None:
                 continue
             head = RequestHead(raw)
             out = Origin("127.0.0.1", "http", False).forward(head, b"backend")
-            upload = Upload(head, buffer_bytes=0, body_bytes=LIMIT, head_bytes=LIMIT)
-        rest = upload.feed(data)
-        out += upload.take()
-        if upload.done:
+            body = ChunkedBody(LIMIT) if head.chunked else FixedBody(head.length or 0)
+        payload, rest = body.feed(data)
+        out += as_chunks(payload, body) if head.chunked else payload
+        if body.done:
             return out, rest + b"".join(stream)
     return None
 

@@ -29,7 +29,7 @@ _BY_BACKEND = {
     "enabled": ("enabled", "0 if drained"),
     "speed": ("speed", "Set or learned speed"),
 }
-_SHED = ("too_many_connections", "queue_full", "too_much_work", "queue_timeout")
+_SHED = ("too_many_connections", "queue_full", "too_much_work", "queue_timeout", "buffers_full")
 
 
 class Metrics(Collector):
@@ -73,6 +73,12 @@ class Metrics(Collector):
         yield GaugeMetricFamily("cardlb_outstanding_jobs", "Waiting and running jobs", state.outstanding)
         yield GaugeMetricFamily("cardlb_queued_jobs", "Waiting jobs", state.waiting)
         yield GaugeMetricFamily("cardlb_connections", "Open client connections", state.connections)
+        family = GaugeMetricFamily(
+            "cardlb_buffer_bytes", "Bodies that wait, or have room kept", labels=["place"]
+        )
+        family.add_metric(["memory"], self._proxy.buffers.memory)
+        family.add_metric(["disk"], self._proxy.buffers.disk)
+        yield family
         family = GaugeMetricFamily("cardlb_info", "Always 1", labels=["policy", "version"])
         family.add_metric([state.policy, state.version], 1)
         yield family

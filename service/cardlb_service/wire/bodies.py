@@ -92,7 +92,7 @@ class ChunkedBody(Body):
             self.trailers += line
 
 
-def as_chunks(payload: bytes, body: Body) -> bytes:
-    """Frame a piece of `body` as a chunk, with the last chunk and trailers once the body is done."""
+def as_chunks(payload: bytes, body: Body | None) -> bytes:
+    """Frame a piece as a chunk. The last chunk and the trailers follow if it ends a `body` that is done."""
     framed = b"%x\r\n%b\r\n" % (len(payload), payload) if payload else b""
-    return framed + b"0\r\n%b\r\n" % body.trailers if body.done else framed
+    return framed + b"0\r\n%b\r\n" % body.trailers if body is not None and body.done else framed

@@ -1,8 +1,6 @@
 """Turns a client's request into the bytes for a backend."""
 
-from cardlb_service.wire.bodies import ChunkedBody, FixedBody, as_chunks
 from cardlb_service.wire.heads import RequestHead
-from cardlb_service.wire.refusal import Refusal
 
 HOP_BY_HOP = frozenset(
     b"connection keep-alive proxy-connection proxy-authenticate proxy-authorization "
@@ -43,51 +41,3 @@ class Origin:
             added += b"Connection: Upgrade\r\nUpgrade: websocket\r\n"
         template = b"%b %b HTTP/1.1\r\n%b%bX-Forwarded-For: %b\r\nVia: 1.%d cardlb\r\n\r\n"
         return template % (request.method, request.target, lines, added, chain, not request.http10)
-
-
-class Upload:
-    """A request body on its way. It is held, and can be sent again, while it fits in the buffer."""
-
-    def __init__(self, request: RequestHead, *, buffer_bytes: int, body_bytes: int, head_bytes: int) -> None:
-        self._buffer_bytes, self._body_bytes = buffer_bytes, body_bytes
-        self._check(request.length or 0)
-        self._chunked = request.chunked
-        self._body = ChunkedBody(head_bytes) if request.chunked else FixedBody(request.length or 0)
-        self._held = bytearray()
-        self.received = 0
-        self.replayable = True
-
-    @property
-    def done(self) -> bool:
-        return self._body.done
-
-    @property
-    def full(self) -> bool:
-        return len(self._held) > self._buffer_bytes
-
-    @property
-    def payload(self) -> bytes | None:
-        """The whole body, if it has all arrived and is still held."""
-        return bytes(self._held) if self.done and self.replayable else None
-
-    def feed(self, data: bytes) -> bytes:
-        """Take in the client's bytes, and return those that follow the body."""
-        payload, rest = self._body.feed(data)
-        self.received += len(payload)
-        self._check(self.received)
-        self._held += payload
-        return rest
-
-    def take(self) -> bytes:
-        """The bytes to write to the backend now."""
-        payload = bytes(self._held)
-        if not (self.done and self.replayable):
-            self.replayable = False
-            self._held.clear()
-        return as_chunks(payload, self._body) if self._chunked else payload
-
-    def _check(self, length: int) -> None:
-        if length > self._body_bytes:
-            raise Refusal(
-                413, "body_too_large", f"the body passes {self._body_bytes} bytes (limits.body_bytes)"
-            )

@@ -1,0 +1,59 @@
+"""What only the kernel knows of a socket, and what only it can do."""
+
+import contextlib
+import fcntl
+import math
+import socket
+import struct
+import sys
+import termios
+from typing import Any
+
+_LINUX = sys.platform == "linux"
+_PROBES = 3
+_TCP_INFO = struct.Struct("2xBB52xI")  # tcpi_retransmits, tcpi_probes and tcpi_last_ack_recv
+
+
+def keep_alive(sock: Any, seconds: float) -> None:
+    """Have a silent connection fail about `seconds` after its peer's machine has vanished."""
+    step = min(math.ceil(seconds / (2 * _PROBES)), 10_000)
+    with contextlib.suppress(OSError):
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        if _LINUX:
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, _PROBES * step)
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, step)
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT, _PROBES)
+
+
+def has_vanished(sock: Any, seconds: float) -> bool:
+    """Keepalive rests while bytes are unsent, and the kernel then tries for a quarter of an hour.
+
+    TCP_USER_TIMEOUT would not do: it also ends the connection of a live worker that is too busy to read.
+    """
+    if _LINUX:
+        with contextlib.suppress(OSError):
+            info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+            resent, probes, silent_ms = _TCP_INFO.unpack(info)
+            return bool(max(resent, probes) >= 2 and silent_ms >= 1000 * seconds)
+    return False
+
+
+def unacknowledged(sock: Any) -> int:
+    """The bytes that the kernel has taken, and the peer has not."""
+    try:
+        return int.from_bytes(fcntl.ioctl(sock.fileno(), termios.TIOCOUTQ, bytes(4)), sys.byteorder)
+    except (OSError, ValueError):
+        return 0
+
+
+def pending_error(sock: Any) -> OSError | None:
+    try:
+        number = sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+    except OSError as error:
+        return error
+    return OSError(number, "the connection failed") if number else None
+
+
+def reset_on_close(sock: Any) -> None:
+    with contextlib.suppress(OSError, ValueError):
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
