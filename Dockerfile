@@ -26,13 +26,16 @@ RUN $INSTALL --no-deps . \
     && python deploy/image/warm_cache.py
 
 FROM base
-RUN useradd --uid 10001 --user-group --create-home cardlb
+RUN useradd --uid 10001 --user-group --create-home cardlb \
+    && install -d -o cardlb -g cardlb /var/spool/cardlb
 COPY --from=build /opt/cardlb /opt/cardlb
 # numba ignores a cache that it cannot write to.
 COPY --from=build --chown=10001:10001 /var/cache/cardlb /var/cache/cardlb
 USER 10001:10001
 WORKDIR /home/cardlb
-ENV CARDLB_HOST=0.0.0.0
+# TMPDIR takes the bodies that wait on disk. Should it be read-only, Python goes on to /tmp.
+ENV CARDLB_HOST=0.0.0.0 \
+    TMPDIR=/var/spool/cardlb
 EXPOSE 8080 8081
 HEALTHCHECK --interval=5s --timeout=3s --start-period=60s CMD healthcheck "${CARDLB_ADMIN_PORT:-8081}" /readyz
 ENTRYPOINT ["cardlb"]

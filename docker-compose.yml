@@ -17,6 +17,8 @@ services:
       <<: *token
       CARDLB_POLICY: ${CARDLB_POLICY:-card}
       CARDLB_TIMEOUTS__DRAIN: "25"
+    volumes:
+      - /var/spool/cardlb # for bodies that wait on disk
     stop_grace_period: 30s # longer than the drain, so that Docker never has to kill it
     ports:
       - 127.0.0.1:${TESTBED_PORT:-8080}:8080

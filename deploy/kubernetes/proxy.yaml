@@ -54,6 +54,7 @@ spec:
             - {name: CARDLB_REDIS, value: "redis://cardlb-redis:6379/0"}
             - {name: CARDLB_POLICY, value: card}
             - {name: CARDLB_TIMEOUTS__DRAIN, value: "300"}
+            - {name: CARDLB_TEMP_DIR, value: /var/spool/cardlb}
             - name: CARDLB_ADMIN_TOKEN
               valueFrom:
                 secretKeyRef: {name: cardlb-admin, key: token}
@@ -78,10 +79,11 @@ spec:
               sleep: {seconds: 10}
           # No CPU limit: throttling would stall every request at once.
           resources:
-            requests: {cpu: "1", memory: 512Mi}
+            requests: {cpu: "1", memory: 512Mi, ephemeral-storage: 9Gi}
             limits: {memory: 2Gi}
           volumeMounts:
             - {name: cache, mountPath: /var/cache/cardlb}
+            - {name: spool, mountPath: /var/spool/cardlb}
             - {name: tmp, mountPath: /tmp}
           securityContext:
             allowPrivilegeEscalation: false
@@ -89,6 +91,7 @@ spec:
             capabilities: {drop: [ALL]}
       volumes:
         - {name: cache, emptyDir: {}}
+        - {name: spool, emptyDir: {sizeLimit: 9Gi}} # above limits.disk_bytes, past which requests get a 503
         - {name: tmp, emptyDir: {}}
 ---
 apiVersion: v1

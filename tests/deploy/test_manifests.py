@@ -2,7 +2,7 @@
 
 import os
 import shlex
-import shutil
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -17,6 +17,7 @@ from cardlb_cli.main import app
 from cardlb_loadtest.testbed import Testbed, local_url
 from cardlb_service import server
 from cardlb_service.control import check_servable
+from tests.programs import require
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 RESOURCES = {
@@ -126,6 +127,33 @@ def test_the_proxy_takes_its_settings_and_finds_its_services(config):
     assert redis.port == RESOURCES["Service", redis.host]["spec"]["ports"][0]["port"]
 
 
+def test_waiting_bodies_have_a_place_on_disk_and_fit_the_memory(config):
+    mounts = {Path(mount["mountPath"]): mount["name"] for mount in container("cardlb")["volumeMounts"]}
+    (volume,) = (each for each in pod("cardlb")["volumes"] if each["name"] == mounts[config.temp_dir])
+    assert volume["emptyDir"].keys() == {"sizeLimit"}  # with a medium it would be in memory
+    assert int(volume["emptyDir"]["sizeLimit"].removesuffix("Gi")) * 2**30 > config.limits.disk_bytes
+    memory = container("cardlb")["resources"]["limits"]["memory"]
+    assert (
+        int(memory.removesuffix("Gi")) * 2**30
+        > config.limits.memory_bytes + config.limits.connections * 2**16
+    )
+    assert f"TMPDIR={config.temp_dir}" in (DEPLOY.parent / "Dockerfile").read_text()
+    assert f"Environment=TMPDIR=%C/{UNIT_SETTINGS['CacheDirectory']}" in UNIT
+
+
+def test_the_unit_is_restarted_after_a_busy_port_but_not_after_a_mistake():
+    def exit_code(*flags):
+        command = [sys.executable, "-m", "cardlb_cli", "serve", "--backend=127.0.0.1:9", "--port=0", *flags]
+        ended = subprocess.run(command, capture_output=True, text=True, timeout=60)
+        assert len(ended.stderr.splitlines()) == 1
+        return str(ended.returncode)
+
+    final = UNIT_SETTINGS["RestartPreventExitStatus"].split()
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        assert exit_code(f"--admin-port={taken.getsockname()[1]}") not in ["0", *final]
+    assert exit_code("--policy=best") in final
+
+
 def test_no_pod_is_killed_while_it_drains(config):
     assert pod("cardlb")["terminationGracePeriodSeconds"] > pre_stop_s("cardlb") + config.timeouts.drain
     worker_grace_s = pod("cardlb-workers")["terminationGracePeriodSeconds"]
@@ -141,12 +169,14 @@ def test_the_containers_commands_pass_their_probes_without_a_token_or_redis():
             "cardlb-workers": [f"--port={ports['cardlb-workers']}"],
             "cardlb": ["--port=0", "--admin-host=127.0.0.1", f"--admin-port={ports['cardlb']}"],
         }
+        moved = {"cardlb": [f"CARDLB_TEMP_DIR={bed.folder}"]}
         local["cardlb"].append(f"--redis=redis://127.0.0.1:{bed.free_port()}")
         for name, port in ports.items():
             arguments = [
                 each.replace("http://cardlb-workers:9000", worker_url) for each in container(name)["args"]
             ]
-            command = ["env", *map("=".join, variables(name).items()), sys.executable, "-m", "cardlb_cli"]
+            command = ["env", *map("=".join, variables(name).items()), *moved.get(name, [])]
+            command += [sys.executable, "-m", "cardlb_cli"]
             command += [*arguments, "--host=127.0.0.1", *local[name]]
             bed.start_server(name, command, f"{local_url(port)}/healthz")
             bed.wait_ready()
@@ -164,8 +194,7 @@ def test_the_units_command_loads_and_has_time_to_drain(load):
 
 
 def test_systemd_accepts_the_unit_and_rates_it_confined(tmp_path):
-    if not shutil.which("systemd-analyze") and not os.environ.get("CI"):
-        pytest.skip("needs systemd-analyze")
+    require("systemd-analyze")
     unit = tmp_path / "cardlb.service"
     unit.write_text(UNIT.replace("/opt/cardlb/bin", str(Path(sys.executable).parent)))
     verdict = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
