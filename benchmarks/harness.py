@@ -1,9 +1,11 @@
 """What the proxy's own benchmarks share: pinned servers, their readings, and a report with a verdict."""
 
 import argparse
+import contextlib
 import os
 import sys
-from collections.abc import Callable, Iterable, Sequence
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -80,6 +82,23 @@ class Rig(Testbed):
         _pin(psutil.Process(), others)
         for proxy in proxies:
             _pin(proxy.process, [core])
+
+
+@contextlib.contextmanager
+def watch_memory(server: Server) -> Iterator[list[float]]:
+    readings_mib, done = [server.memory_mib()], threading.Event()
+
+    def watch() -> None:
+        while not done.wait(0.01):
+            readings_mib.append(server.memory_mib())
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield readings_mib
+    finally:
+        done.set()
+        watcher.join()
 
 
 def _pin(root: psutil.Process, cores: Sequence[int]) -> None:

@@ -7,7 +7,7 @@ function init(args)
   for i = 1, 8192 do
     -- Weibull, with a mean of about 1 ms and an scv of about 10.
     local size = args[1] == "varied" and 0.0003 * (-math.log(1 - math.random())) ^ 2.5 or 0.001
-    requests[i] = wrk.format("GET", "/", { ["X-Job-Size"] = string.format("%.9f", size) })
+    requests[i] = wrk.format("GET", "/?job=" .. i, { ["X-Job-Size"] = string.format("%.9f", size) })
   end
 end
 

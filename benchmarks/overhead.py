@@ -49,6 +49,7 @@ class Cost(NamedTuple):
 
 
 def start_backend(rig: Rig) -> Server:
+    """No two of its replies have the same head."""
     port = rig.free_port()
     kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
     (rig.folder / "backend.conf").write_text(f"""
@@ -57,7 +58,7 @@ def start_backend(rig: Rig) -> Server:
         http {{
             access_log off; keepalive_requests 1000000000;
             {" ".join(f"{kind}_temp_path {kind};" for kind in kinds)}
-            server {{ listen 127.0.0.1:{port}; return 200 "ok"; }}
+            server {{ listen 127.0.0.1:{port}; add_header X-Request-Id $request_id; return 200 "ok"; }}
         }}
     """)
     command = [find_program("nginx"), "-p", str(rig.folder), "-c", "backend.conf", "-e", "stderr"]

@@ -31,7 +31,7 @@ _INSTALL = {
 def _haproxy(
     folder: Path, port: int, backends: Sequence[int], balance: str, hold: bool = False, by_size: bool = False
 ) -> list[str]:
-    lines = ["global", "nbthread 1", "maxconn 4000"]
+    lines = ["global", "nbthread 1", "maxconn 6000"]
     if by_size:
         (folder / "size.lua").write_text(_SIZE_CLASS_LUA)
         lines.append(f'lua-load "{folder}/size.lua"')

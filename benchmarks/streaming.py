@@ -11,7 +11,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from statistics import median
 from typing import NamedTuple
 
-from harness import MIB, Rig, Server, make_parser, positive, print_table, run
+from harness import MIB, Rig, Server, make_parser, positive, print_table, run, watch_memory
 
 from cardlb_cli.measurements import note
 from cardlb_loadtest.testbed import local_url
@@ -110,23 +110,6 @@ def transfer(port: int, case: Case, count: int) -> bool:
         time.sleep(case.stall_s)
         return reply.status == 200 and is_intact(reply.read, count) and not reply.read()
     return False
-
-
-@contextlib.contextmanager
-def watch_memory(server: Server) -> Iterator[list[float]]:
-    readings_mib, done = [server.memory_mib()], threading.Event()
-
-    def watch() -> None:
-        while not done.wait(0.01):
-            readings_mib.append(server.memory_mib())
-
-    watcher = threading.Thread(target=watch)
-    watcher.start()
-    try:
-        yield readings_mib
-    finally:
-        done.set()
-        watcher.join()
 
 
 def measure(proxies: dict[str, Server], count: int, repeats: int) -> list[str]:
