@@ -1,6 +1,7 @@
 """Thousands of uploads that all wait for one worker: the proxy's memory, beside HAProxy's one queue.
 
 They all start at once. The worker takes none until no more bytes are moving, and then checks each.
+HAProxy leaves the bodies with their clients, so it is measured only while they wait.
 """
 
 import asyncio
@@ -8,11 +9,10 @@ import contextlib
 import random
 import resource
 import socket
-import time
 from typing import NamedTuple
 
 import uvloop
-from harness import MIB, Cardlb, Rig, Server, make_parser, positive, print_table, run, watch_memory
+from harness import Rig, Server, make_parser, positive, print_table, run, watch_memory
 from peers import start_peer
 
 from cardlb_loadtest.testbed import local_url
@@ -23,11 +23,10 @@ _LIMIT_S = 900
 
 
 class Result(NamedTuple):
-    served: int
     idle_mib: float
     peak_mib: float
-    serving_s: float
-    on_disk_mib: float | None
+    taken: int  # uploads that the proxy let their clients finish while they waited
+    served: int
 
 
 class Flood:
@@ -40,7 +39,7 @@ class Flood:
         self._sent = 0
 
     async def work(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        with contextlib.suppress(OSError, EOFError), contextlib.closing(writer):
+        with contextlib.suppress(OSError, EOFError, asyncio.CancelledError), contextlib.closing(writer):
             while True:
                 target, right = (await reader.readuntil(b"\r\n\r\n")).split()[1][1:], True
                 if target.isdigit():
@@ -48,17 +47,20 @@ class Flood:
                     right = self._noise.startswith(await reader.readexactly(self._length), int(target))
                 writer.write(b"HTTP/1.1 %d \r\nContent-Length: 0\r\n\r\n" % (200 if right else 422))
 
-    async def measure(self, proxy: Server) -> Result:
+    async def measure(self, proxy: Server, serve: bool) -> Result:
         self._open.clear()
+        self._sent = served = 0
         with watch_memory(proxy) as readings_mib:
-            uploads = asyncio.gather(*(self._upload(proxy.port, number) for number in range(self._count)))
+            uploads = [asyncio.create_task(self._upload(proxy.port, n)) for n in range(self._count)]
             await self._wait_for_quiet(proxy)
-            on_disk = proxy.metric("cardlb_buffer_bytes", place="disk") if isinstance(proxy, Cardlb) else None
-            self._open.set()
-            opened_at = time.monotonic()
-            served = sum(await uploads)
-        serving_s = time.monotonic() - opened_at
-        return Result(served, readings_mib[0], max(readings_mib), serving_s, on_disk and on_disk / MIB)
+            taken = self._sent
+            if serve:
+                self._open.set()
+                served = sum(await asyncio.gather(*uploads))
+        for upload in uploads:
+            upload.cancel()
+        await asyncio.wait(uploads)
+        return Result(readings_mib[0], max(readings_mib), taken, served)
 
     async def _wait_for_quiet(self, proxy: Server) -> None:
         while True:
@@ -83,14 +85,14 @@ class Flood:
         return False
 
 
-async def compare(rig: Rig, count: int, length: int) -> dict[str, Result]:
+async def compare(rig: Rig, count: int, length: int) -> tuple[Result, Result]:
     flood, port = Flood(count, length), rig.free_port()
     async with await asyncio.start_server(flood.work, "127.0.0.1", port, limit=length):
-        proxies: dict[str, Server] = {"cardlb": rig.cardlb([local_url(port)])}
-        proxies["HAProxy, one queue"] = rig.newest(start_peer(rig, "haproxy-queue", [local_url(port)]))
+        own = rig.cardlb([local_url(port)])
+        peer = rig.newest(start_peer(rig, "haproxy-queue", [local_url(port)]))
         await asyncio.to_thread(rig.wait_ready)
-        rig.isolate(proxies.values())
-        return {name: await flood.measure(proxy) for name, proxy in proxies.items()}
+        rig.isolate([own, peer])
+        return await flood.measure(own, serve=True), await flood.measure(peer, serve=False)
 
 
 def main() -> list[str]:
@@ -101,22 +103,18 @@ def main() -> list[str]:
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     with Rig() as rig:
-        results = uvloop.run(compare(rig, options.count, options.bytes))
-    own, peer = results.values()
-    print_table(
-        ["Proxy", "served right", "idle → peak, MiB", "÷ HAProxy", "on disk, MiB", "serving them, s"],
-        (
-            [
-                name,
-                f"{result.served:,} of {options.count:,}",
-                f"{result.idle_mib:.0f} → {result.peak_mib:.0f}",
-                f"{result.peak_mib / peer.peak_mib:.1f}",
-                "–" if result.on_disk_mib is None else f"{result.on_disk_mib:,.0f}",
-                f"{result.serving_s:.1f}",
-            ]
-            for name, result in results.items()
-        ),
-    )
+        own, peer = uvloop.run(compare(rig, options.count, options.bytes))
+    rows = [
+        [
+            name,
+            f"{r.idle_mib:.0f} → {r.peak_mib:.0f}",
+            f"{r.peak_mib / peer.peak_mib:.1f}",
+            f"{r.taken:,}",
+            served,
+        ]
+        for name, r, served in (("cardlb", own, f"{own.served:,}"), ("HAProxy, one queue", peer, "–"))
+    ]
+    print_table(["Proxy", "idle → peak, MiB", "÷ HAProxy", "taken in while waiting", "served right"], rows)
     misses = [f"{options.count - own.served} uploads were not served"] * (own.served < options.count)
     return misses + [f"{own.peak_mib:.0f} MiB, over {MOST_MIB}"] * (own.peak_mib > MOST_MIB)
 

@@ -70,21 +70,6 @@ def parse_fields(lines: bytes) -> dict[bytes, bytes]:
     return fields
 
 
-def _read_fields(lines: bytes, http10: bool) -> tuple[dict[bytes, bytes], bool, int | None, Options, bool]:
-    """The fields, and what they say: chunked, length, connection options and keep-alive."""
-    fields = parse_fields(lines)
-    coding, length = fields.get(b"transfer-encoding"), fields.get(b"content-length")
-    if coding is not None and (http10 or length is not None or coding.lower() != b"chunked"):
-        raise malformed("Transfer-Encoding must be chunked alone, in HTTP/1.1, with no Content-Length")
-    options = _NO_OPTIONS
-    if given := fields.get(b"connection"):
-        options = _USUAL_OPTIONS.get(given) or frozenset(word.strip() for word in given.lower().split(b","))
-    keep_alive = b"close" not in options and (not http10 or b"keep-alive" in options)
-    if length is not None and not (length.isdigit() and len(length) <= _LONGEST_LENGTH):
-        raise malformed("Content-Length must be one number")
-    return fields, coding is not None, None if length is None else int(length), options, keep_alive
-
-
 class Head:
     """`fields` maps lower-case names to values, with repeats joined by commas."""
 
@@ -97,6 +82,25 @@ class Head:
     http10: bool
     keep_alive: bool
     length: int | None
+
+    def _read(self, lines: bytes, http10: bool) -> None:
+        self._lines, self.http10 = lines, http10
+        self.fields = fields = parse_fields(lines)
+        self.chunked = b"transfer-encoding" in fields
+        if (length := fields.get(b"content-length")) is None:
+            self.length = None
+        elif length.isdigit() and len(length) <= _LONGEST_LENGTH:
+            self.length = int(length)
+        else:
+            raise malformed("Content-Length must be one number")
+        if self.chunked and (http10 or length or fields[b"transfer-encoding"].lower() != b"chunked"):
+            raise malformed("Transfer-Encoding must be chunked alone, in HTTP/1.1, with no Content-Length")
+        if given := fields.get(b"connection"):
+            words = _USUAL_OPTIONS.get(given) or frozenset(word.strip() for word in given.lower().split(b","))
+            self.connection = words
+            self.keep_alive = b"close" not in words and (not http10 or b"keep-alive" in words)
+        else:
+            self.connection, self.keep_alive = _NO_OPTIONS, not http10
 
     def lines_without(self, names: frozenset[bytes]) -> bytes:
         """The field lines, less `names` and those that the Connection field names."""
@@ -127,10 +131,7 @@ class RequestHead(Head):
         if line is None:
             raise malformed("the first line is not an HTTP/1.0 or HTTP/1.1 request")
         self.method, self.target, minor = line.groups()
-        self._lines, self.http10 = raw[line.end() : -2], minor == b"0"
-        self.fields, self.chunked, self.length, self.connection, self.keep_alive = _read_fields(
-            self._lines, self.http10
-        )
+        self._read(raw[line.end() : -2], minor == b"0")
         host = self.fields.get(b"host")
         if host is None:
             if not self.http10 and self.method != b"CONNECT":
@@ -173,7 +174,4 @@ class ReplyHead(Head):
             raise malformed("the first line is not an HTTP/1.0 or HTTP/1.1 status")
         minor, status, self.reason = line.groups(b" ")
         self.status = int(status)
-        self._lines, self.http10 = raw[line.end() : -2], minor == b"0"
-        self.fields, self.chunked, self.length, self.connection, self.keep_alive = _read_fields(
-            self._lines, self.http10
-        )
+        self._read(raw[line.end() : -2], minor == b"0")
