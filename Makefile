@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo example test lint
+.PHONY: install demo example test test-oldest lint
 
 install: .venv/.loadtest
 
@@ -15,6 +15,12 @@ example: .venv/.example
 # MARKS="not docker" leaves out the tests that build the image, and MARKS=docker runs only those.
 test: .venv/.dev
 	$(BIN)/pytest -q -m "$(MARKS)"
+
+# The tests of the wire again, on the oldest servers' libraries that pyproject.toml allows.
+test-oldest: .venv/.dev
+	$(BIN)/python -m pip install -q --disable-pip-version-check --no-deps --upgrade --target .venv/oldest \
+		$$(sed -nE 's/^ *"(httptools|uvicorn|uvloop)>=(.*)",/\1==\2/p' pyproject.toml)
+	PYTHONPATH=.venv/oldest $(BIN)/pytest -q tests/service/test_tls.py tests/service/test_endings.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
