@@ -20,7 +20,7 @@ test: .venv/.dev
 test-oldest: .venv/.dev
 	$(BIN)/python -m pip install -q --disable-pip-version-check --no-deps --upgrade --target .venv/oldest \
 		$$(sed -nE 's/^ *"(httptools|uvicorn|uvloop)>=(.*)",/\1==\2/p' pyproject.toml)
-	PYTHONPATH=.venv/oldest $(BIN)/pytest -q tests/service/test_tls.py tests/service/test_endings.py
+	PYTHONPATH=.venv/oldest $(BIN)/pytest -q tests/service/forwarding/test_tls.py tests/service/forwarding/test_endings.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from cardlb import InputError
 from cardlb_cli.measurements import note, progress
 from cardlb_cli.workload_options import WorkloadOptions
-from cardlb_service.files import replace_file
+from cardlb_service.config.atomic_file import replace_file
 
 if TYPE_CHECKING:
     from cardlb_simulator import Result, Workload

@@ -37,7 +37,7 @@ def serve(
 ) -> None:
     """Run the load balancer. Flags beat CARDLB_* variables, which beat the config file."""
     from cardlb_service import server
-    from cardlb_service.config_loader import load_config
+    from cardlb_service.config.loader import load_config
 
     flags = {
         "backends": backend or None,

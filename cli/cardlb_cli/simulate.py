@@ -26,7 +26,7 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Predict response times with the twin, which runs the proxy's own policies."""
-    from cardlb_service.config_loader import load_config
+    from cardlb_service.config.loader import load_config
 
     if report:
         reporting.check_target(report, options.trace, config)

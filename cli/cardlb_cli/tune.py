@@ -35,7 +35,7 @@ def tune(
     as_json: Json = False,
 ) -> None:
     """Find thresholds for a distribution or a trace, and score them on jobs that were not fitted."""
-    from cardlb_service import config_writer
+    from cardlb_service.config import writer as config_writer
 
     if target is not None and not 0 < target < float("inf"):
         raise InputError(f"--target must be a number of seconds above 0, not {target:g}")

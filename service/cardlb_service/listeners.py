@@ -10,9 +10,9 @@ import uvicorn
 from fastapi import FastAPI
 
 from cardlb.errors import InputError, Unavailable
-from cardlb_service import tcp
-from cardlb_service.downstream import Downstream
-from cardlb_service.proxy import Proxy
+from cardlb_service.forwarding import tcp
+from cardlb_service.forwarding.downstream import Downstream
+from cardlb_service.forwarding.proxy import Proxy
 
 _BACKLOG = 8192
 _MAY_PASS = (errno.EADDRINUSE, errno.EADDRNOTAVAIL)  # at boot, an address may come after us
@@ -64,7 +64,7 @@ def proxy_listener(proxy: Proxy) -> Listener:
     """Requests go from protocol to protocol: an ASGI application in between would halve the rate."""
 
     def connect(**_: Any) -> Downstream:
-        return Downstream(proxy)
+        return proxy.accept()
 
     config = proxy.config
     listener = Listener(

@@ -13,12 +13,11 @@ import uvloop
 
 from cardlb import InputError
 from cardlb_service.admin.app import create_admin
-from cardlb_service.config import Config
-from cardlb_service.control import Control, check_servable
-from cardlb_service.discovery import Discovery
-from cardlb_service.health import HealthChecker
+from cardlb_service.admin.commands import Commands
+from cardlb_service.config.checks import check_servable
+from cardlb_service.config.settings import Config
+from cardlb_service.forwarding.proxy import Proxy
 from cardlb_service.listeners import admin_listener, proxy_listener
-from cardlb_service.proxy import Proxy
 
 log = logging.getLogger("cardlb")
 
@@ -30,16 +29,14 @@ class Server:
 
     def __init__(self, load: Callable[[], Config], clock: Callable[[], float] = time.monotonic) -> None:
         self.proxy = Proxy(check_servable(load()), clock)
-        self.control = Control(self.proxy, load)
-        self._health = HealthChecker(self.proxy)
-        self._discovery = Discovery(self.proxy.pool)
+        self.commands = Commands(self.proxy, load)
         self.front = proxy_listener(self.proxy)
-        self.admin = admin_listener(self.proxy, create_admin(self.proxy, self.control))
+        self.admin = admin_listener(self.proxy, create_admin(self.proxy, self.commands))
         self._stop_by: float | None = None
 
     def reload(self) -> None:
         with contextlib.suppress(InputError):  # it has been logged
-            self.control.reload()
+            self.commands.reload()
 
     def stop(self) -> None:
         """Drain, or on a second call stop at once."""
@@ -51,9 +48,7 @@ class Server:
 
     async def run(self) -> None:
         proxy = self.proxy
-        await self._discovery.start()
-        if proxy.shared:
-            await proxy.shared.start()
+        await proxy.start()
         async with asyncio.TaskGroup() as tasks:
             front = tasks.create_task(self.front.listen())
             tasks.create_task(self.admin.listen())
@@ -66,16 +61,8 @@ class Server:
                 self._tick()
             proxy.give_up()
             await asyncio.sleep(TICK_SECONDS)  # lets the last answers out
-            for connection in list(proxy.connections):
-                connection.abort()
-            proxy.tick()
-            self._discovery.close()
-            await self._health.close()
-            if proxy.shared:
-                await proxy.shared.close()
-            await proxy.learning.close()
-            self.control.request_log.close()
-            proxy.buffers.close()
+            await proxy.close()
+            self.commands.request_log.close()
             self.admin.should_exit = True
 
     def _busy(self, front: asyncio.Task[None]) -> bool:
@@ -84,8 +71,6 @@ class Server:
     def _tick(self) -> None:
         try:
             self.proxy.tick()
-            self._health.tick(self.proxy.clock())
-            self._discovery.tick(self.proxy.clock())
             if self.proxy.draining:
                 self.proxy.drain()  # connections may have been accepted since
         except Exception:

@@ -2,8 +2,8 @@ import json
 
 import pytest
 
-from cardlb_service.config_loader import load_config
-from cardlb_service.proxy import Proxy
+from cardlb_service.config.loader import load_config
+from cardlb_service.forwarding.proxy import Proxy
 
 WORKLOAD = ["--workers", "2", "--sizes", "weibull:mean=1,scv=10", "--jobs", "50000"]
 

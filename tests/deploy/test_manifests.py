@@ -16,7 +16,7 @@ import yaml
 from cardlb_cli.main import app
 from cardlb_loadtest.testbed import Testbed, local_url
 from cardlb_service import server
-from cardlb_service.control import check_servable
+from cardlb_service.config.checks import check_servable
 from tests.programs import require
 
 DEPLOY = Path(__file__).parents[2] / "deploy"

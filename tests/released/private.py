@@ -5,7 +5,7 @@ import json
 from pydantic import SecretStr
 
 from cardlb_loadtest.testbed import Testbed
-from cardlb_service.config_loader import load_config
+from cardlb_service.config.loader import load_config
 from cardlb_simulator import capacity
 
 __all__ = ["Testbed", "settings", "shorten_capacity_search"]

@@ -15,7 +15,7 @@ async def rig(caplog):
     rig = Rig()
     yield rig
     await rig.close()
-    if rig.server is not None and hasattr(rig.proxy, "buffers"):
+    if rig.server is not None:
         buffers = rig.proxy.buffers
         await until(lambda: not (buffers.memory or buffers.disk or buffers.descriptors))
     # An exception in a protocol callback is only logged, so it would pass unseen.

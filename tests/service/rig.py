@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 import h11
 import httpx
 
-from cardlb_service.config import Config
+from cardlb_service.config.settings import Config
 from cardlb_service.server import Server
 
 OK = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok"
@@ -202,7 +202,7 @@ class Rig:
 
     def seen(self, backend):
         """The proxy's record of a backend."""
-        return self.proxy.pool.backends[backend.url]
+        return self.proxy.pool.backends.by_url[backend.url]
 
     async def probe(self, backend, seconds=2):
         """Skip ahead, and wait for the health check that this brings on."""

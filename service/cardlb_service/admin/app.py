@@ -10,16 +10,15 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from cardlb import InputError
 from cardlb_service.admin import views
+from cardlb_service.admin.commands import Commands
 from cardlb_service.admin.guard import Guard
 from cardlb_service.admin.metrics import Metrics
 from cardlb_service.admin.page import add_page
-from cardlb_service.backend import Backend
-from cardlb_service.config import BackendSpec, Params, PolicyName, Section
-from cardlb_service.config_loader import describe_problems
-from cardlb_service.control import Control
-from cardlb_service.learning.forecast import Forecast
-from cardlb_service.learning.tuner import TunerError
-from cardlb_service.proxy import Proxy
+from cardlb_service.config.loader import describe_problems
+from cardlb_service.config.settings import BackendSpec, Params, PolicyName, Section
+from cardlb_service.forwarding.proxy import Proxy
+from cardlb_service.pool.backend import Backend
+from cardlb_service.pool.learning.tuner import TunerError
 
 
 class PolicyChange(Section):
@@ -29,7 +28,7 @@ class PolicyChange(Section):
     params: Params | None = None
 
 
-def create_admin(proxy: Proxy, control: Control) -> FastAPI:
+def create_admin(proxy: Proxy, commands: Commands) -> FastAPI:
     app = FastAPI(title="cardlb admin", version=version("cardlb"), redoc_url=None)
     app.add_middleware(Guard, config=lambda: proxy.config)
     metrics = Metrics(proxy)
@@ -52,7 +51,7 @@ def create_admin(proxy: Proxy, control: Control) -> FastAPI:
     @app.get("/readyz")
     async def readyz() -> JSONResponse:
         """200 while a backend is healthy and the proxy is not draining, else 503."""
-        ready = proxy.pool.ready and not proxy.draining
+        ready = proxy.pool.backends.ready and not proxy.draining
         return JSONResponse({"ready": ready}, 200 if ready else 503)
 
     @app.get("/metrics")
@@ -61,14 +60,14 @@ def create_admin(proxy: Proxy, control: Control) -> FastAPI:
 
     # The guard checks the token. This only offers a field for it on the OpenAPI page.
     bearer = [Depends(HTTPBearer(auto_error=False))]
-    for router in (_proxy_routes(proxy, control), _backend_routes(proxy, control)):
+    for router in (_proxy_routes(proxy, commands), _backend_routes(proxy, commands)):
         app.include_router(router, prefix="/v1", dependencies=bearer)
     add_page(app, proxy)
     return app
 
 
-def _proxy_routes(proxy: Proxy, control: Control) -> APIRouter:
-    router, forecast = APIRouter(), Forecast(proxy)
+def _proxy_routes(proxy: Proxy, commands: Commands) -> APIRouter:
+    router = APIRouter()
 
     @router.get("/state")
     async def state() -> views.StateView:
@@ -80,33 +79,35 @@ def _proxy_routes(proxy: Proxy, control: Control) -> APIRouter:
 
     @router.put("/policy")
     async def change_policy(change: PolicyChange) -> views.PolicyView:
-        name = change.policy or proxy.config.policy
-        params = change.params if "params" in change.model_fields_set else proxy.config.params.get(name)
-        control.set_policy(name, params)
+        name = change.policy or proxy.pool.settings.policy
+        params = (
+            change.params if "params" in change.model_fields_set else proxy.pool.settings.params.get(name)
+        )
+        commands.set_policy(name, params)
         return views.view_policy(proxy)
 
     @router.get("/what-if")
     async def what_if() -> views.WhatIfView:
         """Recent traffic, replayed under each other policy and on one worker more or fewer."""
         try:
-            return views.WhatIfView(**await forecast.table())
+            return views.WhatIfView(**await proxy.pool.forecast.table(proxy.pool.dispatcher.max_wait))
         except TunerError as error:
             raise HTTPException(503, str(error), {"Retry-After": "5"}) from None
 
     @router.post("/reload")
     async def reload() -> views.StateView:
         """Read the config again, as on SIGHUP. A bad one is refused, and the old one stays."""
-        control.reload()
+        commands.reload()
         return views.view_state(proxy)
 
     return router
 
 
-def _backend_routes(proxy: Proxy, control: Control) -> APIRouter:
+def _backend_routes(proxy: Proxy, commands: Commands) -> APIRouter:
     router = APIRouter(prefix="/backends")
 
     def find(name: str) -> Backend:
-        for backend in proxy.pool.backends.values():
+        for backend in proxy.pool.backends:
             if name in (views.backend_name(backend), backend.url):
                 return backend
         raise HTTPException(404, f"no backend is named {name!r}: GET /v1/backends lists the names")
@@ -117,25 +118,25 @@ def _backend_routes(proxy: Proxy, control: Control) -> APIRouter:
 
     @router.post("", status_code=201)
     async def add_backend(spec: BackendSpec) -> views.BackendView:
-        if spec.url in proxy.pool.backends:
+        if spec.url in proxy.pool.backends.by_url:
             raise HTTPException(409, f"{spec.url} is a backend already")
-        control.add_backend(spec)
-        return views.view_backend(proxy, proxy.pool.backends[spec.url])
+        commands.add_backend(spec)
+        return views.view_backend(proxy, proxy.pool.backends.by_url[spec.url])
 
     @router.post("/{name:path}/drain")
     async def drain_backend(name: str) -> views.BackendView:
         """Give it no more jobs. Its running jobs end, and its waiting ones go elsewhere."""
-        control.set_enabled(find(name), False)
+        commands.set_enabled(find(name), False)
         return views.view_backend(proxy, find(name))
 
     @router.post("/{name:path}/enable")
     async def enable_backend(name: str) -> views.BackendView:
-        control.set_enabled(find(name), True)
+        commands.set_enabled(find(name), True)
         return views.view_backend(proxy, find(name))
 
     @router.delete("/{name:path}", status_code=204)
     async def remove_backend(name: str) -> None:
         """As for a drain, its running jobs end first."""
-        control.remove_backend(find(name))
+        commands.remove_backend(find(name))
 
     return router

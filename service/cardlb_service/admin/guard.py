@@ -1,14 +1,14 @@
 """Decides who may use the admin port. A page in the operator's browser reaches loopback too."""
 
 import hmac
-import ipaddress
 from collections.abc import Callable
 
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from cardlb_service.config import Config
+from cardlb_service.config.checks import is_loopback
+from cardlb_service.config.settings import Config
 
 MAX_BODY_BYTES = 2**20
 _PROBES = ("/healthz", "/readyz")
@@ -17,13 +17,6 @@ _CONTENT_POLICY = (
     "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
     "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
 )
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return host.lower() == "localhost" or ipaddress.ip_address(host.strip("[]")).is_loopback
-    except ValueError:
-        return False
 
 
 class Guard:

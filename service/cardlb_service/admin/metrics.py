@@ -10,7 +10,8 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from cardlb_service.admin.views import StateView, view_state
-from cardlb_service.proxy import Outcome, Proxy
+from cardlb_service.forwarding.outcome import Outcome
+from cardlb_service.forwarding.proxy import Proxy
 
 # By measured service time. Fixed bounds keep a series comparable while thresholds move.
 SIZE_CLASSES = ("0-10ms", "10-100ms", "100ms-1s", "1-10s", "10-100s", "100s+")

@@ -14,8 +14,8 @@ from cardlb_service.admin import views
 from cardlb_service.admin.live.queues import view_queues
 from cardlb_service.admin.live.sizes import Sizes
 from cardlb_service.admin.live.traffic import Traffic
-from cardlb_service.learning.runner import Change
-from cardlb_service.proxy import Proxy
+from cardlb_service.forwarding.proxy import Proxy
+from cardlb_service.pool.learning.runner import Change
 
 MAX_BACKENDS = 24
 _MAX_CHANGES = 5
@@ -44,7 +44,7 @@ def add_page(app: FastAPI, proxy: Proxy) -> None:
             "sizes": distribution,
             "traffic": traffic.view(),
             "backends": _backends(proxy, backend),
-            "changes": [_change(change) for change in list(proxy.learning.changes)[::-1][:_MAX_CHANGES]],
+            "changes": [_change(change) for change in list(proxy.pool.learning.changes)[::-1][:_MAX_CHANGES]],
         }
         view["refresh_seconds"] = max(_REFRESH_SECONDS, (time.thread_time() - started) / _CPU_SHARE)
         return JSONResponse(view)
@@ -66,7 +66,7 @@ def _summary(proxy: Proxy) -> dict[str, Any]:
 
 def _backends(proxy: Proxy, search: str) -> dict[str, Any]:
     """In the pool's order. If some must be left out, it is those that are in service."""
-    everyone = proxy.pool.backends.values()
+    everyone = proxy.pool.backends
     found = [backend for backend in everyone if search in backend.url]
     in_service = [backend.enabled and backend.healthy for backend in found]
     shown = sorted(heapq.nsmallest(MAX_BACKENDS, range(len(found)), key=in_service.__getitem__))

@@ -5,9 +5,9 @@ from importlib.metadata import version
 from pydantic import BaseModel, Field
 
 from cardlb.learning.learner import Source
-from cardlb_service.backend import Backend
-from cardlb_service.learning.runner import Change
-from cardlb_service.proxy import Proxy
+from cardlb_service.forwarding.proxy import Proxy
+from cardlb_service.pool.backend import Backend
+from cardlb_service.pool.learning.runner import Change
 
 _VERSION = version("cardlb")
 
@@ -118,7 +118,7 @@ def view_backend(proxy: Proxy, backend: Backend) -> BackendView:
 
 
 def view_backends(proxy: Proxy) -> list[BackendView]:
-    return [view_backend(proxy, backend) for backend in proxy.pool.backends.values()]
+    return [view_backend(proxy, backend) for backend in proxy.pool.backends]
 
 
 def view_policy(proxy: Proxy) -> PolicyView:
@@ -126,13 +126,13 @@ def view_policy(proxy: Proxy) -> PolicyView:
     return PolicyView(
         policy=dispatcher.policy.name,
         params=(dispatcher.thresholds and dispatcher.thresholds.as_json()) or None,
-        pinned=dispatcher.policy.name in proxy.config.params,
-        source=proxy.learning.plan.choice.source,
+        pinned=dispatcher.policy.name in proxy.pool.settings.params,
+        source=proxy.pool.learning.plan.choice.source,
     )
 
 
 def view_learning(proxy: Proxy) -> LearningView:
-    learning = proxy.learning
+    learning = proxy.pool.learning
     calibration = learning.plan.calibration
     return LearningView(
         jobs=learning.jobs,
@@ -146,12 +146,12 @@ def view_learning(proxy: Proxy) -> LearningView:
 
 
 def view_shared(proxy: Proxy) -> SharedView | None:
-    if (shared := proxy.shared) is None:
+    if (shared := proxy.pool.shared) is None:
         return None
     return SharedView(
         connected=shared.trouble is None,
         trouble=shared.trouble,
-        leader=shared.lessons.leader,
+        leader=shared.learning.leader,
         replicas=shared.replicas,
         outstanding=shared.outstanding,
     )
@@ -162,7 +162,7 @@ def view_state(proxy: Proxy) -> StateView:
         **dict(view_policy(proxy)),
         acting_as=proxy.pool.dispatcher.acting.name,
         queue=proxy.config.queue,
-        ready=proxy.pool.ready and not proxy.draining,
+        ready=proxy.pool.backends.ready and not proxy.draining,
         draining=proxy.draining,
         outstanding=proxy.pool.dispatcher.outstanding,
         waiting=proxy.pool.dispatcher.waiting,

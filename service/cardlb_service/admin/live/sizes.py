@@ -12,7 +12,7 @@ from cardlb.distributions import Floats
 from cardlb.learning.learner import Recent
 from cardlb.policies import Policy
 from cardlb_service.admin.live.queues import band_tone, spread, tone
-from cardlb_service.proxy import Proxy
+from cardlb_service.forwarding.proxy import Proxy
 
 MAX_BANDS = 9
 _BINS = 48
@@ -30,7 +30,10 @@ class Sizes:
 
     async def view(self) -> dict[str, Any] | None:
         # For a moment after a change of policy, the plan has no jobs.
-        recent, dispatcher = self._proxy.learning.plan.recent or self._recent, self._proxy.pool.dispatcher
+        recent, dispatcher = (
+            self._proxy.pool.learning.plan.recent or self._recent,
+            self._proxy.pool.dispatcher,
+        )
         if recent is None:
             return None
         cuts = dispatcher.thresholds.size_cuts if dispatcher.thresholds else ()

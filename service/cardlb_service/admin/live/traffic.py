@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from cardlb_service.admin.metrics import SIZE_BOUNDS
-from cardlb_service.proxy import Outcome, Proxy
+from cardlb_service.forwarding.outcome import Outcome
+from cardlb_service.forwarding.proxy import Proxy
 
 _WINDOW_SECONDS = 60
 _RATE_SECONDS = 10

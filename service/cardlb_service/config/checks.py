@@ -1,0 +1,46 @@
+"""What `serve` needs of a config, beyond what `simulate` does."""
+
+import ipaddress
+from urllib.parse import urlsplit
+
+from cardlb import InputError
+from cardlb.policies import check_queue, get_policy
+from cardlb_service.config.settings import Config, PoolSettings
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return host.lower() == "localhost" or ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return False
+
+
+def check_servable(config: Config) -> Config:
+    if not config.backends:
+        raise InputError("no backends: give --backend URL, or list backends in the config")
+    if config.admin_token is None and not is_loopback(config.admin_host):
+        raise InputError(
+            f"admin_host {config.admin_host} is not loopback: set admin_token or CARDLB_ADMIN_TOKEN"
+        )
+    _check_pool(config, config)
+    return config
+
+
+def _check_pool(config: Config, pool: PoolSettings) -> None:
+    for spec in pool.backends:
+        parts = urlsplit(spec.url)
+        if parts.port == config.port and parts.hostname in (config.host, "localhost"):
+            raise InputError(f"the backend {spec.url} is this proxy's own address: change one of the ports")
+    if config.redis and pool.queue != "worker":
+        raise InputError(
+            "replicas cannot share a queue that is in one of them: give --queue worker with --redis"
+        )
+    policy = get_policy(pool.policy)
+    check_queue(policy, pool.queue == "worker")
+    if pinned := pool.pinned(pool.policy):
+        workers = pool.workers
+        if any(spec.discoverable for spec in pool.backends):  # it may be of any size that the lists agree on
+            lengths = len(pinned.size_cuts), len(pinned.work_limits)
+            sizes = max(lengths), max(lengths) + 1
+            workers = next((size for size in sizes if policy.lengths(size) == lengths), workers)
+        policy.check(pinned, workers)

@@ -1,0 +1,258 @@
+"""Every setting of the proxy, with its default and the reason for it. docs/configuration.md lists them."""
+
+import ipaddress
+import math
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+from urllib.parse import urlsplit
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    IPvAnyNetwork,
+    SecretStr,
+    field_validator,
+    model_validator,
+)
+
+from cardlb import Thresholds
+from cardlb.policies import get_policy
+
+FORMAT_VERSION = 1
+KIB, MIB, GIB = 2**10, 2**20, 2**30
+
+Seconds = Annotated[float, Field(gt=0)]
+Count = Annotated[int, Field(ge=1)]
+Slots = Annotated[int, Field(ge=1, le=10_000)]
+Port = Annotated[int, Field(ge=0, le=65535)]
+PolicyName = Annotated[str, AfterValidator(lambda name: get_policy(name).name)]
+# JSON has no infinity, so null stands for it.
+Threshold = Annotated[float, BeforeValidator(lambda value: math.inf if value is None else value), Field(ge=0)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, str_strip_whitespace=True)
+
+
+class BackendSpec(Section):
+    """A backend: its URL alone, or a table."""
+
+    url: str
+    slots: Slots | None = None  # the top-level `slots` unless given
+    speed: Annotated[float, Field(ge=0.001, le=1000)] | None = None
+    discover: bool = True  # a name with several addresses is one backend for each
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_url(cls, given: Any) -> Any:
+        return {"url": given} if isinstance(given, str) else given
+
+    @field_validator("url")
+    @classmethod
+    def _normalise(cls, url: str) -> str:
+        parts = urlsplit(url if "://" in url else f"http://{url}")
+        plain = url.isascii() and url.isprintable() and " " not in url
+        if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0 or not plain:
+            raise ValueError(f"{url!r} is not a backend URL: write http://HOST:PORT or https://HOST:PORT")
+        if parts.path.strip("/") or parts.query or parts.fragment or "@" in parts.netloc:
+            raise ValueError("requests are forwarded as they are, so drop the URL's path, query and user")
+        parts.hostname.encode("idna")  # raises on an empty or overlong label
+        return f"{parts.scheme}://{parts.netloc.lower()}"
+
+    @property
+    def discoverable(self) -> bool:
+        host = urlsplit(self.url).hostname or ""
+        try:
+            ipaddress.ip_address(host)
+        except ValueError:
+            return self.discover and host != "localhost"
+        return False
+
+
+class Params(Section):
+    """Thresholds set by hand or by `cardlb tune`: the two lists, or m₋, m₊ and c."""
+
+    size_cuts: list[Threshold] = []
+    work_limits: list[Threshold] = []
+    m_minus: Threshold | None = None
+    m_plus: Threshold | None = None
+    c: Threshold | None = None
+    unit: Literal["seconds", "tags"] = "seconds"  # "tags" if they were tuned on tokens, pages or the like
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.thresholds()
+        return self
+
+    def thresholds(self) -> Thresholds:
+        if self.m_minus is None and self.m_plus is None and self.c is None:
+            return Thresholds(self.size_cuts, self.work_limits)
+        if (
+            self.m_minus is None
+            or self.m_plus is None
+            or self.c is None
+            or self.size_cuts
+            or self.work_limits
+        ):
+            raise ValueError("give all of m_minus, m_plus and c, or else size_cuts and work_limits")
+        if self.m_minus > self.m_plus:
+            raise ValueError(f"m_minus ({self.m_minus:g}) must not be above m_plus ({self.m_plus:g})")
+        return Thresholds([self.m_minus, self.m_plus], [self.c])
+
+
+class SizeSources(Section):
+    """Where to look for a tag when the header is absent, in this order."""
+
+    query: str | None = None
+    json_field: str | None = None  # such as "options.pages"
+    content_length: bool = False
+
+
+class RouteRule(SizeSources):
+    path: Annotated[str, Field(pattern=r"^[/*]")]  # * matches anything
+    method: str | None = None
+    size: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None  # the tag if no source has one
+
+    def matches(self, method: str, path: str) -> bool:
+        return (self.method is None or self.method.upper() == method) and fnmatchcase(path, self.path)
+
+
+class Size(SizeSources):
+    header: Annotated[str, Field(pattern=r"^[-\w]+$")] = "X-Job-Size"
+    unit: Annotated[float, Field(ge=1e-30, le=1e30)] | None = None  # seconds for a tag of 1; else learned
+    routes: list[RouteRule] = []  # the first that matches replaces the sources above
+
+
+class Learning(Section):
+    tune: bool = True
+    interval: Seconds = 5  # at least, between two tunings
+    cpu_share: Annotated[float, Field(gt=0, le=1)] = 0.1  # of one core, at the lowest priority
+    state_file: Path | None = None
+
+
+class Limits(Section):
+    head_bytes: Annotated[int, Field(ge=256)] = 64 * KIB  # room for large cookies and tokens
+    body_bytes: Annotated[int, Field(ge=0)] = 4 * GIB
+    connections: Count = 20_000
+    queued_requests: Annotated[int, Field(ge=0)] = 15_000  # below `connections`, so that a 503 can be sent
+    queued_seconds: Seconds = 1e6
+    request_buffer_bytes: Annotated[int, Field(ge=0)] = 1 * MIB  # a longer body waits in a file
+    reply_buffer_bytes: Annotated[int, Field(ge=KIB, le=GIB)] = 4 * MIB  # a reader may lag by this much
+    memory_bytes: Annotated[int, Field(ge=0)] = 128 * MIB  # for the buffers of all connections together
+    disk_bytes: Annotated[int, Field(ge=0)] = 8 * GIB  # for what does not fit there; 0 for no files
+
+
+class Timeouts(Section):
+    head: Seconds = 10
+    body: Seconds = 30
+    send: Seconds = 30
+    idle: Seconds = 75  # above the 60 s of most balancers that may stand in front
+    connect: Seconds = 5
+    queue: Seconds = 1800
+    reply: Seconds = 3600
+    keepalive: Seconds = 30  # a machine that has vanished sends no reset
+    abandoned: Seconds = 3  # an endless stream must not hold a worker once its client is gone
+    backend_idle: Seconds = 1  # below gunicorn's 2 s and uvicorn's 5 s, so that we close first
+    drain: Seconds = 300
+
+
+class Health(Section):
+    path: Annotated[str, Field(pattern=r"^/[!-~]*$")] = "/healthz"
+    interval: Seconds = 2
+    timeout: Seconds = 2
+    probe_failures: Count = 2
+    request_failures: Count = 5
+    ejection: Seconds = 5  # doubles with each repeat, up to 16 times this
+
+
+class Retries(Section):
+    """For idempotent requests that were already sent. A failed connect is always tried elsewhere."""
+
+    attempts: Annotated[int, Field(ge=0)] = 2
+    budget: Annotated[float, Field(ge=0, le=1)] = 0.2  # retries earned by each request
+
+
+class Tls(Section):
+    cert: Path | None = None
+    key: Path | None = None
+    backend_ca: Path | None = None  # the system's roots unless given
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.key and not self.cert:
+            raise ValueError("key needs cert too")
+        return self
+
+
+class PoolSettings(Section):
+    backends: list[BackendSpec] = []
+    policy: PolicyName = "card"
+    params: dict[PolicyName, Params] = {}
+    max_wait: Seconds | None = None  # a held job then goes next; half of timeouts.queue unless given
+    slots: Slots = 1
+    queue: Literal["proxy", "worker"] = "proxy"
+    discovery_interval: Annotated[float, Field(ge=0.1)] = 5
+    backend_header: bool = True
+    size: Size = Size()
+    learning: Learning = Learning()
+    limits: Limits = Limits()
+    timeouts: Timeouts = Timeouts()
+    health: Health = Health()
+    retries: Retries = Retries()
+    tls: Tls = Tls()
+
+    @field_validator("backends", "trusted_proxies", mode="before", check_fields=False)
+    @classmethod
+    def _split(cls, given: Any) -> Any:
+        return given.replace(",", " ").split() if isinstance(given, str) else given
+
+    @field_validator("backends")
+    @classmethod
+    def _distinct(cls, backends: list[BackendSpec]) -> list[BackendSpec]:
+        seen: set[str] = set()
+        for backend in backends:
+            if backend.url in seen:
+                raise ValueError(f"{backend.url} is listed twice: list it once, with slots = 2")
+            seen.add(backend.url)
+        return backends
+
+    @field_validator("params", mode="before")
+    @classmethod
+    def _by_policy(cls, given: Any) -> Any:
+        if isinstance(given, dict) and given.keys() & Params.model_fields.keys():
+            raise ValueError("thresholds go under their policy's name, as in [params.card]")
+        return given
+
+    def pinned(self, policy: str) -> Thresholds | None:
+        return self.params[policy].thresholds() if policy in self.params else None
+
+    @property
+    def workers(self) -> int:
+        """Before DNS has had its say."""
+        return sum(spec.slots or self.slots for spec in self.backends)
+
+
+class Config(PoolSettings):
+    """The settings of the process, and those of its pool."""
+
+    format_version: int = FORMAT_VERSION
+    redis: SecretStr | None = None  # its URL may hold a password
+    host: str = "127.0.0.1"
+    port: Port = 8080
+    admin_host: str = "127.0.0.1"
+    admin_port: Port = 8081
+    admin_token: Annotated[SecretStr, Field(min_length=1)] | None = None
+    trusted_proxies: list[IPvAnyNetwork] = []
+    request_log: Path | None = None
+    temp_dir: Path | None = None  # the system's unless given
+
+    @field_validator("format_version")
+    @classmethod
+    def _known_format(cls, version: int) -> int:
+        if version != FORMAT_VERSION:
+            raise ValueError(f"this cardlb reads format {FORMAT_VERSION}, not {version}: upgrade cardlb")
+        return version

@@ -1,0 +1,1 @@
+"""Everything that touches a socket: clients, backends, and the exchange between them."""

@@ -1,0 +1,74 @@
+"""The memory, disk and descriptors that all connections share, and their limits."""
+
+import logging
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from cardlb import InputError
+from cardlb_service.config.settings import KIB, Config
+from cardlb_service.wire.refusal import Refusal
+
+log = logging.getLogger("cardlb")
+
+# Once the memory is used up, each connection moves this much at a time, so that all still make progress.
+SMALL_BYTES = 16 * KIB
+_LARGE_BYTES = 256 * KIB
+
+
+def find_temp_dir(config: Config) -> Path | None:
+    """None if there are to be no files. Only a folder that the user has named must work."""
+    if not config.limits.disk_bytes:
+        return None
+    try:
+        folder = config.temp_dir or Path(tempfile.gettempdir())
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        if config.temp_dir:
+            raise InputError(f"cannot write to temp_dir {config.temp_dir}: {error.strerror}") from None
+        log.warning("there is no folder for temporary files, so bodies wait in memory alone: set temp_dir")
+        return None
+    return folder
+
+
+class Buffers:
+    """Whoever holds bytes adds them to `memory` or `disk`, and takes them off again."""
+
+    def __init__(self) -> None:
+        self.memory = self.memory_limit = 0
+        self.disk = self.disk_limit = 0
+        self.descriptors = self.descriptor_limit = 0  # of clients and files
+        self.folder: Path | None = None
+        # Every read lands here first. It is copied out before the next one.
+        self.inbox = memoryview(bytearray(_LARGE_BYTES))
+        self.small_inbox = self.inbox[:SMALL_BYTES]
+        # Apart, so that a worker's job is not read back behind a flood of new uploads.
+        self.writer = ThreadPoolExecutor(1, "spool-writer")
+        self.reader = ThreadPoolExecutor(2, "spool-reader")
+
+    def configure(self, config: Config, folder: Path | None, descriptor_limit: int) -> None:
+        self.memory_limit, self.descriptor_limit = config.limits.memory_bytes, descriptor_limit
+        self.folder, self.disk_limit = folder, config.limits.disk_bytes if folder else 0
+
+    @property
+    def full(self) -> bool:
+        return self.memory >= self.memory_limit
+
+    @property
+    def step(self) -> int:
+        """How many bytes to move at a time."""
+        return SMALL_BYTES if self.full else _LARGE_BYTES
+
+    def may_hold(self, length: int) -> bool:
+        """Waiting uploads get half of the memory. The rest is for bytes that are on the move."""
+        return 2 * (self.memory + length) <= self.memory_limit
+
+    def take_disk(self, length: int) -> None:
+        if self.disk + length > self.disk_limit:
+            detail = f"the waiting bodies would pass {self.disk_limit} bytes on disk (limits.disk_bytes)"
+            raise Refusal(503, "buffers_full", detail)
+        self.disk += length
+
+    def close(self) -> None:
+        for threads in (self.writer, self.reader):
+            threads.shutdown(wait=False)

@@ -1,0 +1,28 @@
+"""What every connection and exchange works with."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from ssl import SSLContext
+
+from cardlb_service.config.settings import Config
+from cardlb_service.forwarding.buffers import Buffers
+from cardlb_service.forwarding.dialer import Dialer
+from cardlb_service.forwarding.outbox import Outbox
+from cardlb_service.forwarding.outcome import Outcome
+from cardlb_service.pool.pool import Pool
+
+
+@dataclass(slots=True)
+class Context:
+    config: Config
+    clock: Callable[[], float]
+    buffers: Buffers
+    outbox: Outbox
+    dialer: Dialer
+    pool: Pool
+    counts: Counter[str]  # of the faults that belong to no pool
+    listener_tls: SSLContext | None = None
+    connection_limit: int = 0
+    draining: bool = False
+    outcomes: list[Outcome] = field(default_factory=list)  # since the last tick

@@ -1,0 +1,438 @@
+"""One request, from its head to its last byte. Every path ends in `_finish`, once."""
+
+import asyncio
+import errno
+import math
+from collections.abc import Iterator
+from typing import Protocol
+
+from cardlb_service.forwarding import deadlines, retries, tcp
+from cardlb_service.forwarding.context import Context
+from cardlb_service.forwarding.outcome import CLIENT_LEFT, Outcome
+from cardlb_service.forwarding.phases import (
+    CONNECTING,
+    DONE,
+    MOVES,
+    READING,
+    RELAYING,
+    RUNNING,
+    WAITING,
+    Phase,
+)
+from cardlb_service.forwarding.upload import PROGRESS_BYTES, Upload
+from cardlb_service.forwarding.upstream import Upstream
+from cardlb_service.pool.backend import Backend
+from cardlb_service.pool.ticket import Ticket
+from cardlb_service.sizing.sizer import Tag
+from cardlb_service.wire.heads import RequestHead
+from cardlb_service.wire.refusal import Refusal
+from cardlb_service.wire.replies import Relay
+from cardlb_service.wire.requests import Origin
+
+_WORKER_FAULTS = frozenset([500, 502, 503, 504])
+
+
+class Client(Protocol):
+    """The connection that a request came on."""
+
+    origin: Origin
+    congested: bool
+    half_closed: bool
+
+    def write(self, data: bytes) -> None: ...
+    def delivered(self) -> int: ...
+    def update_reading(self) -> None: ...
+    def read_ahead(self) -> None: ...
+    def end_exchange(self, keep_alive: bool, now: float) -> None: ...
+    def abort(self) -> None: ...
+
+
+class Exchange:
+    """It is a member of `live` until it is done."""
+
+    # Slots make attributes quicker to read, which counts here.
+    __slots__ = (
+        "_backend_at", "_client_at", "_context", "_failed_connects", "_left_at", "_live", "_origin", "_pool",
+        "_queued_at", "_read_mark", "_received_at", "_request", "_retries", "_task", "backend", "client",
+        "deadline", "phase", "relay", "ticket", "tunnel", "upload", "upstream", "wants_input",
+    )  # fmt: skip
+
+    def __init__(self, context: Context, live: set["Exchange"], client: Client, request: RequestHead) -> None:
+        self._context, self._live, self._request, self._origin = context, live, request, client.origin
+        self._pool = context.pool
+        self.phase = READING
+        self.client: Client | None = client  # until it leaves
+        self.upload: Upload | None = None
+        self.ticket: Ticket | None = None
+        self.backend: Backend | None = None
+        self.upstream: Upstream | None = None
+        self.relay: Relay | None = None
+        self._task: asyncio.Task[None] | None = None  # examining the body, or connecting
+        self.wants_input = self.tunnel = False
+        self._retries = self._failed_connects = self._read_mark = 0
+        self._left_at = self.deadline = math.inf
+        # The last progress on each side, from which the time-outs count.
+        self._received_at = self._queued_at = self._client_at = self._backend_at = context.clock()
+
+    def begin(self) -> None:
+        request = self._request
+        self._live.add(self)
+        try:
+            if request.method == b"CONNECT":
+                raise Refusal(501, "connect", "this is a reverse proxy, which does not serve CONNECT")
+            if request.connection and request.is_websocket:
+                self.tunnel = True
+                self._send(self._pool.least_busy(), self._received_at)
+            elif request.length or request.chunked:
+                self._begin_upload()
+            else:
+                self._enqueue(self._pool.sizer.find_tag(request, None, request.length), self._received_at)
+        except Refusal as refusal:
+            self.refuse(refusal)
+
+    # The client's side
+
+    @property
+    def input_blocked(self) -> bool:
+        if not self.wants_input:
+            return False
+        return bool((self.upload and self.upload.blocked) or (self.upstream and self.upstream.lagging))
+
+    def client_data(self, data: bytes) -> bytes:
+        """Take bytes of the body, or of a tunnel, and return those that follow."""
+        now, upload, rest = self._context.clock(), self.upload, b""
+        self._backend_at = now
+        try:
+            if upload is not None:
+                data, rest = upload.feed(data)
+                self.wants_input = not upload.done
+                if upload.has_progressed():
+                    self._client_at = now
+            if self.upstream is not None:
+                self.upstream.write(data)
+            elif self.phase is READING and upload is not None and upload.ready:
+                self._examine(upload, now)
+        except Refusal as refusal:
+            self.refuse(refusal)
+        else:
+            self._flow()
+        return rest
+
+    def client_congested(self) -> None:
+        self._client_at = self._backend_at = self._context.clock()
+        if self.client is not None and self.client.congested:
+            self._read_mark = self.client.delivered() + PROGRESS_BYTES
+        self._flow()
+
+    def client_half_closed(self) -> None:
+        # One whose body is still being stored gets the chance of a free worker, as it would from memory.
+        if self.wants_input or self.phase is WAITING:
+            self._finish(CLIENT_LEFT)
+        else:
+            self._flow()
+
+    def client_left(self) -> None:
+        self.client, self._left_at = None, self._context.clock()
+        if self.upstream is None or self.wants_input or self.tunnel:
+            self._finish(CLIENT_LEFT)
+        else:
+            self._flow()  # the worker is still busy, so its slot stays taken until the reply ends
+
+    # The backend's side
+
+    def backend_data(self, data: bytes) -> None:
+        relay, client = self.relay, self.client
+        assert relay is not None and self.backend is not None
+        if self.phase is RUNNING and (self.wants_input or self._context.draining):
+            relay.keep_client = False
+        try:
+            out = relay.feed(data)
+        except Refusal as fault:
+            self._pool.backends.report_error(self.backend, "a reply that is not valid")
+            self.refuse(Refusal(502, "bad_reply", f"the backend's reply is not valid: {fault.detail}"))
+            return
+        if out and client is not None:
+            client.write(out)
+        if relay.done:
+            self._complete(relay)
+            return
+        self._backend_at = self._context.clock()
+        if self.phase is RUNNING and relay.status:
+            self._enter(RELAYING)
+            if relay.status == 101 and client is not None:
+                self.wants_input = True
+                client.read_ahead()
+        self._flow()
+
+    def backend_closed(self, clean: bool) -> None:
+        assert self.relay is not None
+        last = self.relay.feed_eof() if clean or self.relay.status == 101 else None
+        if last is None:
+            self._backend_broke()
+            return
+        if self.client is not None:
+            self.client.write(last)
+        self._complete(self.relay)
+
+    def backend_congested(self) -> None:
+        self._client_at = self._backend_at = self._context.clock()
+        if self.upload is not None and self.upstream is not None and not self.upstream.lagging:
+            self.upload.send_on(self.upstream)
+        self._flow()
+
+    # Reading
+
+    def _begin_upload(self) -> None:
+        request, pool = self._request, self._pool
+        pool.sizer.read_header(request)  # what can be refused now is, before the body is sent
+        pool.admit(0.0)
+        self.upload = Upload(request, pool.settings.limits, self._context.buffers, self._disk_changed)
+        self.wants_input = True
+        expects = request.fields.get(b"expect", b"").lower() == b"100-continue"
+        if expects and not request.http10 and self.client is not None:
+            self.client.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        self.deadline = 0.0
+
+    def _disk_changed(self) -> None:
+        upload = self.upload
+        assert upload is not None
+        try:
+            if upload.spool.trouble:
+                raise upload.spool.trouble
+            if self.upstream is not None:
+                upload.send_on(self.upstream)
+            elif self.phase is READING and self._task is None and upload.ready:
+                self._examine(upload, self._context.clock())
+        except Refusal as refusal:
+            self.refuse(refusal)
+        else:
+            self._flow()
+
+    def _examine(self, upload: Upload, now: float) -> None:
+        sizer, request = self._pool.sizer, self._request
+        length = upload.received if upload.done else request.length
+        if not (upload.done and sizer.reads_body(request, upload.received)):
+            self._enqueue(sizer.find_tag(request, None, length), now)
+        elif upload.spool.on_disk:
+            self._task = asyncio.create_task(self._examine_on_disk(upload))
+        else:
+            self._enqueue(sizer.find_tag(request, upload.spool.contents(), length), now)
+
+    async def _examine_on_disk(self, upload: Upload) -> None:
+        sizer, request = self._pool.sizer, self._request
+        try:
+            try:
+                found = await upload.spool.examine(lambda body: sizer.find_tag(request, body, len(body)))
+            finally:
+                self._task = None
+            self._enqueue(found, self._context.clock())
+        except Refusal as refusal:
+            self.refuse(refusal)
+
+    # Waiting and connecting
+
+    def _enqueue(self, found: Tag, now: float) -> None:
+        pool, (kind, tag) = self._pool, found
+        ticket = self.ticket = Ticket(pool.sizer.seconds(kind, tag), self._send, kind, tag)
+        pool.admit(ticket.size)
+        self._wait(ticket, now)
+        if self.client is not None and self.client.half_closed:
+            self.client_half_closed()
+
+    def _wait(self, ticket: Ticket, now: float) -> None:
+        self._enter(WAITING)
+        self._queued_at, self.deadline = now, now + self._pool.settings.timeouts.queue
+        self._pool.submit(ticket, now)
+
+    def _send(self, backend: Backend, now: float) -> None:
+        self.backend = backend
+        backend.active += 1
+        upstream = self._context.dialer.take(backend, now)
+        if upstream is None:
+            self._enter(CONNECTING)
+            self.deadline = math.inf
+            self._task = asyncio.create_task(self._connect(backend))
+        else:
+            self._run(backend, upstream, now)
+
+    async def _connect(self, backend: Backend) -> None:
+        settings = self._pool.settings
+        try:
+            upstream = await self._context.dialer.open(backend, settings, settings.timeouts.connect)
+        except OSError as error:
+            self._task = None
+            self._connect_failed(backend, error)
+        else:
+            self._task = None
+            self._run(backend, upstream, self._context.clock())
+
+    def _run(self, backend: Backend, upstream: Upstream, now: float) -> None:
+        self._enter(RUNNING)
+        settings = self._pool.settings
+        self.upstream, upstream.listener = upstream, self
+        name = backend.name_field if settings.backend_header else b""
+        self.relay = Relay(self._request, name, settings.limits.head_bytes)
+        self._client_at = self._backend_at = now
+        head = self._origin.forward(self._request, backend.authority)
+        if self.upload is None:
+            upstream.write(head)
+            self.deadline = 0.0
+        else:
+            self.upload.start(upstream, head)
+            self._flow()
+
+    # Failures
+
+    def expire(self, now: float) -> None:
+        client, upstream, timeouts = self.client, self.upstream, self._pool.settings.timeouts
+        if client is not None and client.congested and client.delivered() >= self._read_mark:
+            self.client_congested()  # slow, but it is reading
+        self.deadline, refusal = deadlines.earliest(self._timeouts(), timeouts)
+        if self.deadline <= now:
+            if refusal.status == 504 and self.backend is not None and not self.tunnel:
+                self._report_broken(self.backend, refusal.detail)
+            self.refuse(refusal)
+        elif upstream is not None and not upstream.closing:
+            self.deadline = min(self.deadline, now + timeouts.keepalive / 6)
+            silent = now - self._backend_at >= timeouts.keepalive / 2
+            if silent and tcp.has_vanished(upstream.socket, timeouts.keepalive):
+                upstream.transport.abort()
+
+    def _timeouts(self) -> Iterator[tuple[deadlines.Timeout, float]]:
+        client, phase = self.client, self.phase
+        awaits_body = self.wants_input and not self.tunnel and not self.input_blocked
+        if awaits_body:
+            yield deadlines.BODY, self._client_at
+        if self.upload is not None and self.upload.spool.writing:
+            yield deadlines.DISK, self._backend_at
+        if phase is WAITING:
+            yield deadlines.QUEUE, self._queued_at
+        if phase not in (RUNNING, RELAYING):
+            return
+        if client is not None and client.congested:
+            yield deadlines.SEND, self._client_at
+            return
+        if not awaits_body:  # a backend that waits for a slow client is not at fault
+            yield deadlines.REPLY, self._backend_at
+        if phase is RELAYING and (client is None or client.half_closed):
+            yield deadlines.ABANDONED, self._left_at if client is None else self._backend_at
+
+    def _connect_failed(self, backend: Backend, error: OSError) -> None:
+        if error.errno in (errno.EMFILE, errno.ENFILE, errno.EADDRNOTAVAIL):
+            self.refuse(Refusal(503, "out_of_sockets", f"the proxy cannot open a socket: {error.strerror}"))
+            return
+        timed_out = isinstance(error, TimeoutError)
+        reason = "timed out (timeouts.connect)" if timed_out else error.strerror or error
+        self._context.dialer.drop(backend)
+        self._pool.backends.report_unreachable(backend, f"cannot connect: {reason}")
+        self._failed_connects += 1
+        if self._can_resend() and retries.may_reconnect(self._pool, self._failed_connects):
+            self._try_again()
+        else:
+            detail = f"cannot connect to a backend: {reason}"
+            self.refuse(Refusal(504 if timed_out else 502, "connect_failed", detail))
+
+    def _backend_broke(self) -> None:
+        assert self.backend is not None
+        detail = "the backend closed the connection before its reply ended"
+        self._report_broken(self.backend, detail)
+        if self._can_resend() and retries.may_replay(self._pool, self._request.method, self._retries):
+            self._retries += 1
+            self._try_again()
+        else:
+            self.refuse(Refusal(502, "backend_closed", detail))
+
+    def _report_broken(self, backend: Backend, trouble: str) -> None:
+        self._context.dialer.drop(backend)
+        self._pool.backends.report_broken(backend, trouble)
+
+    def _can_resend(self) -> bool:
+        client, upload = self.client, self.upload
+        if client is None or self.phase is RELAYING or (client.half_closed and self.phase is RUNNING):
+            return False
+        return upload is None or upload.replayable
+
+    def _try_again(self) -> None:
+        now, ticket = self._context.clock(), self.ticket
+        self._pool.counts["retry"] += 1
+        self._let_go(now)
+        if ticket is None:
+            self._send(self._pool.least_busy(), now)
+        else:
+            ticket.repeated = True
+            self._wait(ticket, now)
+        self._flow()
+
+    # Endings
+
+    def refuse(self, refusal: Refusal) -> None:
+        """Answer with an error or, if a reply has begun, cut the client off."""
+        client, request = self.client, self._request
+        self._pool.counts[refusal.cause] += 1
+        body_read = self.upload.done if self.upload else not (request.length or request.chunked)
+        keep_alive = request.keep_alive and body_read and not self._context.draining
+        if client is not None and self.phase is RELAYING:
+            self.client = None
+            client.abort()
+        elif client is not None:
+            client.write(refusal.render(with_body=request.method != b"HEAD", keep_alive=keep_alive))
+        self._finish(refusal.status, keep_alive, refusal.cause)
+
+    def _complete(self, relay: Relay) -> None:
+        pool, backend, upstream = self._pool, self.backend, self.upstream
+        assert backend is not None and upstream is not None
+        if relay.keep_backend and (self.upload is None or self.upload.sent_all) and not upstream.lagging:
+            if self.client is not None and self.client.congested:
+                upstream.read(True)
+            until = self._context.clock() + pool.settings.timeouts.backend_idle
+            self._context.dialer.keep(backend, upstream, until)
+            self.upstream = None
+        if relay.status in _WORKER_FAULTS:
+            pool.backends.report_error(backend, str(relay.status))
+        else:
+            pool.backends.report_success(backend)
+        self._finish(relay.status, relay.keep_client)
+
+    def _finish(self, status: int, keep_alive: bool = False, error: str | None = None) -> None:
+        context, client, backend, ticket = self._context, self.client, self.backend, self.ticket
+        now = context.clock()
+        self._enter(DONE)
+        self._live.remove(self)
+        self._let_go(now, served=status < 400)
+        if self.upload is not None:
+            self.upload.close()
+        self.client = self.upload = self.ticket = None
+        self.wants_input = False
+        if client is not None:
+            client.end_exchange(keep_alive, now)
+        request = self._request if context.config.request_log else None
+        tag, size, started_at = (ticket.tag, ticket.size, ticket.started_at) if ticket else (None, 0.0, None)
+        values = request, backend, status, error, tag, size, self._retries, self._received_at, started_at, now
+        context.outcomes.append(tuple.__new__(Outcome, values))  # at half the cost of Outcome(...)
+
+    def _let_go(self, now: float, served: bool = False) -> None:
+        """Give back the connection and the slot."""
+        if self._task is not None:
+            self._task.cancel()
+            self._task = None
+        if self.upstream is not None:
+            self.upstream.close(flush=self.tunnel)
+            self.upstream = None
+        if self.backend is not None:
+            self.backend.active -= 1
+            self.backend.finished += 1
+        self.backend = self.relay = None
+        if self.ticket is not None:
+            self._pool.release(self.ticket, now, served)
+
+    def _enter(self, phase: Phase) -> None:
+        assert phase in MOVES[self.phase], (self.phase, phase)
+        self.phase = phase
+
+    def _flow(self) -> None:
+        """Back-pressure: read from each side only while the other keeps up."""
+        if self.upstream is not None:
+            self.upstream.read(self.client is None or not self.client.congested)
+        if self.client is not None:
+            self.client.update_reading()
+        self.deadline = 0.0  # `expire` works out the real one at the next tick, off the busy path

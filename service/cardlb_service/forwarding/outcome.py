@@ -1,0 +1,28 @@
+"""What is recorded of each request."""
+
+from typing import NamedTuple
+
+from cardlb_service.pool.backend import Backend
+from cardlb_service.wire.heads import RequestHead
+
+CLIENT_LEFT = 499  # nginx's code for it, in the log and the metrics only
+
+
+class Outcome(NamedTuple):
+    """A finished request. Times are on the proxy's clock."""
+
+    request: RequestHead | None  # only for the request log
+    backend: Backend | None
+    status: int
+    error: str | None
+    tag: float | None
+    size: float
+    retries: int
+    received_at: float
+    started_at: float | None  # when its worker turned to it; None if none did, or it took no slot
+    ended_at: float
+
+    @property
+    def served(self) -> bool:
+        """A worker ran it to the end of its reply."""
+        return self.error is None and self.started_at is not None and self.status != CLIENT_LEFT

@@ -1,0 +1,28 @@
+"""The phases of an exchange, and the moves between them. docs/request-life.md charts them."""
+
+from enum import Enum
+
+
+class Phase(Enum):
+    READING = "its body is coming, or being stored or examined"
+    WAITING = "it has a ticket in a pool"
+    CONNECTING = "it has a backend, but no connection to it yet"
+    RUNNING = "it is sent, or being sent, and the reply has not begun"
+    RELAYING = "the reply, or a tunnel, is passing through"
+    DONE = "it is released and recorded"
+
+    __hash__ = object.__hash__  # Enum's own is Python code, and this is on the busy path
+
+
+# An enum's members are slow to look up.
+READING, WAITING, CONNECTING, RUNNING, RELAYING, DONE = Phase
+
+# Without a slot it skips WAITING, and with an idle connection CONNECTING. Moves back are retries.
+MOVES = {
+    READING: (WAITING, CONNECTING, RUNNING, DONE),
+    WAITING: (CONNECTING, RUNNING, DONE),
+    CONNECTING: (RUNNING, DONE, WAITING, CONNECTING),
+    RUNNING: (RELAYING, DONE, WAITING, CONNECTING, RUNNING),
+    RELAYING: (DONE,),
+    DONE: (),
+}

@@ -1,0 +1,120 @@
+"""Puts forwarding together, and does its housekeeping: time-outs, reloads and the drain."""
+
+import math
+import resource
+import time
+from collections.abc import Callable
+
+from cardlb_service.config.certificates import backend_context, listener_context
+from cardlb_service.config.settings import Config
+from cardlb_service.forwarding.buffers import Buffers, find_temp_dir
+from cardlb_service.forwarding.context import Context
+from cardlb_service.forwarding.dialer import Dialer
+from cardlb_service.forwarding.downstream import Clients, Downstream
+from cardlb_service.forwarding.outbox import Outbox
+from cardlb_service.forwarding.outcome import Outcome
+from cardlb_service.forwarding.probes import HttpProber
+from cardlb_service.pool.learning.tuner import TunerProcess
+from cardlb_service.pool.pool import Pool
+from cardlb_service.pool.redis.link import Link
+from cardlb_service.wire.refusal import Refusal
+
+_BUSY_TICK_REQUESTS = 100
+_REVIEW_SECONDS = 0.25
+
+
+class Proxy:
+    def __init__(self, config: Config, clock: Callable[[], float] = time.monotonic) -> None:
+        self.clock, self.buffers, outbox = clock, Buffers(), Outbox()
+        dialer, self._tuner = Dialer(self.buffers, outbox), TunerProcess()
+        link = Link(config.redis.get_secret_value()) if config.redis else None
+        self.pool = Pool(config, clock, HttpProber(dialer), self._tuner, link)
+        self.counts = self.pool.counts
+        self._context = Context(config, clock, self.buffers, outbox, dialer, self.pool, self.counts)
+        self._clients = Clients()
+        self.connections, self.exchanges = self._clients.connections, self._clients.exchanges
+        # Each is given the requests that ended since the last tick, which keeps its work off their path.
+        self.observers: list[Callable[[list[Outcome]], None]] = []
+        self._review_at = 0.0
+        self.configure(config)
+
+    @property
+    def config(self) -> Config:
+        return self._context.config
+
+    @property
+    def draining(self) -> bool:
+        return self._context.draining
+
+    @property
+    def connection_limit(self) -> int:
+        return self._context.connection_limit
+
+    def accept(self) -> Downstream:
+        return Downstream(self._context, self._clients)
+
+    def configure(self, config: Config) -> None:
+        """If it raises InputError, nothing has changed."""
+        context = self._context
+        listener_tls, folder = listener_context(config.tls), find_temp_dir(config)
+        trust = {config.tls.backend_ca: backend_context(config.tls)}
+        context.dialer.trust |= trust
+        context.config, context.listener_tls = config, listener_tls
+        self.pool.configure(config)
+        # Each client may need a second descriptor, for its backend.
+        descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+        spare = descriptors // 2 if config.queue == "worker" else min(config.workers + 128, descriptors // 2)
+        context.connection_limit = min(config.limits.connections, descriptors - spare)
+        self.buffers.configure(config, folder, descriptors - spare)
+
+    async def start(self) -> None:
+        await self.pool.start()
+
+    def tick(self) -> None:
+        """One sweep serves all time-outs, which costs far less than a timer for each request."""
+        now, context = self.clock(), self._context
+        if now >= self._review_at:
+            self._review_at = now + _REVIEW_SECONDS
+            for connection in list(self._clients.laggards):
+                connection.review()
+        for exchange in [exchange for exchange in self.exchanges if exchange.deadline <= now]:
+            if exchange in self.exchanges:
+                exchange.expire(now)
+        for connection in [connection for connection in self.connections if connection.deadline <= now]:
+            connection.expire(now)
+        self.pool.tick(now)
+        context.dialer.expire(now)
+        context.outbox.batching = len(context.outcomes) > _BUSY_TICK_REQUESTS and len(self.connections) > 4
+        self.flush()
+
+    def flush(self) -> None:
+        outcomes, self._context.outcomes = self._context.outcomes, []
+        if outcomes:
+            for observer in self.observers:
+                observer(outcomes)
+
+    def drain(self) -> None:
+        """Serve the requests that have begun, and close each connection after its last."""
+        self._context.draining = True
+        for connection in list(self.connections):
+            connection.close_if_idle()
+        for exchange in [exchange for exchange in self.exchanges if exchange.tunnel]:
+            exchange.refuse(_shutting_down())
+
+    def give_up(self) -> None:
+        """End what is left. Waiting jobs go first, or each freed slot would send one."""
+        for exchange in sorted(self.exchanges, key=lambda exchange: exchange.backend is not None):
+            exchange.refuse(_shutting_down())
+        self._context.dialer.expire(math.inf)
+
+    async def close(self) -> None:
+        for connection in list(self.connections):
+            connection.abort()
+        self.flush()
+        await self.pool.close()
+        self._tuner.close()
+        self.buffers.close()
+
+
+def _shutting_down() -> Refusal:
+    return Refusal(503, "shutting_down", "the proxy is shutting down (timeouts.drain)")

@@ -1,0 +1,118 @@
+"""A request's body between its client and a worker."""
+
+from collections.abc import Callable
+
+from cardlb_service.config.settings import Limits
+from cardlb_service.forwarding.buffers import SMALL_BYTES, Buffers
+from cardlb_service.forwarding.connection import Connection
+from cardlb_service.forwarding.spool import Spool
+from cardlb_service.wire.bodies import ChunkedBody, FixedBody, as_chunks
+from cardlb_service.wire.heads import RequestHead
+from cardlb_service.wire.refusal import Refusal
+
+PROGRESS_BYTES = 64 * 1024  # a client that holds a worker or a file must move this much in each time-out
+
+
+class Upload:
+    """It is taken in whole before it asks for a worker, and can then be sent more than once.
+
+    One that is chunked, or too large for the disk, `streams`: only its start waits here, and the rest
+    passes through once it has a worker. `changed` is called when the disk has done something.
+    """
+
+    __slots__ = (
+        "_body", "_buffers", "_chunked", "_limits", "_mark", "_sent", "_spool_open", "_step",
+        "received", "replayable", "sent_all", "spool", "streams",
+    )  # fmt: skip
+
+    def __init__(
+        self, request: RequestHead, limits: Limits, buffers: Buffers, changed: Callable[[], None]
+    ) -> None:
+        length = request.length or 0
+        self._limits, self._buffers, self._chunked = limits, buffers, request.chunked
+        self._check(length)
+        self._body = ChunkedBody(limits.head_bytes) if request.chunked else FixedBody(length)
+        self.streams = request.chunked or length > max(limits.request_buffer_bytes, buffers.disk_limit)
+        self.received = self._sent = self._mark = 0
+        self._step = PROGRESS_BYTES if length > limits.request_buffer_bytes else 0
+        self.replayable = self._spool_open = True
+        self.sent_all = False
+        self.spool = Spool(buffers, changed)
+        if not self.streams and (
+            length > limits.request_buffer_bytes or not self._fits_memory(length, length)
+        ):
+            self.spool.spill(length)
+
+    @property
+    def done(self) -> bool:
+        return self._body.done
+
+    @property
+    def ready(self) -> bool:
+        """All that is to wait here has come, and is stored."""
+        past_start = self.streams and self.received > self._limits.request_buffer_bytes
+        return (self._body.done or past_start) and not self.spool.writing
+
+    @property
+    def blocked(self) -> bool:
+        """More bytes from the client would only pile up."""
+        return self._spool_open and (self.spool.writing or self.ready or not self.replayable)
+
+    def feed(self, data: bytes) -> tuple[bytes, bytes]:
+        """Returns the bytes that pass through to the backend, and those that follow the body."""
+        payload, rest = self._body.feed(data)
+        self.received += len(payload)
+        self._check(self.received)
+        if not self._spool_open:
+            self.sent_all = self._body.done
+            return as_chunks(payload, self._body) if self._chunked else payload, rest
+        spool = self.spool
+        if not (spool.on_disk or self._fits_memory(self.received, len(payload))):
+            spool.spill(self.received)
+        spool.append(payload)
+        if spool.trouble:
+            raise spool.trouble
+        return b"", rest
+
+    def has_progressed(self) -> bool:
+        """Since the last yes. It takes the more bytes, the more that a dripping client would tie up."""
+        progressed = self.received >= self._mark
+        if progressed:
+            self._mark = self.received + self._step
+        return progressed
+
+    def start(self, backend: Connection, head: bytes) -> None:
+        self._step = self._limits.request_buffer_bytes
+        self._sent, self.sent_all = 0, False
+        self.replayable &= self._body.done
+        self.send_on(backend, head)
+
+    def send_on(self, backend: Connection, out: bytes = b"") -> None:
+        """Write as much of what waits here as the backend takes now."""
+        spool = self.spool
+        while self._spool_open and not (self.sent_all or backend.lagging or backend.closing):
+            piece = spool.read(self._sent)
+            if piece is None:
+                break
+            self._sent += len(piece)
+            caught_up = self._sent == spool.length
+            self.sent_all = caught_up and self._body.done
+            if caught_up and not self.replayable:
+                self.close()
+            if self._chunked:
+                piece = as_chunks(piece, self._body if caught_up else None)
+            backend.write(out + piece)
+            out = b""
+        if out:
+            backend.write(out)
+
+    def close(self) -> None:
+        self._spool_open = False
+        self.spool.close()
+
+    def _fits_memory(self, length: int, more: int) -> bool:
+        return length <= SMALL_BYTES or self._buffers.may_hold(more)
+
+    def _check(self, length: int) -> None:
+        if length > (most := self._limits.body_bytes):
+            raise Refusal(413, "body_too_large", f"the body passes {most} bytes (limits.body_bytes)")

@@ -1,0 +1,62 @@
+"""One server behind the proxy. "Enabled" is the operator's word, "healthy" is ours."""
+
+from urllib.parse import urlsplit
+from zlib import crc32
+
+from cardlb import Worker
+from cardlb_service.config.settings import BackendSpec
+
+
+class Discovered(BackendSpec):
+    """One address of a name. Certificates are checked against the name."""
+
+    origin: str  # the URL with the name
+
+
+def backend_number(url: str) -> int:
+    """Names a backend in learned state, across restarts and replicas."""
+    return crc32(url.encode())
+
+
+class Backend:
+    def __init__(self, spec: BackendSpec) -> None:
+        self.origin = spec.origin if isinstance(spec, Discovered) else spec.url  # as the user wrote it
+        parts, address = urlsplit(self.origin), urlsplit(spec.url).hostname or ""
+        self.spec = spec
+        self.url = spec.url
+        self.number = backend_number(self.url)
+        self.secure = parts.scheme == "https"
+        self.authority = parts.netloc.encode()
+        self.name_field = b"X-Cardlb-Backend: %b\r\n" % self.url.encode()
+        self.hostname = parts.hostname or ""
+        self.address, self.port = address, parts.port or (443 if self.secure else 80)
+
+        self.workers: list[Worker] = []  # one for each slot that it has ever had
+        self.slots = 0
+        self.enabled = True
+        self.removed = False
+        self.trouble: str | None = None  # why it is not healthy
+        self.suspected = False  # it is out only because of requests, which a client may have made fail
+        self.barred_until = 0.0  # no probe brings it back before this
+        self.failures = 0  # requests that failed in a row
+        self.ejections = 0
+        self.active = 0  # requests and tunnels that have a connection to it, or are opening one
+        self.finished = 0
+
+    @property
+    def healthy(self) -> bool:
+        return self.trouble is None
+
+    @property
+    def jobs(self) -> int:
+        return sum(worker.jobs for worker in self.workers)
+
+    @property
+    def speed(self) -> float:
+        return self.workers[0].speed
+
+    def resize(self, slots: int, speed: float) -> None:
+        self.slots = slots
+        self.workers += [Worker(self) for _ in range(slots - len(self.workers))]
+        for worker in self.workers:
+            worker.speed = speed

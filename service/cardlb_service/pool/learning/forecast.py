@@ -1,0 +1,36 @@
+"""The what-if table. It is worked out when asked for, within the tuner's CPU budget."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from typing import Any
+
+from cardlb.learning.learner import Recent
+from cardlb_service.pool.learning.runner import Learning
+from cardlb_service.pool.learning.tuner import TunerError
+
+_FRESH_SECONDS = 10
+
+
+class Forecast:
+    def __init__(self, learning: Learning, clock: Callable[[], float]) -> None:
+        self._learning, self._clock = learning, clock
+        self._lock = asyncio.Lock()
+        self._table: dict[str, Any] | None = None
+        self._source: Recent | None = None
+        self._made_at = 0.0
+
+    async def table(self, max_wait: float) -> dict[str, Any]:
+        """Raises TunerError if there is nothing to show."""
+        async with self._lock:
+            tuner = self._learning.tuner
+            recent, source = self._learning.plan.recent, self._source
+            if recent is None:
+                raise TunerError("there has been too little traffic to replay: ask again after 30 requests")
+            same_setup = source and (source.policy, len(source.speeds)) == (recent.policy, len(recent.speeds))
+            current = recent is source or (same_setup and self._clock() < self._made_at + _FRESH_SECONDS)
+            if self._table is None or (not current and tuner.rested):
+                self._table = await tuner.call("what_if", recent, max_wait)
+                self._table["time"] = time.time()
+                self._source, self._made_at = recent, self._clock()
+            return self._table

@@ -1,0 +1,220 @@
+"""Feeds the learner, puts its plans in force, and has the tuner review them.
+
+Once the proxy runs, the learner is touched only in `_step`, which runs in a thread, one at a time.
+"""
+
+import asyncio
+import ctypes
+import logging
+import struct
+import time
+from collections import Counter, deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cardlb import Thresholds
+from cardlb.learning.calibration import Calibration
+from cardlb.learning.curve import Curve
+from cardlb.learning.learner import Choice, Context, Plan, Recent
+from cardlb.learning.window import ARRIVAL, SERVICE
+from cardlb_service.config import settings
+from cardlb_service.pool.learning import saved_state
+from cardlb_service.pool.learning.tuner import Tuner, TunerError
+
+log = logging.getLogger("cardlb")
+
+_pack_arrival = struct.Struct("dqd").pack
+_pack_service = struct.Struct("qdq").pack
+# glibc keeps the memory of freed arrays, several times what the learner itself holds, unless told.
+_return_memory = getattr(ctypes.CDLL(None), "malloc_trim", lambda keep: None)
+_STEP_SECONDS = 0.1
+_IDLE_SECONDS = 1
+_STEP_CPU_SHARE = 0.02
+_SAVE_SECONDS = 60
+_KEPT_CHANGES = 50
+
+
+@dataclass(frozen=True)
+class Change:
+    time: float  # since the epoch
+    policy: str
+    workers: int
+    source: str
+    params: dict[str, list[float | None]] | None
+    predicted_gain: float | None
+
+
+@dataclass(frozen=True)
+class Lead:
+    """The part of a plan that replicas share."""
+
+    policy: str
+    workers: int
+    calibration: Calibration
+    choice: Choice
+    thresholds: Thresholds | None
+
+
+class Learning:
+    """It asks `context` for what it is told rather than learns, and hands each new plan to `enforce`."""
+
+    def __init__(
+        self,
+        options: settings.Learning,
+        clock: Callable[[], float],
+        tuner: Tuner,
+        context: Callable[[], Context],
+        enforce: Callable[[Plan], None],
+        counts: Counter[str],
+    ) -> None:
+        self._options, self._clock, self.tuner = options, clock, tuner
+        self._context, self._hand_over, self._counts = context, enforce, counts
+        self._learner = saved_state.restore(options.state_file)
+        self._lead: Lead | None = None
+        self.plan = self._own_plan = Plan(Context("lwl", ()), Calibration(), Choice("fallback"), None)
+        self.changes: deque[Change] = deque(maxlen=_KEPT_CHANGES)
+        self.jobs = self._learner.window.count
+        self._arrivals, self._services = bytearray(), bytearray()
+        self.arrived_at: float | None = None
+        self._verdicts: list[tuple[Recent, Choice]] = []
+        self._stepping: asyncio.Task[None] | None = None
+        self._reviewing: asyncio.Task[None] | None = None
+        self._step_at = self._review_at = 0.0
+        self._save_at = clock() + _SAVE_SECONDS
+
+    def arrived(self, now: float, kind: int, tag: float) -> int:
+        """Returns the job's number."""
+        before, self.arrived_at = self.arrived_at or now, now
+        self._arrivals += _pack_arrival(now - before, kind, tag)
+        self.jobs += 1
+        return self.jobs - 1
+
+    def served(self, number: int, seconds: float, backend: int) -> None:
+        self._services += _pack_service(number, seconds, backend)
+
+    def follow(self, lead: Lead | None) -> None:
+        """Put another replica's plan before our own, or with None stop doing so."""
+        if lead == self._lead:
+            return
+        self._lead, recent = lead, self._own_plan.recent
+        if (
+            lead
+            and recent
+            and (lead.policy, lead.workers) == (recent.policy, len(recent.speeds))
+            and lead.choice.shape
+        ):
+            self._verdicts.append((recent, lead.choice))  # to go on with, should this replica come to lead
+        self._enforce(self._own_plan)
+
+    def configure(self, options: settings.Learning) -> None:
+        """Follow a new config at once. What must be learned for it comes with the next step."""
+        context, before = self._context(), self.plan.context
+        self._options, self.tuner.cpu_share = options, options.cpu_share
+        if self._stepping is None:  # at the start, when saved state must count from the first request
+            self._enforce(self._learner.plan(context))
+        elif (context.policy, context.pinned, context.unit) != (before.policy, before.pinned, before.unit):
+            same_unit = context.unit == before.unit
+            calibration = (
+                self.plan.calibration if same_unit else Calibration(Curve(scale=context.unit or 1.0))
+            )
+            choice = Choice("pinned" if context.pinned else "fallback")
+            self._enforce(
+                Plan(context, calibration, choice, context.pinned_in_seconds(calibration), self.plan.load)
+            )
+        self._step_at = 0.0
+
+    def tick(self, now: float) -> None:
+        has_news = self._arrivals or self._services or self._verdicts
+        due_at = self._step_at if has_news else self._step_at + _IDLE_SECONDS
+        if now >= due_at and (self._stepping is None or self._stepping.done()):
+            self._stepping = asyncio.create_task(self._learn(now >= self._save_at))
+
+    async def close(self) -> None:
+        if self._stepping is not None:
+            await self._stepping
+        self._review_at = float("inf")
+        await self._learn(save=True)
+        if self._reviewing is not None:
+            self._reviewing.cancel()
+
+    async def _learn(self, save: bool) -> None:
+        context = self._context()
+        news = self._arrivals, self._services, self._verdicts
+        self._arrivals, self._services, self._verdicts = bytearray(), bytearray(), []
+        idle = self._lead is None and (self._reviewing is None or self._reviewing.done())
+        may_review = self._options.tune and idle and self.tuner.rested and self._clock() >= self._review_at
+        try:
+            plan, recent, cpu_seconds = await asyncio.to_thread(self._step, *news, context, may_review, save)
+        except Exception:
+            log.exception("learning failed; the present estimates and thresholds stay")
+            self._step_at = self._clock() + _SAVE_SECONDS
+            return
+        self._step_at = self._clock() + max(_STEP_SECONDS, cpu_seconds / _STEP_CPU_SHARE)
+        if save:
+            self._save_at = self._clock() + _SAVE_SECONDS
+        if plan is not self._own_plan and context == self._context():
+            self._enforce(plan)
+        if recent is not None:
+            self._reviewing = asyncio.create_task(self._review(recent))
+
+    def _step(
+        self, arrivals: bytearray, services: bytearray, verdicts: list[tuple[Recent, Choice]],
+        context: Context, may_review: bool, save: bool,
+    ) -> tuple[Plan, Recent | None, float]:  # fmt: skip
+        learner, started = self._learner, time.thread_time()
+        shifts = learner.shifts
+        learner.observe(np.frombuffer(arrivals, ARRIVAL), np.frombuffer(services, SERVICE))
+        if learner.shifts > shifts:
+            what = "sizes" if learner.sizes_since == learner.rate_since else "rate"
+            log.info("traffic has shifted in its %s, so thresholds are learned afresh", what)
+        for verdict in verdicts:
+            learner.adopt(*verdict)
+        plan = learner.plan(context)
+        if plan is not self._own_plan:
+            _return_memory(0)
+        if save and (path := self._options.state_file):
+            try:
+                saved_state.save(learner, path)
+            except OSError as error:
+                log.warning("cannot save learned state to %s: %s", path, error.strerror)
+        return plan, learner.due_for_review() if may_review else None, time.thread_time() - started
+
+    async def _review(self, recent: Recent) -> None:
+        try:
+            if choice := await self.tuner.call("review", recent):
+                self._verdicts.append((recent, choice))
+        except TunerError as error:
+            self._counts["tuning_failed"] += 1
+            log.warning("%s; the present thresholds stay", error)
+        self._review_at = self._clock() + self._options.interval
+
+    def _enforce(self, plan: Plan) -> None:
+        self._own_plan, lead = plan, self._lead
+        if lead and lead.policy == plan.context.policy and not plan.context.pinned:
+            plan = replace(plan, calibration=lead.calibration, choice=lead.choice, thresholds=lead.thresholds)
+        before, self.plan = self.plan, plan
+        self._hand_over(plan)
+        if _identity(plan) != _identity(before) and (plan.thresholds or before.thresholds):
+            self._announce(plan)
+
+    def _announce(self, plan: Plan) -> None:
+        source, gain = plan.choice.source, plan.choice.gain
+        params = plan.thresholds.as_json() if plan.thresholds else None
+        change = Change(time.time(), plan.context.policy, len(plan.context.workers), source, params, gain)
+        self.changes.append(change)
+        shown = [
+            f"{name} {[value and float(f'{value:.3g}') for value in values]}"
+            for name, values in (params or {}).items()
+        ]
+        shown += [] if gain is None else [f"predicted to lower the mean by {gain:.0%}"]
+        log.info(
+            "thresholds of %s on %d workers: %s", change.policy, change.workers, ", ".join([source, *shown])
+        )
+
+
+def _identity(plan: Plan) -> tuple[Any, ...]:
+    """What makes a change worth telling. A choice's values in seconds move a little at every refit."""
+    return plan.context.policy, plan.context.pinned, plan.choice

@@ -1,0 +1,152 @@
+"""One pool: it takes tickets, starts each on a backend when its turn comes, and is told how it ended."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+
+from cardlb import Dispatcher, Worker
+from cardlb.learning.calibration import Binding
+from cardlb.learning.learner import Context, Plan
+from cardlb_service.config.settings import PoolSettings
+from cardlb_service.pool.backend import Backend
+from cardlb_service.pool.backends import Backends
+from cardlb_service.pool.discovery import Discovery
+from cardlb_service.pool.health import HealthChecker, Prober
+from cardlb_service.pool.learning.forecast import Forecast
+from cardlb_service.pool.learning.runner import Learning
+from cardlb_service.pool.learning.tuner import Tuner, TunerProcess
+from cardlb_service.pool.redis.ledger import SharedLedger
+from cardlb_service.pool.redis.link import Link
+from cardlb_service.pool.retry_budget import RetryBudget
+from cardlb_service.pool.ticket import Ticket
+from cardlb_service.sizing.sizer import Sizer
+from cardlb_service.wire.refusal import Refusal
+
+
+class Pool:
+    def __init__(
+        self,
+        settings: PoolSettings,
+        clock: Callable[[], float],
+        prober: Prober,
+        tuner: TunerProcess,
+        link: Link | None = None,
+    ) -> None:
+        self.settings, self.clock = settings, clock
+        self.counts: Counter[str] = Counter()  # by a refusal's cause, and "retry"
+        self.dispatcher: Dispatcher[Ticket] = Dispatcher(
+            [], settings.policy, send_at_once=settings.queue == "worker"
+        )
+        self.backends = Backends(settings, clock, self._use_workers)
+        self.sizer = Sizer(settings)
+        self.retry_budget = RetryBudget(settings.retries.budget)
+        self.learning = Learning(
+            settings.learning, clock, Tuner(tuner, clock), self._context, self._enforce, self.counts
+        )
+        self.forecast = Forecast(self.learning, clock)
+        self.shared = SharedLedger(link, self.dispatcher, clock, self._start, self.learning) if link else None
+        self.health = HealthChecker(self.backends, clock, prober)
+        self.discovery = Discovery(self.backends)
+        self.configure(settings)
+
+    def configure(self, settings: PoolSettings) -> None:
+        self.settings = settings
+        self.retry_budget.share = settings.retries.budget
+        self.dispatcher.max_wait = settings.max_wait or settings.timeouts.queue / 2
+        self.sizer.configure(settings)
+        self.backends.configure(settings)
+        self.learning.configure(settings.learning)
+
+    # Jobs
+
+    def admit(self, size: float) -> None:
+        """Raise a 503 if a job of this size must be shed."""
+        dispatcher = self.dispatcher
+        if dispatcher.idle and not dispatcher.waiting:
+            return
+        self._require_backend()
+        limits = self.settings.limits
+        if dispatcher.waiting >= limits.queued_requests:
+            detail = f"{dispatcher.waiting} requests are waiting (limits.queued_requests)"
+            raise Refusal(503, "queue_full", detail)
+        if dispatcher.waiting_size + size > limits.queued_seconds:
+            detail = f"the waiting work would pass {limits.queued_seconds:g} s (limits.queued_seconds)"
+            raise Refusal(503, "too_much_work", detail)
+
+    def submit(self, ticket: Ticket, now: float) -> None:
+        """Its `start` may be called before this returns."""
+        if not ticket.repeated:
+            self.retry_budget.earn()
+            if self.shared is None:  # replicas hear of every job through Redis
+                ticket.number = self.learning.arrived(now, ticket.kind, ticket.tag or 0.0)
+        if started := (self.shared or self.dispatcher).submit(ticket, now):
+            self._start(started, now)
+
+    def release(self, ticket: Ticket, now: float, served: bool = False) -> None:
+        """Take it off the ledger, whether it ran or not. Its time is learned only if it was `served`."""
+        if self.shared is not None:
+            self.shared.release(ticket, served)
+        elif served and ticket.worker is not None and ticket.started_at is not None:
+            self.learning.served(ticket.number, now - ticket.started_at, ticket.worker.owner.number)
+        if started := self.dispatcher.release(ticket, now):
+            self._start(started, now)
+
+    def least_busy(self) -> Backend:
+        """For a request that takes no slot."""
+        self._require_backend()
+        return min(self.backends.usable, key=lambda backend: backend.active)
+
+    # Housekeeping
+
+    async def start(self) -> None:
+        await self.discovery.start()
+        if self.shared:
+            await self.shared.start()
+
+    def tick(self, now: float) -> None:
+        self._start(self.dispatcher.advance(now), now)
+        self.backends.tidy()
+        self.learning.tick(now)
+        self.health.tick(now)
+        self.discovery.tick(now)
+
+    async def close(self) -> None:
+        self.discovery.close()
+        await self.health.close()
+        if self.shared:
+            await self.shared.close()
+        await self.learning.close()
+
+    def _start(self, tickets: Iterable[Ticket], now: float) -> None:
+        for ticket in tickets:
+            assert ticket.worker is not None
+            ticket.start(ticket.worker.owner, now)
+
+    def _use_workers(self, workers: list[Worker]) -> None:
+        now = self.clock()
+        self._start(self.dispatcher.set_workers(workers, now), now)
+
+    def _require_backend(self) -> None:
+        if not self.backends.usable:
+            raise Refusal(503, "no_backend", "every backend is drained or removed")
+
+    def _context(self) -> Context:
+        settings = self.settings
+        params = settings.params.get(settings.policy)
+        binding: Binding = params.unit if params else "free"
+        return Context(
+            settings.policy,
+            tuple(worker.owner.number for worker in self.dispatcher.workers),
+            {backend.number: backend.spec.speed for backend in self.backends if backend.spec.speed},
+            settings.size.unit,
+            settings.pinned(settings.policy),
+            binding,
+        )
+
+    def _enforce(self, plan: Plan) -> None:
+        self.sizer.calibration = plan.calibration
+        self.dispatcher.overrun = plan.overrun
+        self.backends.learn_speeds(plan.calibration.speeds)
+        now = self.clock()
+        self._start(
+            self.dispatcher.set_policy(plan.context.policy, plan.thresholds, now, blind=plan.blind), now
+        )

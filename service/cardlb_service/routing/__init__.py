@@ -1,0 +1,1 @@
+"""From a request to its route, its pool and the ticket that it has there."""

@@ -1,0 +1,1 @@
+"""From a request to its expected seconds. Plain values go in and come out."""

@@ -1,0 +1,117 @@
+"""Finds a request's size tag, and turns it into seconds for the ledger."""
+
+import functools
+import json
+import math
+import re
+from collections.abc import Callable
+from urllib.parse import parse_qsl
+from zlib import crc32
+
+from cardlb.learning.calibration import Calibration, route_kind
+from cardlb_service.config.settings import PoolSettings, RouteRule, SizeSources
+from cardlb_service.wire.heads import RequestHead
+from cardlb_service.wire.refusal import Refusal
+
+# A segment that names one thing of many: a number, or something long with a digit in it.
+_IDENTIFIER = re.compile(rb"(?<=/)(?:\d+|(?=[^/]*\d)[^/.]{8,})(?=[/.]|$)")
+_PATH_BYTES = 256
+_LONGEST_SECONDS = 1e6
+
+Tag = tuple[int, float | None]  # its kind, and its value unless the kind is a route
+
+
+class Sizer:
+    """Each source of tags is a `kind` of its own, since each may have its own unit."""
+
+    def __init__(self, settings: PoolSettings) -> None:
+        self.calibration = Calibration()
+        self.configure(settings)
+
+    def configure(self, settings: PoolSettings) -> None:
+        self._size = settings.size
+        self._header = settings.size.header.lower().encode()
+        self._longest = min(settings.timeouts.reply, _LONGEST_SECONDS)  # no estimate may swamp the ledger
+        self._body_bytes = settings.limits.request_buffer_bytes
+        self._has_sources = bool(settings.size.model_fields_set - {"header", "unit"})
+
+    def read_header(self, request: RequestHead) -> float | None:
+        text = request.fields.get(self._header)
+        return None if text is None else _number(text, "the header", self._size.header)
+
+    def reads_body(self, request: RequestHead, length: int) -> bool:
+        """Whether its tag may be in a body of this length."""
+        if not self._has_sources or length > self._body_bytes or self._header in request.fields:
+            return False
+        return (self._rule(request)[1] or self._size).json_field is not None
+
+    def find_tag(self, request: RequestHead, body: bytes | None, length: int | None) -> Tag:
+        """It may run in a thread."""
+        if (tag := self.read_header(request)) is not None:
+            return 0, tag
+        if self._has_sources:
+            number, rule = self._rule(request)
+            sources: SizeSources = rule or self._size
+            readers: tuple[Callable[[], float | None], ...] = (
+                lambda: _from_query(request, sources.query),
+                lambda: _from_json(body, sources.json_field),
+                lambda: float(length) if sources.content_length and length is not None else None,
+                lambda: rule.size if rule else None,
+            )
+            for offset, read in enumerate(readers, start=1):
+                if (tag := read()) is not None:
+                    return number * len(readers) + offset, tag
+        return _route(request.method[:32], request.target.partition(b"?")[0][:_PATH_BYTES]), None
+
+    def seconds(self, kind: int, tag: float | None) -> float:
+        seconds = self.calibration.seconds(kind, tag or 0.0)
+        return seconds if seconds < self._longest else self._longest
+
+    def _rule(self, request: RequestHead) -> tuple[int, RouteRule | None]:
+        method, path = request.method.decode(), request.target.partition(b"?")[0].decode(errors="replace")
+        routes = enumerate(self._size.routes, start=1)
+        return next(((n, rule) for n, rule in routes if rule.matches(method, path)), (0, None))
+
+
+@functools.lru_cache(4096)
+def _route(method: bytes, path: bytes) -> int:
+    """A route that is new is estimated by its family, which shares all but the last segment."""
+    pattern = _IDENTIFIER.sub(b"*", path)
+    return route_kind(crc32(method + pattern.rpartition(b"/")[0]), crc32(method + pattern))
+
+
+def _from_query(request: RequestHead, name: str | None) -> float | None:
+    if name is None:
+        return None
+    query = request.target.partition(b"?")[2].decode(errors="replace")
+    text = dict(parse_qsl(query)).get(name)
+    return None if text is None else _number(text.encode(), "the query parameter", name)
+
+
+def _from_json(body: bytes | None, path: str | None) -> float | None:
+    """A body that is not JSON is for the backend to judge, and one past the buffer is not read."""
+    if path is None or body is None:
+        return None
+    try:
+        value = json.loads(body)
+        for key in path.split("."):
+            value = value[int(key) if isinstance(value, list) else key]
+    except (ValueError, LookupError, TypeError, RecursionError):
+        return None
+    if value is None:
+        return None
+    text = str(value) if isinstance(value, str | int | float) else "a list or an object"
+    return _number(text.encode(errors="replace"), "the JSON field", path)
+
+
+def _number(text: bytes, source: str, name: str) -> float:
+    try:
+        value = math.nan if b"_" in text else float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 <= value < math.inf:
+        shown = text[:40].decode(errors="replace")
+        raise Refusal(
+            400, "bad_size", f"{source} {name} must be one finite number of 0 or more, not {shown!r}"
+        )
+    return value

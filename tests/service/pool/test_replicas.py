@@ -1,0 +1,155 @@
+"""Replicas on one real redis-server, with clocks that are far apart."""
+
+import asyncio
+import signal
+import subprocess
+
+import pytest
+from redis import Redis
+
+from cardlb import InputError
+from cardlb_service.config.checks import check_servable
+from cardlb_service.config.settings import Config
+from cardlb_service.pool.redis import link
+from tests.programs import require
+from tests.service.rig import Rig, dead_url, until
+
+
+class RedisServer:
+    def __init__(self, folder):
+        self.port, self._folder = int(dead_url().rpartition(":")[2]), folder
+        self.url = f"redis://127.0.0.1:{self.port}"
+
+    def start(self):
+        command = [require("redis-server"), "--port", str(self.port), "--bind", "127.0.0.1", "--save", ""]
+        self.process = subprocess.Popen(command, cwd=self._folder, stdout=subprocess.PIPE, text=True)
+        assert any("Ready to accept" in line for line in self.process.stdout)
+
+    def kill(self):
+        self.process.kill()
+        self.process.communicate()
+
+
+@pytest.fixture
+def redis(tmp_path):
+    server = RedisServer(tmp_path)
+    server.start()
+    yield server
+    if server.process.returncode is None:
+        server.kill()
+
+
+@pytest.fixture
+async def replicas(rig, redis):
+    others = []
+
+    async def start(count=2, backends=2, **settings):
+        pool = [await rig.backend() for _ in range(backends)]
+        others.extend(Rig() for _ in range(count - 1))
+        for number, replica in enumerate([rig, *others]):
+            replica.clock.offset = number * 1e5
+            await replica.start(
+                *pool[:: -1 if number % 2 else 1], queue="worker", redis=redis.url, **settings
+            )
+        await until(lambda: all(replica.proxy.pool.shared.replicas == count for replica in [rig, *others]))
+        for backend in pool:
+            backend.gate.clear()
+        return [rig, *others]
+
+    yield start
+    for other in others:
+        await other.close()
+
+
+def sizes_on(backend):
+    return [request.get("X-Job-Size") for request in backend.requests]
+
+
+async def send(replica, rig, size):
+    before = sum(len(backend.requests) for backend in rig.backends)
+    client = await replica.submit("POST", size=size)
+    await until(lambda: sum(len(backend.requests) for backend in rig.backends) > before)
+    return client
+
+
+async def finish(rig, clients):
+    for backend in rig.backends:
+        backend.gate.set()
+    assert [(await client.reply()).status for client in clients] == [200] * len(clients)
+
+
+async def test_a_replica_avoids_the_large_job_of_another(rig, replicas, redis):
+    first, second = await replicas()
+    clients = [await send(first, rig, 100), *[await send(second, rig, 1) for _ in range(3)]]
+    assert sorted(map(sizes_on, rig.backends)) == [["1", "1", "1"], ["100"]]
+    await until(lambda: first.proxy.pool.shared.outstanding == 4)
+    await finish(rig, clients)
+    await until(lambda: first.proxy.pool.shared.outstanding == 0)
+    with Redis(port=redis.port) as client:
+        assert client.keys("*line*") == client.keys("*slots") == client.keys("*charges*") == []
+
+
+@pytest.mark.parametrize("policy", ["lwl", "least-connections", "round-robin"])
+async def test_choosing_and_charging_is_atomic(rig, replicas, policy):
+    group = await replicas(3, backends=30, policy=policy)
+    clients = [await replica.connect() for _ in range(10) for replica in group]
+    for client in clients:
+        client.send("POST", size=100)
+    await until(lambda: sum(len(backend.requests) for backend in rig.backends) == 30)
+    assert [len(backend.requests) for backend in rig.backends] == [1] * 30
+    await finish(rig, clients)
+
+
+async def test_a_dead_replicas_charges_and_turn_expire(rig, replicas, redis, monkeypatch):
+    (survivor,) = await replicas(1)
+    monkeypatch.setattr(link, "LEASE_SECONDS", 0.6)
+    dead = link.Link(redis.url)
+    await dead.call(join=True, charges=[["x|1000", f"{rig.backends[0].url}#0", 0, ""]])
+    await dead.call(turn=0.2, jobs=1)
+    client = await send(survivor, rig, 1)
+    assert sizes_on(rig.backends[1]) == ["1"]
+    assert "charged" not in await dead.call(charges=[["y|1", "slot", 0, ""]])
+    await until(
+        lambda: (survivor.proxy.pool.shared.replicas, survivor.proxy.pool.shared.outstanding) == (1, 1)
+    )
+    await dead.close()
+    await finish(rig, [client])
+
+
+@pytest.mark.parametrize("fault", ["killed", "frozen"])
+async def test_replicas_serve_on_without_redis_and_rejoin(rig, replicas, redis, fault):
+    first, second = await replicas()
+    clients = [await send(first, rig, 100)]
+    redis.kill() if fault == "killed" else redis.process.send_signal(signal.SIGSTOP)
+    clients.append(await send(first, rig, 1))
+    assert sorted(map(sizes_on, rig.backends)) == [["1"], ["100"]]
+    assert (await first.state())["shared"]["connected"] is False
+    assert "cardlb_redis_up 0.0" in (await first.admin.get("/metrics")).text
+    assert (await first.admin.get("/readyz")).status_code == 200
+
+    redis.start() if fault == "killed" else redis.process.send_signal(signal.SIGCONT)
+    await until(lambda: not first.proxy.pool.shared.trouble and second.proxy.pool.shared.outstanding == 2)
+    await until(lambda: not second.proxy.pool.shared.trouble)
+    clients.append(await send(second, rig, 2))
+    assert sorted(map(sizes_on, rig.backends)) == [["1", "2"], ["100"]]
+    await finish(rig, clients)
+
+
+async def test_replicas_learn_from_all_traffic_and_share_one_set_of_thresholds(rig, replicas):
+    group = await replicas(3, size={"unit": 1})
+    clients = [await group[number % 3].submit(size=20 if number % 20 == 0 else 1) for number in range(270)]
+    await until(lambda: all(replica.proxy.pool.learning.jobs == 270 for replica in group))
+    await until(lambda: all(replica.proxy.pool.dispatcher.thresholds for replica in group))
+    await until(lambda: len({replica.proxy.pool.dispatcher.thresholds for replica in group}) == 1)
+    assert [replica.proxy.pool.shared.learning.leader for replica in group] == [True, False, False]
+    assert group[1].proxy.pool.learning.plan.calibration == rig.proxy.pool.learning.plan.calibration
+
+    await finish(rig, clients)
+    rig.server.stop()
+    await asyncio.shield(rig.running)
+    await until(lambda: sum(replica.proxy.pool.shared.learning.leader for replica in group[1:]) == 1)
+
+
+def test_redis_needs_workers_that_queue():
+    with pytest.raises(InputError, match="--queue worker"):
+        check_servable(Config(backends=["a"], redis="redis://a"))
