@@ -41,7 +41,10 @@ class Server:
     def stop(self) -> None:
         """Drain, or on a second call stop at once."""
         patience = self.proxy.config.timeouts.drain if self._stop_by is None else 0
-        log.info("stopping: %d requests have up to %g s to end", len(self.proxy.exchanges), patience)
+        log.info(
+            "stopping: %d requests, and %d clients still reading their replies, have up to %g s",
+            len(self.proxy.exchanges), self.proxy.readers(), patience,
+        )  # fmt: skip
         self._stop_by = self.proxy.clock() + patience
         self.front.should_exit = True
         self.proxy.drain()
@@ -61,6 +64,10 @@ class Server:
                 self._tick()
             proxy.give_up()
             await asyncio.sleep(TICK_SECONDS)  # lets the last answers out
+            if readers := proxy.readers():
+                log.warning(
+                    "cutting off %d clients that have not read their replies (timeouts.drain)", readers
+                )
             await proxy.close()
             self.commands.request_log.close()
             self.admin.should_exit = True

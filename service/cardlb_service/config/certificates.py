@@ -13,7 +13,7 @@ def listener_context(tls: Tls) -> ssl.SSLContext | None:
     try:
         context.load_cert_chain(tls.cert, tls.key, password="")
     except OSError as error:
-        raise InputError(f"cannot load tls.cert and tls.key: {error.strerror}") from None
+        raise InputError(f"cannot load tls.cert and tls.key: {_cause(tls, error)}") from None
     return context
 
 
@@ -22,6 +22,21 @@ def backend_context(tls: Tls) -> ssl.SSLContext:
         return _plain(ssl.create_default_context(cafile=tls.backend_ca))
     except OSError as error:
         raise InputError(f"cannot load tls.backend_ca {tls.backend_ca}: {error.strerror}") from None
+
+
+def _cause(tls: Tls, error: OSError) -> str:
+    """OpenSSL's own words name neither the file nor the fault."""
+    for path, mark, what in ((tls.cert, b"CERTIFICATE", "certificate"), (tls.key or tls.cert, b"KEY", "key")):
+        try:
+            text = path.read_bytes() if path else b""
+        except OSError as unreadable:
+            return f"{path}: {unreadable.strerror}"
+        if mark + b"-----" not in text:
+            return f"{path} holds no {what} in PEM form: check which file is the cert and which the key"
+        if what == "key" and b"ENCRYPTED" in text:
+            return f"the key in {path} has a password: remove it with openssl pkey"
+    mismatched = getattr(error, "reason", "") == "KEY_VALUES_MISMATCH"
+    return "the key is not that of the certificate" if mismatched else str(error.strerror)
 
 
 def _plain(context: ssl.SSLContext) -> ssl.SSLContext:

@@ -22,6 +22,8 @@ def check_servable(config: Config) -> Config:
         raise InputError(
             f"admin_host {config.admin_host} is not loopback: set admin_token or CARDLB_ADMIN_TOKEN"
         )
+    if config.port and (config.host, config.port) == (config.admin_host, config.admin_port):
+        raise InputError(f"port and admin_port are both {config.port}: change one")
     _check_pool(config, config)
     return config
 

@@ -39,6 +39,7 @@ class Buffers:
         self.disk = self.disk_limit = 0
         self.descriptors = self.descriptor_limit = 0  # of clients and files
         self.folder: Path | None = None
+        self.failing = False  # until a file has served its body, so that the log is told once
         # Every read lands here first. It is copied out before the next one.
         self.inbox = memoryview(bytearray(_LARGE_BYTES))
         self.small_inbox = self.inbox[:SMALL_BYTES]
@@ -65,9 +66,20 @@ class Buffers:
 
     def take_disk(self, length: int) -> None:
         if self.disk + length > self.disk_limit:
-            detail = f"the waiting bodies would pass {self.disk_limit} bytes on disk (limits.disk_bytes)"
-            raise Refusal(503, "buffers_full", detail)
+            raise Refusal(
+                503,
+                "buffers_full",
+                f"the body has no room in memory (limits.request_buffer_bytes, limits.memory_bytes), "
+                f"nor in {self.disk_limit} bytes on disk (limits.disk_bytes)",
+            )
         self.disk += length
+
+    def disk_failed(self, error: BaseException) -> Refusal:
+        reason = getattr(error, "strerror", None) or error
+        if not self.failing:
+            log.warning("temporary files in %s fail, so large uploads get a 503: %s", self.folder, reason)
+        self.failing = True
+        return Refusal(503, "disk_failed", f"a temporary file for the body failed: {reason} (temp_dir)")
 
     def close(self) -> None:
         for threads in (self.writer, self.reader):

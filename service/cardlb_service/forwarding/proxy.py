@@ -101,6 +101,10 @@ class Proxy:
         for exchange in [exchange for exchange in self.exchanges if exchange.tunnel]:
             exchange.refuse(_shutting_down())
 
+    def readers(self) -> int:
+        """How many clients have not got all that was sent to them."""
+        return sum(connection.undelivered() > 1 for connection in self.connections)  # our FIN counts as 1
+
     def give_up(self) -> None:
         """End what is left. Waiting jobs go first, or each freed slot would send one."""
         for exchange in sorted(self.exchanges, key=lambda exchange: exchange.backend is not None):

@@ -117,7 +117,7 @@ class Spool:
         try:
             return await asyncio.shield(self._run(self._buffers.reader, lambda: look(file.read(0, length))))
         except OSError as error:
-            raise _disk_failure(error) from None
+            raise self._buffers.disk_failed(error) from None
 
     def close(self) -> None:
         if self._changed is not None:
@@ -144,7 +144,7 @@ class Spool:
         def wrote(future: asyncio.Future[None]) -> None:
             self.writing = False
             if self._changed is not None and (error := future.exception()):
-                self.trouble, self._held = _disk_failure(error), data + self._held
+                self.trouble, self._held = self._buffers.disk_failed(error), data + self._held
             else:
                 self._written += len(data)
                 self._buffers.memory -= len(data)
@@ -165,9 +165,9 @@ class Spool:
                 self._buffers.memory -= length
             if self._changed is not None:
                 if error := future.exception():
-                    self.trouble, self.lost = _disk_failure(error), True
+                    self.trouble, self.lost = self._buffers.disk_failed(error), True
                 else:
-                    self._fetched = offset, future.result()
+                    self._fetched, self._buffers.failing = (offset, future.result()), False
                 self._changed()
 
         self._run(self._buffers.reader, lambda: file.read(offset, length)).add_done_callback(fetched)
@@ -194,8 +194,3 @@ class Spool:
         if self._file is not None and not self._operations:
             with contextlib.suppress(RuntimeError):  # the process is ending
                 self._buffers.writer.submit(self._file.close)
-
-
-def _disk_failure(error: BaseException) -> Refusal:
-    reason = getattr(error, "strerror", None) or error
-    return Refusal(503, "disk_failed", f"a temporary file for the body failed: {reason} (temp_dir)")

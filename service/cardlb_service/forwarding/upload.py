@@ -21,7 +21,7 @@ class Upload:
     """
 
     __slots__ = (
-        "_body", "_buffers", "_chunked", "_limits", "_mark", "_sent", "_spool_open", "_step",
+        "_body", "_buffers", "_chunked", "_hold", "_limits", "_mark", "_sent", "_spool_open", "_step",
         "received", "replayable", "sent_all", "spool", "streams",
     )  # fmt: skip
 
@@ -33,6 +33,7 @@ class Upload:
         self._check(length)
         self._body = ChunkedBody(limits.head_bytes) if request.chunked else FixedBody(length)
         self.streams = request.chunked or length > max(limits.request_buffer_bytes, buffers.disk_limit)
+        self._hold = limits.request_buffer_bytes  # of one that streams
         self.received = self._sent = self._mark = 0
         self._step = PROGRESS_BYTES if length > limits.request_buffer_bytes else 0
         self.replayable = self._spool_open = True
@@ -50,7 +51,7 @@ class Upload:
     @property
     def ready(self) -> bool:
         """All that is to wait here has come, and is stored."""
-        past_start = self.streams and self.received > self._limits.request_buffer_bytes
+        past_start = self.streams and self.received > self._hold
         return (self._body.done or past_start) and not self.spool.writing
 
     @property
@@ -68,7 +69,12 @@ class Upload:
             return as_chunks(payload, self._body) if self._chunked else payload, rest
         spool = self.spool
         if not (spool.on_disk or self._fits_memory(self.received, len(payload))):
-            spool.spill(self.received)
+            try:
+                spool.spill(self.received)
+            except Refusal:
+                if not self.streams:
+                    raise
+                self._hold = 0  # the rest can wait with its client
         spool.append(payload)
         if spool.trouble:
             raise spool.trouble

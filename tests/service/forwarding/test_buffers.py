@@ -109,19 +109,18 @@ async def test_past_the_disk_limit_the_refusal_comes_before_the_body(rig):
     assert (await rig.ask("PUT", body=NOISE[: 5 * MIB])).status == 200
 
 
-async def test_with_no_room_anywhere_only_small_bodies_are_taken(rig):
-    await rig.start(await rig.backend(), limits={"memory_bytes": 0, "disk_bytes": 0})
-    for chunked in (False, True):
-        assert (await put(await rig.connect(), NOISE[:99_999], chunked).reply()).refusal == (
-            503,
-            "buffers_full",
-        )
-        assert (await put(await rig.connect(), NOISE[:9_999], chunked).reply()).status == 200
+async def test_with_no_room_anywhere_only_small_bodies_and_streams_are_taken(rig):
+    await rig.start(await rig.backend(digest), limits={"memory_bytes": 0, "disk_bytes": 0})
+    refused = await rig.ask("PUT", body=NOISE[:99_999])
+    assert (refused.refusal, b"limits.memory_bytes" in refused.body) == ((503, "buffers_full"), True)
+    for length, chunked in ((9_999, False), (99_999, True), (2 * MIB, False)):
+        reply = await put(await rig.connect(), NOISE[:length], chunked).reply()
+        assert reply.body == hashlib.sha256(NOISE[:length]).digest()
     assert (await rig.ask("GET", "/", "A: " + "a" * 50_000)).refusal == (503, "buffers_full")
 
 
 @pytest.mark.parametrize("fault", ["no space", "write fails", "read fails", "folder gone"])
-async def test_a_failing_disk_gives_503_and_blames_no_backend(rig, tmp_path, monkeypatch, fault):
+async def test_a_failing_disk_gives_503_and_blames_no_backend(rig, tmp_path, monkeypatch, caplog, fault):
     backend = await rig.backend()
     await rig.start(backend, temp_dir=tmp_path)
     with monkeypatch.context() as patch:
@@ -137,6 +136,7 @@ async def test_a_failing_disk_gives_503_and_blames_no_backend(rig, tmp_path, mon
         reply = await rig.ask("POST", body=NOISE[: 2 * MIB])
     assert (reply.refusal, backend.requests, rig.seen(backend).failures) == ((503, "disk_failed"), [], 0)
     assert (os.strerror(errno.ENOSPC) in reply.body.decode()) == (fault in ("no space", "write fails"))
+    assert f"temporary files in {tmp_path} fail" in caplog.text
     tmp_path.mkdir(exist_ok=True)
     assert (await rig.ask("POST", body=NOISE[: 2 * MIB])).status == 200
 

@@ -249,3 +249,17 @@ async def test_a_drain_ends_at_its_deadline(rig):
     assert [(await client.reply()).refusal for client in (running, waiting)] == [(503, "shutting_down")] * 2
     await until(rig.running.done)
     assert len(backend.requests) == 1
+
+
+async def test_a_drain_tells_of_the_readers_that_it_waits_for_and_cuts_off(rig, caplog):
+    caplog.set_level("INFO", "cardlb")
+    await rig.start(
+        await rig.backend(b"HTTP/1.1 200 OK\r\nContent-Length: 3000000\r\n\r\n" + bytes(3_000_000))
+    )
+    await (await rig.connect()).send().read(b"\r\n\r\n")
+    await until(lambda: not rig.proxy.exchanges)
+    rig.server.stop()
+    rig.server.stop()
+    await until(rig.running.done)
+    assert "1 clients still reading" in caplog.text
+    assert "cutting off 1 clients" in caplog.text
