@@ -1,5 +1,5 @@
--- For wrk: sends size tags, and ends with one line of JSON. Its argument is "single" or "varied".
--- Both kinds cycle through prepared requests, so that they cost wrk the same.
+-- For wrk: sends size tags, and ends with one line of JSON. Its argument is "single", "varied" or "none".
+-- All kinds cycle through prepared requests, so that they cost wrk the same.
 local requests, turn = {}, 0
 
 function init(args)
@@ -7,7 +7,8 @@ function init(args)
   for i = 1, 8192 do
     -- Weibull, with a mean of about 1 ms and an scv of about 10.
     local size = args[1] == "varied" and 0.0003 * (-math.log(1 - math.random())) ^ 2.5 or 0.001
-    requests[i] = wrk.format("GET", "/?job=" .. i, { ["X-Job-Size"] = string.format("%.9f", size) })
+    local name = args[1] == "none" and "X-No-Size" or "X-Job-Size"
+    requests[i] = wrk.format("GET", "/?job=" .. i, { [name] = string.format("%.9f", size) })
   end
 end
 

@@ -9,7 +9,9 @@ from cardlb import policy_names
 
 
 def serve(
-    backend: Annotated[list[str] | None, Option(metavar="URL", help="A worker; repeat for each.")] = None,
+    backend: Annotated[
+        list[str] | None, Option(metavar="URL", help="A worker, or unix:PATH; repeat for each.")
+    ] = None,
     policy: Annotated[str | None, Option(help=f"One of {', '.join(policy_names())}. [default: card]")] = None,
     slots: Annotated[int | None, Option(help="Jobs that each backend runs at once. [default: 1]")] = None,
     queue: Annotated[

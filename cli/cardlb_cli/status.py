@@ -17,16 +17,40 @@ def status(
     ] = None,
     admin_port: Annotated[int, Option(envvar="CARDLB_ADMIN_PORT")] = 8081,
     token: Annotated[str | None, Option(envvar="CARDLB_ADMIN_TOKEN", help="The admin token, if any.")] = None,
+    pool: Annotated[str | None, Option(metavar="NAME", help="Of several pools. [default: default]")] = None,
     as_json: Json = False,
 ) -> None:
     """Print the state of a running proxy."""
     url = url or f"127.0.0.1:{admin_port}"
-    state = _fetch((url if "://" in url else f"http://{url}").rstrip("/"), token)
+    state = _fetch((url if "://" in url else f"http://{url}").rstrip("/"), token, pool)
     if as_json:
         print(json.dumps(state))
         return
-    condition = "draining" if state["draining"] else "ready" if state["ready"] else "not ready"
-    print(f"cardlb is {condition}: {state['outstanding']} outstanding, {state['waiting']} waiting")
+    names = [each["name"] for each in state.get("pools", [])]  # an older proxy names none
+    if pool or names in ([], ["default"]):
+        _print_pool(f"Pool {pool}" if pool else "cardlb", state)
+        return
+    if "default" in names:
+        _print_pool("Pool default", state)
+        print()
+    rows = [
+        [
+            each["name"], each["policy"], _condition(each, state["draining"]),
+            f"{each['in_service']} of {each['backends']}", str(each["outstanding"]), str(each["waiting"]),
+        ]
+        for each in state["pools"]
+    ]  # fmt: skip
+    print_table(["Pool", "policy", "state", "backends up", "outstanding", "waiting"], rows)
+    print("Give --pool NAME for more of one.")
+
+
+def _condition(pool: dict[str, Any], draining: bool) -> str:
+    return "draining" if draining else "ready" if pool["ready"] else "not ready"
+
+
+def _print_pool(title: str, state: dict[str, Any]) -> None:
+    condition = _condition(state, state["draining"])
+    print(f"{title} is {condition}: {state['outstanding']} outstanding, {state['waiting']} waiting")
     if state["params"]:
         print(f"Policy {state['policy']}, thresholds: {state['source']}")
     elif state["acting_as"] != state["policy"]:
@@ -62,12 +86,14 @@ def _word(backend: dict[str, Any]) -> str:
     return "drained" if not backend["enabled"] else "up" if backend["healthy"] else "down"
 
 
-def _fetch(url: str, token: str | None) -> Any:
+def _fetch(url: str, token: str | None, pool: str | None) -> Any:
     import httpx
 
     headers = {b"Authorization": f"Bearer {token}".encode()} if token else {}
     try:
-        reply = httpx.get(f"{url}/v1/state", headers=headers, trust_env=False)
+        reply = httpx.get(
+            f"{url}/v1/state", params={"pool": pool} if pool else None, headers=headers, trust_env=False
+        )
     except (httpx.HTTPError, httpx.InvalidURL, OverflowError) as error:
         raise InputError(
             f"no answer from {url} ({error}): start cardlb serve, or give --admin-port"
@@ -77,6 +103,9 @@ def _fetch(url: str, token: str | None) -> Any:
     try:
         if "outstanding" in (state := reply.json()):
             return state
-    except (ValueError, TypeError):
-        pass
+        unknown_pool = reply.status_code == 404 and state["detail"].startswith("no pool")
+    except (ValueError, TypeError, KeyError, AttributeError):
+        unknown_pool = False
+    if unknown_pool:
+        raise InputError(state["detail"])
     raise InputError(f"{url} is not cardlb's admin port: give that one with --admin-port")

@@ -1,9 +1,10 @@
 """The one owner of the ledger and the queues. It has no I/O and no clock: time is an argument."""
 
+import heapq
 import math
 import random
 from collections.abc import Callable, Iterable, Sequence
-from typing import Generic, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 from cardlb.held_queue import HeldQueue
 from cardlb.ledger import Job, Worker
@@ -22,6 +23,9 @@ class Dispatcher(Generic[J]):
     Every method that changes something returns the jobs that the caller must now send, each to its
     `job.worker`. A policy that needs thresholds acts as `lwl` (or, if it holds jobs, as `sjf`) until it has
     them. With `send_at_once` the workers queue for themselves, and the lines here only mirror theirs.
+
+    A job with a `pin` waits only for the workers of that owner, and never keeps another job from the others.
+    If none of them may take jobs, `repin` is asked for its new pin.
     """
 
     def __init__(
@@ -35,11 +39,13 @@ class Dispatcher(Generic[J]):
     ) -> None:
         self.overrun = 0.0  # see ledger.work_left
         self.max_wait = math.inf  # a held job that has waited this long goes next
+        self.repin: Callable[[J], Any] = lambda job: None
         self._send_at_once = send_at_once
         self._draw = draw or random.Random().random
         self._roster = Roster(workers)
         self._jobs: dict[J, None] = {}  # waiting and running, oldest first
         self._held: HeldQueue[J] = HeldQueue()  # by a held policy, or while there is no worker at all
+        self._pinned: dict[Any, HeldQueue[J]] = {}  # likewise, by their pin; none is empty
         self._waiting_size = 0.0
         self._running = 0
         self._placed = 0
@@ -72,7 +78,14 @@ class Dispatcher(Generic[J]):
     @property
     def held(self) -> Iterable[J]:
         """The jobs that wait in the central queue, oldest first."""
-        return self._held
+        return heapq.merge(self._held, *self._pinned.values(), key=lambda job: job.arrived_at)
+
+    def held_for(self, owner: Any) -> Iterable[J]:
+        """Those of them that are pinned to it."""
+        return self._pinned.get(owner, ())
+
+    def count_held_for(self, owner: Any) -> int:
+        return len(self._pinned.get(owner, ()))
 
     @property
     def idle(self) -> int:
@@ -102,6 +115,15 @@ class Dispatcher(Generic[J]):
         self._enter(job, now)
         return self._assign(job, worker, now)
 
+    def pin(self, job: J, owner: Any, now: float) -> Sequence[J]:
+        """Pin a job that is waiting. If it is in the line of one of that owner's workers, it stays there."""
+        if job not in self._jobs or job.worker is not None:
+            job.pin = owner
+            return ()
+        self._withdraw(job)
+        job.pin = owner
+        return self._place(job, now) or self.advance(now)
+
     def release(self, job: J, now: float) -> Sequence[J]:
         """Take a job off the ledger, whether it ran or still waits. A second call does nothing."""
         if job not in self._jobs:
@@ -129,7 +151,11 @@ class Dispatcher(Generic[J]):
         """
         before, self._roster = self._roster, Roster(workers, self._roster.idle)
         self._use(self._policy, self._given)
-        homeless = [] if self._acting.holding else list(self._held)
+        if self._acting.holding:
+            gone = [queue for pin, queue in self._pinned.items() if not self._roster.owned_by(pin)]
+            homeless = [job for queue in gone for job in queue]
+        else:
+            homeless = list(self.held)
         if not self._send_at_once:
             homeless += [cast(J, job) for w in before.workers if w not in self._roster for job in w.line]
         return self._place_again(homeless, now)
@@ -152,23 +178,42 @@ class Dispatcher(Generic[J]):
 
     def advance(self, now: float) -> Sequence[J]:
         """Start the held jobs that may start. With a `max_wait`, call this at intervals too."""
-        holding, idle, held = self._acting.holding, self._roster.idle, self._held
+        holding, idle = self._acting.holding, self._roster.idle
         if holding is None:
             return ()
         started = []
-        while idle and held:
+        while idle:
+            held, worker = self._next_with_pins(now) if self._pinned else (self._held, idle[0])
+            if not held:
+                break
             job = next(iter(held))
             if job.arrived_at + self.max_wait > now:
                 job = held.first()
                 if len(idle) == 1 < len(self.workers) and holding.may_start is not always:
                     next_free = min(w.work(now, self.overrun) for w in self.workers if w.running is not None)
-                    last = LastWorker(job.size / idle[0].speed, next_free, len(held))
+                    last = LastWorker(job.size / worker.speed, next_free, len(held))
                     if not holding.may_start(last, self._limits):
                         break
-            held.remove(job)
-            self._start(job, idle.pop(0), now)
+            self._withdraw(job)
+            idle.remove(worker)
+            self._start(job, worker, now)
             started.append(job)
         return started
+
+    def _next_with_pins(self, now: float) -> tuple[HeldQueue[J], Worker]:
+        """The queue to start a job from, and where. Only for the last idle worker do two queues compete."""
+        idle = self._roster.idle
+        worker = next((worker for worker in idle if worker.owner in self._pinned), None)
+        if worker is None:
+            return self._held, idle[0]
+        if len(idle) > 1 or not self._held:
+            return self._pinned[worker.owner], worker
+
+        def urgency(queue: HeldQueue[J]) -> tuple[float, float, float]:
+            overdue_since = min(next(iter(queue)).arrived_at + self.max_wait, math.nextafter(now, math.inf))
+            return overdue_since, queue.lowest(), queue.first().arrived_at
+
+        return min(self._pinned[worker.owner], self._held, key=urgency), worker
 
     def _use(self, policy: Policy, thresholds: Thresholds | None) -> None:
         self._policy, self._given = policy, thresholds
@@ -188,9 +233,16 @@ class Dispatcher(Generic[J]):
 
     def _place(self, job: J, now: float) -> Sequence[J]:
         roster, policy = self._roster, self._acting
+        if job.pin is not None and roster.workers and not roster.owned_by(job.pin):
+            job.pin = self.repin(job)
         if policy.holding or not roster.workers:
-            self._held.add(job, policy.holding.priority(job.size) if policy.holding else 0.0)
+            held = self._held if job.pin is None else self._pinned.setdefault(job.pin, HeldQueue())
+            held.add(job, policy.holding.priority(job.size) if policy.holding else 0.0)
             return ()
+        if job.pin is not None:
+            return self._assign(
+                job, min(roster.owned_by(job.pin), key=lambda w: w.work(now, self.overrun)), now
+            )
         arrival = Arrival(job.size, self._draw(), self._placed)
         self._placed += 1
         worker = roster.choose(policy.rule, policy.ranked, arrival, self._limits, now, self.overrun)
@@ -211,10 +263,14 @@ class Dispatcher(Generic[J]):
         return [*(started for job in jobs for started in self._place(job, now)), *self.advance(now)]
 
     def _withdraw(self, job: J) -> None:
-        if job.worker is None:
+        if job.worker is not None:
+            job.worker.dequeue(job)
+        elif job.pin is None:
             self._held.remove(job)
         else:
-            job.worker.dequeue(job)
+            self._pinned[job.pin].remove(job)
+            if not self._pinned[job.pin]:
+                del self._pinned[job.pin]
 
     def _start(self, job: J, worker: Worker, now: float) -> None:
         worker.start(job, now)

@@ -38,7 +38,14 @@ class HeldQueue(Generic[J]):
             heapq.heapify(self._heap)
 
     def first(self) -> J:
+        return self._top()[2]
+
+    def lowest(self) -> float:
+        """The priority of the first."""
+        return self._top()[0]
+
+    def _top(self) -> tuple[float, int, J]:
         heap = self._heap
         while self._entries.get(heap[0][2]) is not heap[0]:
             heapq.heappop(heap)
-        return heap[0][2]
+        return heap[0]

@@ -17,13 +17,14 @@ def work_left(expected: float, age: float, overrun: float) -> float:
 class Job:
     """One request's entry in the ledger. Callers may subclass it to carry their own data."""
 
-    __slots__ = ("arrived_at", "size", "started_at", "worker")
+    __slots__ = ("arrived_at", "pin", "size", "started_at", "worker")
 
     def __init__(self, size: float) -> None:
         self.size = size  # expected seconds on a worker of speed 1
         self.arrived_at = 0.0
         self.started_at: float | None = None
         self.worker: Worker | None = None
+        self.pin: Any = None  # if set before it is submitted, only the workers of this owner may run it
 
 
 class Worker:

@@ -2,6 +2,7 @@
 
 from bisect import insort
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from cardlb.ledger import Worker
 from cardlb.rules import Arrival, Limits, Pool, Rule
@@ -33,6 +34,7 @@ class Roster:
         self.idle = sorted(free, key=_slowness)
         self._now = self._overrun = 0.0
         self._ranked = False
+        self._by_owner: dict[Any, list[Worker]] | None = None
         self._busy: list[Worker] | None = None
         self._pool = Pool(
             _Column(lambda position: self._at(position).work(self._now, self._overrun), len(workers)),
@@ -42,6 +44,13 @@ class Roster:
 
     def __contains__(self, worker: Worker) -> bool:
         return worker in self._members
+
+    def owned_by(self, owner: Any) -> Sequence[Worker]:
+        if self._by_owner is None:
+            self._by_owner = {}
+            for worker in self.workers:
+                self._by_owner.setdefault(worker.owner, []).append(worker)
+        return self._by_owner.get(owner, ())
 
     def mark_busy(self, worker: Worker) -> None:
         if worker in self._members:

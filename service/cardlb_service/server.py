@@ -51,13 +51,14 @@ class Server:
 
     async def run(self) -> None:
         proxy = self.proxy
-        await proxy.start()
+        await proxy.pools.start()
         async with asyncio.TaskGroup() as tasks:
             front = tasks.create_task(self.front.listen())
             tasks.create_task(self.admin.listen())
+            backends = sum(len(pool.backends) for pool in proxy.pools)
             log.info(
                 "%s on %s, admin on %s, %d backends",
-                proxy.config.policy, self.front.url, self.admin.url, len(proxy.pool.backends),
+                self.commands.summary(), self.front.url, self.admin.url, backends,
             )  # fmt: skip
             while self._stop_by is None or (self._busy(front) and proxy.clock() < self._stop_by):
                 await asyncio.sleep(TICK_SECONDS)

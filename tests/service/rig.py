@@ -137,7 +137,8 @@ class Client:
         self.reader, self.writer, self._parser = reader, writer, None
 
     def send(self, method="GET", target="/", *fields, size=None, body=None):
-        lines = [f"{method} {target} HTTP/1.1", "Host: test", *fields]
+        host = [] if any(field.startswith("Host:") for field in fields) else ["Host: test"]
+        lines = [f"{method} {target} HTTP/1.1", *host, *fields]
         lines += [] if size is None else [f"X-Job-Size: {size}"]
         lines += [] if body is None else [f"Content-Length: {len(body)}"]
         self.writer.write("\r\n".join([*lines, "", ""]).encode() + (body or b""))
@@ -202,7 +203,11 @@ class Rig:
 
     def seen(self, backend):
         """The proxy's record of a backend."""
-        return self.proxy.pool.backends.by_url[backend.url]
+        (found,) = (each for pool in self.proxy.pools for each in pool.backends if each.url == backend.url)
+        return found
+
+    def outstanding(self):
+        return sum(pool.dispatcher.outstanding for pool in self.proxy.pools)
 
     async def probe(self, backend, seconds=2):
         """Skip ahead, and wait for the health check that this brings on."""
@@ -213,16 +218,16 @@ class Rig:
 
     async def submit(self, *args, **options):
         """Send a request on a new connection, and wait until the ledger has it."""
-        before = self.proxy.pool.dispatcher.outstanding
+        before = self.outstanding()
         client = (await self.connect()).send(*args, **options)
-        await until(lambda: self.proxy.pool.dispatcher.outstanding > before)
+        await until(lambda: self.outstanding() > before)
         return client
 
     async def ask(self, method="GET", *args, **options):
         return await (await self.connect()).send(method, *args, **options).reply(method)
 
-    async def state(self):
-        return (await self.admin.get("/v1/state")).json()
+    async def state(self, **params):
+        return (await self.admin.get("/v1/state", params=params)).json()
 
     def skip(self, seconds):
         self.clock.offset += seconds
@@ -230,9 +235,10 @@ class Rig:
 
     async def assert_ledger_is_zero(self):
         await until(lambda: not self.proxy.exchanges)
-        state = await self.state()
-        assert state["outstanding"] == 0
-        assert all(backend["work"] == backend["jobs"] == 0 for backend in state["backends"])
+        for pool in self.proxy.pools:
+            state = await self.state(pool=pool.name)
+            assert state["outstanding"] == pool.share.body_bytes == 0
+            assert all(backend["work"] == backend["jobs"] == 0 for backend in state["backends"])
 
     async def close(self):
         for client in self.clients:

@@ -12,12 +12,13 @@ from cardlb import InputError
 from cardlb_service.admin import views
 from cardlb_service.admin.commands import Commands
 from cardlb_service.admin.guard import Guard
+from cardlb_service.admin.lookup import PoolName, find_backend, find_pool
 from cardlb_service.admin.metrics import Metrics
 from cardlb_service.admin.page import add_page
 from cardlb_service.config.loader import describe_problems
-from cardlb_service.config.settings import BackendSpec, Params, PolicyName, Section
+from cardlb_service.config.section import Section
+from cardlb_service.config.settings import BackendSpec, Params, PolicyName
 from cardlb_service.forwarding.proxy import Proxy
-from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.learning.tuner import TunerError
 
 
@@ -49,9 +50,10 @@ def create_admin(proxy: Proxy, commands: Commands) -> FastAPI:
         return {"status": "ok"}
 
     @app.get("/readyz")
-    async def readyz() -> JSONResponse:
+    async def readyz(pool: PoolName = None) -> JSONResponse:
         """200 while a backend is healthy and the proxy is not draining, else 503."""
-        ready = proxy.pool.backends.ready and not proxy.draining
+        named = proxy.pools.by_name.get(pool or "")  # a 404 would list the pools, and this needs no token
+        ready = proxy.is_ready(named) and bool(named or not pool)
         return JSONResponse({"ready": ready}, 200 if ready else 503)
 
     @app.get("/metrics")
@@ -70,27 +72,31 @@ def _proxy_routes(proxy: Proxy, commands: Commands) -> APIRouter:
     router = APIRouter()
 
     @router.get("/state")
-    async def state() -> views.StateView:
-        return views.view_state(proxy)
+    async def state(pool: PoolName = None) -> views.StateView:
+        return views.view_state(proxy, find_pool(proxy, pool))
+
+    @router.get("/pools")
+    async def pools() -> list[views.PoolView]:
+        return views.view_pools(proxy)
 
     @router.get("/policy")
-    async def policy() -> views.PolicyView:
-        return views.view_policy(proxy)
+    async def policy(pool: PoolName = None) -> views.PolicyView:
+        return views.view_policy(find_pool(proxy, pool))
 
     @router.put("/policy")
-    async def change_policy(change: PolicyChange) -> views.PolicyView:
-        name = change.policy or proxy.pool.settings.policy
-        params = (
-            change.params if "params" in change.model_fields_set else proxy.pool.settings.params.get(name)
-        )
-        commands.set_policy(name, params)
-        return views.view_policy(proxy)
+    async def change_policy(change: PolicyChange, pool: PoolName = None) -> views.PolicyView:
+        found = find_pool(proxy, pool)
+        name = change.policy or found.settings.policy
+        params = change.params if "params" in change.model_fields_set else found.settings.params.get(name)
+        commands.set_policy(found, name, params)
+        return views.view_policy(found)
 
     @router.get("/what-if")
-    async def what_if() -> views.WhatIfView:
+    async def what_if(pool: PoolName = None) -> views.WhatIfView:
         """Recent traffic, replayed under each other policy and on one worker more or fewer."""
+        found = find_pool(proxy, pool)
         try:
-            return views.WhatIfView(**await proxy.pool.forecast.table(proxy.pool.dispatcher.max_wait))
+            return views.WhatIfView(**await found.forecast.table(found.dispatcher.max_wait))
         except TunerError as error:
             raise HTTPException(503, str(error), {"Retry-After": "5"}) from None
 
@@ -98,7 +104,7 @@ def _proxy_routes(proxy: Proxy, commands: Commands) -> APIRouter:
     async def reload() -> views.StateView:
         """Read the config again, as on SIGHUP. A bad one is refused, and the old one stays."""
         commands.reload()
-        return views.view_state(proxy)
+        return views.view_state(proxy, proxy.pool)
 
     return router
 
@@ -106,37 +112,35 @@ def _proxy_routes(proxy: Proxy, commands: Commands) -> APIRouter:
 def _backend_routes(proxy: Proxy, commands: Commands) -> APIRouter:
     router = APIRouter(prefix="/backends")
 
-    def find(name: str) -> Backend:
-        for backend in proxy.pool.backends:
-            if name in (views.backend_name(backend), backend.url):
-                return backend
-        raise HTTPException(404, f"no backend is named {name!r}: GET /v1/backends lists the names")
+    def set_enabled(pool: str | None, name: str, enabled: bool) -> views.BackendView:
+        found = find_backend(proxy, pool, name)
+        commands.set_enabled(*found, enabled)
+        return views.view_backend(*found)
 
     @router.get("")
-    async def list_backends() -> list[views.BackendView]:
-        return views.view_backends(proxy)
+    async def list_backends(pool: PoolName = None) -> list[views.BackendView]:
+        return views.view_backends(find_pool(proxy, pool))
 
     @router.post("", status_code=201)
-    async def add_backend(spec: BackendSpec) -> views.BackendView:
-        if spec.url in proxy.pool.backends.by_url:
+    async def add_backend(spec: BackendSpec, pool: PoolName = None) -> views.BackendView:
+        found = find_pool(proxy, pool)
+        if spec.url in found.backends.by_url:
             raise HTTPException(409, f"{spec.url} is a backend already")
-        commands.add_backend(spec)
-        return views.view_backend(proxy, proxy.pool.backends.by_url[spec.url])
+        commands.add_backend(found, spec)
+        return views.view_backend(found, found.backends.by_url[spec.url])
 
     @router.post("/{name:path}/drain")
-    async def drain_backend(name: str) -> views.BackendView:
+    async def drain_backend(name: str, pool: PoolName = None) -> views.BackendView:
         """Give it no more jobs. Its running jobs end, and its waiting ones go elsewhere."""
-        commands.set_enabled(find(name), False)
-        return views.view_backend(proxy, find(name))
+        return set_enabled(pool, name, False)
 
     @router.post("/{name:path}/enable")
-    async def enable_backend(name: str) -> views.BackendView:
-        commands.set_enabled(find(name), True)
-        return views.view_backend(proxy, find(name))
+    async def enable_backend(name: str, pool: PoolName = None) -> views.BackendView:
+        return set_enabled(pool, name, True)
 
     @router.delete("/{name:path}", status_code=204)
-    async def remove_backend(name: str) -> None:
+    async def remove_backend(name: str, pool: PoolName = None) -> None:
         """As for a drain, its running jobs end first."""
-        commands.remove_backend(find(name))
+        commands.remove_backend(*find_backend(proxy, pool, name))
 
     return router

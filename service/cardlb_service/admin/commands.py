@@ -8,14 +8,16 @@ from typing import Any
 from cardlb import InputError
 from cardlb.policies import check_queue, get_policy
 from cardlb_service.admin.request_log import RequestLog, open_log
-from cardlb_service.config.checks import check_servable
+from cardlb_service.config.checks import check_servable, in_two_pools
+from cardlb_service.config.routes import DEFAULT_POOL
 from cardlb_service.config.settings import BackendSpec, Config, Params
 from cardlb_service.forwarding.proxy import Proxy
 from cardlb_service.pool.backend import Backend
+from cardlb_service.pool.pool import Pool
 
 log = logging.getLogger("cardlb")
 
-_FIXED_AT_START = ("host", "port", "admin_host", "admin_port", "queue", "redis")
+_FIXED_AT_START = ("host", "port", "admin_host", "admin_port", "redis")
 
 
 class Commands:
@@ -32,49 +34,60 @@ class Commands:
             self._proxy.counts["reload_refused"] += 1
             log.warning("reload refused, the old config stays: %s", error)
             raise
-        log.info("reloaded: %s, %d backends", self._proxy.config.policy, len(self._proxy.pool.backends))
+        backends = sum(len(pool.backends) for pool in self._proxy.pools)
+        log.info("reloaded: %s, %d backends", self.summary(), backends)
 
-    def set_policy(self, policy: str, params: Params | None) -> None:
+    def summary(self) -> str:
+        config = self._proxy.config
+        return f"{len(config.pools) + bool(config.backends)} pools" if config.pools else config.policy
+
+    def set_policy(self, pool: Pool, policy: str, params: Params | None) -> None:
         """Pin `params`, or with None leave the thresholds to be learned."""
-        pool = self._proxy.pool
-        config = pool.settings
-        check_queue(get_policy(policy), config.queue == "worker")
-        pinned = {name: kept for name, kept in config.params.items() if name != policy}
+        settings = pool.settings
+        check_queue(get_policy(policy), settings.queue == "worker")
+        pinned = {name: kept for name, kept in settings.params.items() if name != policy}
         if params is not None:
-            if params != config.params.get(policy):
+            if params != settings.params.get(policy):
                 get_policy(policy).check(params.thresholds(), max(len(pool.dispatcher.workers), 1))
             pinned[policy] = params
-        self._change(policy=policy, params=pinned)
+        _change(pool, policy=policy, params=pinned)
+        whose = "policy" if pool.name == DEFAULT_POOL else f"policy of {pool.name}"
         log.info(
-            "policy set to %s, %s", policy, params.thresholds().as_json() if params else "nothing pinned"
+            "%s set to %s, %s", whose, policy, params.thresholds().as_json() if params else "nothing pinned"
         )
 
-    def add_backend(self, spec: BackendSpec) -> None:
-        if spec.url in self._proxy.pool.backends.addresses and spec.discover:
+    def add_backend(self, pool: Pool, spec: BackendSpec) -> None:
+        if spec.url in pool.backends.addresses and spec.discover:
             raise InputError(f"{spec.url} is known as a name with several addresses: list it in the config")
-        self._change(backends=[*self._proxy.pool.settings.backends, spec])
+        if holder := self._proxy.pools.holder(spec, besides=pool):
+            raise InputError(in_two_pools(spec.url, holder, pool.name))
+        backends = [*pool.settings.backends, spec]
+        pool.configure(
+            pool.settings.model_copy(update={"backends": backends}), self._proxy.pools.busy_besides(pool)
+        )
         log.info("backend %s added", spec.url)
 
-    def remove_backend(self, backend: Backend) -> None:
+    def remove_backend(self, pool: Pool, backend: Backend) -> None:
         if backend.origin != backend.url:
             raise InputError(f"it is an address of {backend.origin}: drain it, or take it out of that name")
-        self._change(
-            backends=[spec for spec in self._proxy.pool.settings.backends if spec.url != backend.url]
-        )
+        _change(pool, backends=[spec for spec in pool.settings.backends if spec.url != backend.url])
         log.info("backend %s removed", backend.url)
 
-    def set_enabled(self, backend: Backend, enabled: bool) -> None:
-        self._proxy.pool.backends.set_enabled(backend, enabled)
+    def set_enabled(self, pool: Pool, backend: Backend, enabled: bool) -> None:
+        pool.backends.set_enabled(backend, enabled)
         log.info("backend %s %s", backend.url, "enabled" if enabled else "drained")
 
-    def _change(self, **settings: Any) -> None:
-        self._proxy.pool.configure(self._proxy.pool.settings.model_copy(update=settings))
-
     def _apply(self, config: Config) -> None:
-        old, tls = self._proxy.config, config.tls
+        old = self._proxy.config
         changed = [name for name in _FIXED_AT_START if getattr(config, name) != getattr(old, name)]
-        changed += ["whether there is a tls.cert"] if bool(tls.cert) != bool(old.tls.cert) else []
-        changed += ["learning.state_file"] if config.learning.state_file != old.learning.state_file else []
+        changed += ["whether there is a tls.cert"] if bool(config.tls.cert) != bool(old.tls.cert) else []
+        for name, new in config.all_pools().items():
+            if pool := self._proxy.pools.by_name.get(name):
+                place, before = "" if name == DEFAULT_POOL else f"pools.{name}.", pool.settings
+                changed += [f"{place}queue"] * (new.queue != before.queue)
+                changed += [f"{place}learning.state_file"] * (
+                    new.learning.state_file != before.learning.state_file
+                )
         if changed:
             raise InputError(f"a change of {' and '.join(changed)} needs a restart")
         with contextlib.ExitStack() as undo:
@@ -83,3 +96,7 @@ class Commands:
             self._proxy.configure(config)
             undo.pop_all()
         self.request_log.switch(file)
+
+
+def _change(pool: Pool, **settings: Any) -> None:
+    pool.configure(pool.settings.model_copy(update=settings))

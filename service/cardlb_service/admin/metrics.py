@@ -9,9 +9,11 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
+from cardlb_service.admin.observers import ByPool
 from cardlb_service.admin.views import StateView, view_state
 from cardlb_service.forwarding.outcome import Outcome
 from cardlb_service.forwarding.proxy import Proxy
+from cardlb_service.pool.pool import Pool
 
 # By measured service time. Fixed bounds keep a series comparable while thresholds move.
 SIZE_CLASSES = ("0-10ms", "10-100ms", "100ms-1s", "1-10s", "10-100s", "100s+")
@@ -33,97 +35,112 @@ _BY_BACKEND = {
 _SHED = ("too_many_connections", "queue_full", "too_much_work", "queue_timeout", "buffers_full")
 
 
-class Metrics(Collector):
-    def __init__(self, proxy: Proxy) -> None:
-        self._proxy = proxy
-        self._statuses: Counter[int] = Counter()
-        self._buckets = np.zeros((len(_TIMES), len(SIZE_CLASSES), len(_BUCKETS) + 1), np.int64)
-        self._sums = np.zeros((len(_TIMES), len(SIZE_CLASSES)))
-        self._registry = CollectorRegistry()
-        self._registry.register(self)
-        ProcessCollector(registry=self._registry)
-        proxy.observers.append(self._observe)
+class _Requests:
+    """What has been counted of one pool's requests."""
 
-    def render(self) -> bytes:
-        self._proxy.flush()
-        return generate_latest(self._registry)
+    def __init__(self) -> None:
+        self.statuses: Counter[int] = Counter()
+        self.buckets = np.zeros((len(_TIMES), len(SIZE_CLASSES), len(_BUCKETS) + 1), np.int64)
+        self.sums = np.zeros((len(_TIMES), len(SIZE_CLASSES)))
 
-    def collect(self) -> Iterator[Metric]:
-        state = view_state(self._proxy)
-        yield from self._gauges(state)
-        yield from self._counters()
-        bounds = [*map(floatToGoString, _BUCKETS), "+Inf"]
-        for (name, meaning), buckets, sums in zip(_TIMES.items(), self._buckets, self._sums, strict=True):
-            family = HistogramMetricFamily(f"cardlb_{name}_seconds", meaning, labels=["size_class"])
-            for size_class, counts, total in zip(SIZE_CLASSES, buckets.cumsum(axis=1), sums, strict=True):
-                family.add_metric([size_class], list(zip(bounds, counts.tolist(), strict=True)), total)
-            yield family
-
-    def _observe(self, outcomes: list[Outcome]) -> None:
-        self._statuses.update([outcome.status for outcome in outcomes])
+    def observe(self, outcomes: list[Outcome]) -> None:
+        self.statuses.update([outcome.status for outcome in outcomes])
         served = [outcome for outcome in outcomes if outcome.served]
         received = np.array([outcome.received_at for outcome in served])
         started = np.array([outcome.started_at for outcome in served], np.float64)
         ended = np.array([outcome.ended_at for outcome in served])
         classes = np.searchsorted(SIZE_BOUNDS, ended - started)
         for index, seconds in enumerate((started - received, ended - started, ended - received)):
-            np.add.at(self._buckets[index], (classes, np.searchsorted(_BUCKETS, seconds)), 1)
-            np.add.at(self._sums[index], classes, seconds)
+            np.add.at(self.buckets[index], (classes, np.searchsorted(_BUCKETS, seconds)), 1)
+            np.add.at(self.sums[index], classes, seconds)
 
-    def _gauges(self, state: StateView) -> Iterator[Metric]:
-        yield GaugeMetricFamily("cardlb_outstanding_jobs", "Waiting and running jobs", state.outstanding)
-        yield GaugeMetricFamily("cardlb_queued_jobs", "Waiting jobs", state.waiting)
-        yield GaugeMetricFamily("cardlb_connections", "Open client connections", state.connections)
-        family = GaugeMetricFamily(
+
+class Metrics(Collector):
+    """The series of a named pool have the label `pool`, and those of the default one do not."""
+
+    def __init__(self, proxy: Proxy) -> None:
+        self._proxy, self._requests = proxy, ByPool(proxy, _Requests)
+        self._registry = CollectorRegistry()
+        self._registry.register(self)
+        ProcessCollector(registry=self._registry)
+
+    def render(self) -> bytes:
+        self._proxy.flush()
+        return generate_latest(self._registry)
+
+    def collect(self) -> Iterator[Metric]:
+        proxy = self._proxy
+        yield GaugeMetricFamily("cardlb_connections", "Open client connections", len(proxy.connections))
+        held = GaugeMetricFamily(
             "cardlb_buffer_bytes", "Bodies that wait, or have room kept", labels=["place"]
         )
-        family.add_metric(["memory"], self._proxy.buffers.memory)
-        family.add_metric(["disk"], self._proxy.buffers.disk)
-        yield family
-        family = GaugeMetricFamily("cardlb_info", "Always 1", labels=["policy", "version"])
-        family.add_metric([state.policy, state.version], 1)
-        yield family
-        if state.shared:
-            yield GaugeMetricFamily(
-                "cardlb_redis_up", "0 while serving from its own view", int(state.shared.connected)
-            )
-        if state.learning.load is not None:
-            yield GaugeMetricFamily(
-                "cardlb_load", "Share of the workers' capacity asked for", state.learning.load
-            )
-        if accuracy := state.learning.accuracy:
-            yield GaugeMetricFamily(
-                "cardlb_tag_correlation", "1 for exact tags, 0 for useless", accuracy.correlation
-            )
-        for field, (name, meaning) in _BY_BACKEND.items():
-            family = GaugeMetricFamily(f"cardlb_backend_{name}", meaning, labels=["backend"])
-            for backend in state.backends:
-                family.add_metric([backend.url], float(getattr(backend, field)))
-            yield family
-        thresholds = self._proxy.pool.dispatcher.thresholds
-        for name in ("size_cut", "work_limit"):
-            family = GaugeMetricFamily(f"cardlb_{name}_seconds", "A threshold in force", labels=["rank"])
-            for rank, seconds in enumerate(getattr(thresholds, f"{name}s", ()), start=1):
-                family.add_metric([str(rank)], seconds)
-            yield family
+        held.add_metric(["memory"], proxy.buffers.memory)
+        held.add_metric(["disk"], proxy.buffers.disk)
+        yield held
+        families: dict[str, Metric] = {}
+        for pool in proxy.pools:
+            requests, label = self._requests[pool], {} if pool is proxy.pool else {"pool": pool.name}
+            gauges = _gauges(view_state(proxy, pool), pool)
+            for family in (*gauges, *_counters(pool, requests), *_histograms(requests)):
+                samples, family.samples = family.samples, []
+                kept = families.setdefault(family.name, family)
+                kept.samples += [sample._replace(labels=sample.labels | label) for sample in samples]
+        yield from families.values()
 
-    def _counters(self) -> Iterator[Metric]:
-        family = CounterMetricFamily(
-            "cardlb_requests", "Ended requests; 499 is a client that left", labels=["code"]
-        )
-        for status, count in sorted(self._statuses.items()):
-            family.add_metric([str(status)], count)
+
+def _histograms(requests: _Requests) -> Iterator[Metric]:
+    bounds = [*map(floatToGoString, _BUCKETS), "+Inf"]
+    for (name, meaning), buckets, sums in zip(_TIMES.items(), requests.buckets, requests.sums, strict=True):
+        family = HistogramMetricFamily(f"cardlb_{name}_seconds", meaning, labels=["size_class"])
+        for size_class, counts, total in zip(SIZE_CLASSES, buckets.cumsum(axis=1), sums, strict=True):
+            family.add_metric([size_class], list(zip(bounds, counts.tolist(), strict=True)), total)
         yield family
-        errors = dict(self._proxy.counts)
-        yield CounterMetricFamily(
-            "cardlb_retries", "Requests sent to a second backend", errors.pop("retry", 0)
+
+
+def _gauges(state: StateView, pool: Pool) -> Iterator[Metric]:
+    yield GaugeMetricFamily("cardlb_outstanding_jobs", "Waiting and running jobs", state.outstanding)
+    yield GaugeMetricFamily("cardlb_queued_jobs", "Waiting jobs", state.waiting)
+    yield GaugeMetricFamily("cardlb_affinity_keys", "Keys that are bound to a backend", state.affinity_keys)
+    family = GaugeMetricFamily("cardlb_info", "Always 1", labels=["policy", "version"])
+    if any(each.name == pool.name for each in state.pools):
+        family.add_metric([state.policy, state.version], 1)
+    yield family
+    if state.shared:
+        yield GaugeMetricFamily(
+            "cardlb_redis_up", "0 while serving from its own view", int(state.shared.connected)
         )
-        shed = {cause: errors.pop(cause, 0) for cause in _SHED}
-        for name, meaning, counts in (
-            ("shed", "Refused for overload", shed),
-            ("errors", "Other faults", errors),
-        ):
-            family = CounterMetricFamily(f"cardlb_{name}", meaning, labels=["cause"])
-            for cause, count in sorted(counts.items()):
-                family.add_metric([cause], count)
-            yield family
+    if state.learning.load is not None:
+        yield GaugeMetricFamily(
+            "cardlb_load", "Share of the workers' capacity asked for", state.learning.load
+        )
+    if accuracy := state.learning.accuracy:
+        yield GaugeMetricFamily(
+            "cardlb_tag_correlation", "1 for exact tags, 0 for useless", accuracy.correlation
+        )
+    for field, (name, meaning) in _BY_BACKEND.items():
+        family = GaugeMetricFamily(f"cardlb_backend_{name}", meaning, labels=["backend"])
+        for backend in state.backends:
+            family.add_metric([backend.url], float(getattr(backend, field)))
+        yield family
+    for name in ("size_cut", "work_limit"):
+        family = GaugeMetricFamily(f"cardlb_{name}_seconds", "A threshold in force", labels=["rank"])
+        for rank, seconds in enumerate(getattr(pool.dispatcher.thresholds, f"{name}s", ()), start=1):
+            family.add_metric([str(rank)], seconds)
+        yield family
+
+
+def _counters(pool: Pool, requests: _Requests) -> Iterator[Metric]:
+    family = CounterMetricFamily(
+        "cardlb_requests", "Ended requests; 499 is a client that left", labels=["code"]
+    )
+    for status, count in sorted(requests.statuses.items()):
+        family.add_metric([str(status)], count)
+    yield family
+    errors = dict(pool.counts)
+    yield CounterMetricFamily("cardlb_retries", "Requests sent to a second backend", errors.pop("retry", 0))
+    shed = {cause: errors.pop(cause, 0) for cause in _SHED}
+    for name, meaning, counts in (("shed", "Refused for overload", shed), ("errors", "Other faults", errors)):
+        family = CounterMetricFamily(f"cardlb_{name}", meaning, labels=["cause"])
+        for cause, count in sorted(counts.items()):
+            family.add_metric([cause], count)
+        yield family

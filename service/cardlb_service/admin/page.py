@@ -4,6 +4,7 @@ import heapq
 import time
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from fastapi import FastAPI
 from fastapi.responses import FileResponse, JSONResponse
@@ -14,8 +15,11 @@ from cardlb_service.admin import views
 from cardlb_service.admin.live.queues import view_queues
 from cardlb_service.admin.live.sizes import Sizes
 from cardlb_service.admin.live.traffic import Traffic
+from cardlb_service.admin.lookup import PoolName, find_pool
+from cardlb_service.admin.observers import ByPool
 from cardlb_service.forwarding.proxy import Proxy
 from cardlb_service.pool.learning.runner import Change
+from cardlb_service.pool.pool import Pool
 
 MAX_BACKENDS = 24
 _MAX_CHANGES = 5
@@ -26,7 +30,8 @@ _STATIC = Path(__file__).with_name("static")
 
 
 def add_page(app: FastAPI, proxy: Proxy) -> None:
-    sizes, traffic = Sizes(proxy), Traffic(proxy)
+    sizes: WeakKeyDictionary[Pool, Sizes] = WeakKeyDictionary()
+    traffic = ByPool(proxy, lambda: Traffic(proxy.clock))
     app.mount("/static", StaticFiles(directory=_STATIC))
 
     @app.get("/", include_in_schema=False)
@@ -34,39 +39,43 @@ def add_page(app: FastAPI, proxy: Proxy) -> None:
         return FileResponse(_STATIC / "index.html")
 
     @app.get("/v1/live", include_in_schema=False)
-    async def live(backend: str = "") -> JSONResponse:
+    async def live(backend: str = "", pool: PoolName = None) -> JSONResponse:
         """The page's own data, outside the stable API: it changes whenever the page does."""
-        distribution = await sizes.view()
+        pools = views.view_pools(proxy)
+        shown = find_pool(proxy, pool or pools[0].name)
+        distribution = await sizes.setdefault(shown, Sizes()).view(shown)
         started = time.thread_time()
         view = {
-            **_summary(proxy),
-            "queues": view_queues(proxy.pool.dispatcher, proxy.clock()),
+            **_summary(shown),
+            "draining": proxy.draining,
+            "pools": [each.model_dump() for each in pools],
+            "queues": view_queues(shown.dispatcher, proxy.clock()),
             "sizes": distribution,
-            "traffic": traffic.view(),
-            "backends": _backends(proxy, backend),
-            "changes": [_change(change) for change in list(proxy.pool.learning.changes)[::-1][:_MAX_CHANGES]],
+            "traffic": traffic[shown].view(),
+            "backends": _backends(shown, backend),
+            "changes": [_change(change) for change in list(shown.learning.changes)[::-1][:_MAX_CHANGES]],
         }
         view["refresh_seconds"] = max(_REFRESH_SECONDS, (time.thread_time() - started) / _CPU_SHARE)
         return JSONResponse(view)
 
 
-def _summary(proxy: Proxy) -> dict[str, Any]:
+def _summary(pool: Pool) -> dict[str, Any]:
     """As /v1/state, without the parts that grow with the pool."""
-    dispatcher, shared = proxy.pool.dispatcher, views.view_shared(proxy)
+    dispatcher, shared = pool.dispatcher, views.view_shared(pool)
     return {
-        **views.view_policy(proxy).model_dump(exclude={"params"}),
-        "draining": proxy.draining,
+        **views.view_policy(pool).model_dump(exclude={"params"}),
+        "pool": pool.name,
         "outstanding": dispatcher.outstanding,
         "waiting": dispatcher.waiting,
-        "learning": views.view_learning(proxy).model_dump(include={"jobs", "load", "accuracy"}),
+        "learning": views.view_learning(pool).model_dump(include={"jobs", "load", "accuracy"}),
         "shared": shared and shared.model_dump(),
         "policies": {name: policy.summary for name, policy in POLICIES.items()},
     }
 
 
-def _backends(proxy: Proxy, search: str) -> dict[str, Any]:
+def _backends(pool: Pool, search: str) -> dict[str, Any]:
     """In the pool's order. If some must be left out, it is those that are in service."""
-    everyone = proxy.pool.backends
+    everyone = pool.backends
     found = [backend for backend in everyone if search in backend.url]
     in_service = [backend.enabled and backend.healthy for backend in found]
     shown = sorted(heapq.nsmallest(MAX_BACKENDS, range(len(found)), key=in_service.__getitem__))
@@ -74,7 +83,7 @@ def _backends(proxy: Proxy, search: str) -> dict[str, Any]:
         "count": len(everyone),
         "in_service": sum(backend.enabled and backend.healthy for backend in everyone),
         "found": len(found),
-        "shown": [views.view_backend(proxy, found[index]).model_dump() for index in shown],
+        "shown": [views.view_backend(pool, found[index]).model_dump() for index in shown],
     }
 
 

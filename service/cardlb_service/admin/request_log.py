@@ -58,8 +58,9 @@ class RequestLog:
             self._lose(len(outcomes), "the disk is too slow")
             return
         epoch = time.time() - self._proxy.clock()
+        named = bool(self._proxy.config.pools)
         text = "".join(
-            [_line(outcome, outcome.request, epoch) for outcome in outcomes if outcome.request]
+            [_line(each, each.request, epoch, named) for each in outcomes if each.request]
         ).encode()
         self._pending.append((self._writer.submit(_append, self._file, text), len(text), len(outcomes)))
 
@@ -79,7 +80,7 @@ def _text(raw: bytes | None) -> str | None:
     return None if raw is None else raw[:_TEXT_BYTES].decode(errors="backslashreplace")
 
 
-def _line(outcome: Outcome, request: RequestHead, epoch: float) -> str:
+def _line(outcome: Outcome, request: RequestHead, epoch: float, name_pool: bool) -> str:
     started_at = outcome.started_at
     entry = {
         "format_version": FORMAT_VERSION,
@@ -98,4 +99,6 @@ def _line(outcome: Outcome, request: RequestHead, epoch: float) -> str:
         "request_id": _text(request.fields.get(b"x-request-id")),
         "traceparent": _text(request.fields.get(b"traceparent")),
     }
+    if name_pool:
+        entry["pool"] = outcome.pool
     return json.dumps(entry, separators=(",", ":")) + "\n"

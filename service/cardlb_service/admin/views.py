@@ -8,6 +8,7 @@ from cardlb.learning.learner import Source
 from cardlb_service.forwarding.proxy import Proxy
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.learning.runner import Change
+from cardlb_service.pool.pool import Pool
 
 _VERSION = version("cardlb")
 
@@ -82,6 +83,16 @@ class SharedView(BaseModel):
     outstanding: int = Field(description="Of all replicas, when Redis last answered")
 
 
+class PoolView(BaseModel):
+    name: str
+    policy: str
+    ready: bool
+    backends: int
+    in_service: int = Field(description="The backends that are healthy and enabled")
+    outstanding: int
+    waiting: int
+
+
 class StateView(PolicyView):
     format_version: int = 1
     version: str = _VERSION
@@ -95,14 +106,18 @@ class StateView(PolicyView):
     learning: LearningView
     shared: SharedView | None = Field(description="Null without Redis")
     backends: list[BackendView]
+    pool: str = Field(description="The pool that all this is about, but for connections and draining")
+    affinity_keys: int
+    pools: list[PoolView] = Field(description="All of them; the default one only if it is in use")
 
 
 def backend_name(backend: Backend) -> str:
     return backend.url.removeprefix("http://").replace("https://", "https:")
 
 
-def view_backend(proxy: Proxy, backend: Backend) -> BackendView:
-    now, overrun = proxy.clock(), proxy.pool.dispatcher.overrun
+def view_backend(pool: Pool, backend: Backend) -> BackendView:
+    now, overrun = pool.clock(), pool.dispatcher.overrun
+    pinned = [job.size for job in pool.dispatcher.held_for(backend)]
     return BackendView(
         name=backend_name(backend),
         url=backend.url,
@@ -111,28 +126,28 @@ def view_backend(proxy: Proxy, backend: Backend) -> BackendView:
         trouble=backend.trouble,
         slots=backend.slots,
         speed=backend.speed,
-        jobs=backend.jobs,
-        waiting=sum(len(worker.line) for worker in backend.workers),
-        work=sum(worker.work(now, overrun) for worker in backend.workers),
+        jobs=pool.jobs_of(backend),
+        waiting=sum(len(worker.line) for worker in backend.workers) + len(pinned),
+        work=sum(worker.work(now, overrun) for worker in backend.workers) + sum(pinned) / backend.speed,
     )
 
 
-def view_backends(proxy: Proxy) -> list[BackendView]:
-    return [view_backend(proxy, backend) for backend in proxy.pool.backends]
+def view_backends(pool: Pool) -> list[BackendView]:
+    return [view_backend(pool, backend) for backend in pool.backends]
 
 
-def view_policy(proxy: Proxy) -> PolicyView:
-    dispatcher = proxy.pool.dispatcher
+def view_policy(pool: Pool) -> PolicyView:
+    dispatcher = pool.dispatcher
     return PolicyView(
         policy=dispatcher.policy.name,
         params=(dispatcher.thresholds and dispatcher.thresholds.as_json()) or None,
-        pinned=dispatcher.policy.name in proxy.pool.settings.params,
-        source=proxy.pool.learning.plan.choice.source,
+        pinned=dispatcher.policy.name in pool.settings.params,
+        source=pool.learning.plan.choice.source,
     )
 
 
-def view_learning(proxy: Proxy) -> LearningView:
-    learning = proxy.pool.learning
+def view_learning(pool: Pool) -> LearningView:
+    learning = pool.learning
     calibration = learning.plan.calibration
     return LearningView(
         jobs=learning.jobs,
@@ -145,8 +160,8 @@ def view_learning(proxy: Proxy) -> LearningView:
     )
 
 
-def view_shared(proxy: Proxy) -> SharedView | None:
-    if (shared := proxy.pool.shared) is None:
+def view_shared(pool: Pool) -> SharedView | None:
+    if (shared := pool.shared) is None:
         return None
     return SharedView(
         connected=shared.trouble is None,
@@ -157,17 +172,36 @@ def view_shared(proxy: Proxy) -> SharedView | None:
     )
 
 
-def view_state(proxy: Proxy) -> StateView:
+def view_pools(proxy: Proxy) -> list[PoolView]:
+    return [
+        PoolView(
+            name=pool.name,
+            policy=pool.dispatcher.policy.name,
+            ready=proxy.is_ready(pool),
+            backends=len(pool.backends),
+            in_service=sum(backend.enabled and backend.healthy for backend in pool.backends),
+            outstanding=pool.dispatcher.outstanding,
+            waiting=pool.dispatcher.waiting,
+        )
+        for pool in proxy.pools
+        if pool is not proxy.pool or pool.backends or not proxy.config.pools
+    ]
+
+
+def view_state(proxy: Proxy, pool: Pool) -> StateView:
     return StateView(
-        **dict(view_policy(proxy)),
-        acting_as=proxy.pool.dispatcher.acting.name,
-        queue=proxy.config.queue,
-        ready=proxy.pool.backends.ready and not proxy.draining,
+        **dict(view_policy(pool)),
+        acting_as=pool.dispatcher.acting.name,
+        queue=pool.settings.queue,
+        ready=proxy.is_ready(None if pool is proxy.pool else pool),
         draining=proxy.draining,
-        outstanding=proxy.pool.dispatcher.outstanding,
-        waiting=proxy.pool.dispatcher.waiting,
+        outstanding=pool.dispatcher.outstanding,
+        waiting=pool.dispatcher.waiting,
         connections=len(proxy.connections),
-        learning=view_learning(proxy),
-        shared=view_shared(proxy),
-        backends=view_backends(proxy),
+        learning=view_learning(pool),
+        shared=view_shared(pool),
+        backends=view_backends(pool),
+        pool=pool.name,
+        affinity_keys=len(proxy.router.affinities[pool]),
+        pools=view_pools(proxy),
     )

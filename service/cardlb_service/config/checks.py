@@ -5,6 +5,7 @@ from urllib.parse import urlsplit
 
 from cardlb import InputError
 from cardlb.policies import check_queue, get_policy
+from cardlb_service.config.routes import DEFAULT_POOL
 from cardlb_service.config.settings import Config, PoolSettings
 
 
@@ -16,7 +17,7 @@ def is_loopback(host: str) -> bool:
 
 
 def check_servable(config: Config) -> Config:
-    if not config.backends:
+    if not config.backends and not config.pools:
         raise InputError("no backends: give --backend URL, or list backends in the config")
     if config.admin_token is None and not is_loopback(config.admin_host):
         raise InputError(
@@ -24,8 +25,42 @@ def check_servable(config: Config) -> Config:
         )
     if config.port and (config.host, config.port) == (config.admin_host, config.admin_port):
         raise InputError(f"port and admin_port are both {config.port}: change one")
-    _check_pool(config, config)
+    pools = config.all_pools()
+    for name, pool in pools.items():
+        try:
+            if name != DEFAULT_POOL and not pool.backends:
+                raise InputError("it has no backends: list some, or remove the pool")
+            if pool.backends:
+                _check_pool(config, pool)
+        except InputError as error:
+            raise InputError(f"pool {name}: {error}" if config.pools else str(error)) from None
+    for number, route in enumerate(config.routes, start=1):
+        if not pools[route.pool].backends:
+            raise InputError(
+                f"route {number} goes to the pool {route.pool}, which has no backends: give it a pool"
+            )
+    _check_apart(pools)
     return config
+
+
+def _check_apart(pools: dict[str, PoolSettings]) -> None:
+    holders: dict[object, str] = {}
+    for name, pool in pools.items():
+        for spec in pool.backends:
+            if (other := holders.setdefault(spec.endpoint, name)) != name:
+                raise InputError(in_two_pools(spec.url, other, name))
+        path = pool.learning.state_file
+        if path and (other := holders.setdefault(path.resolve(), name)) != name:
+            raise InputError(
+                f"the pools {other} and {name} both have the state file {path}: give each its own"
+            )
+
+
+def in_two_pools(url: str, first: str, second: str) -> str:
+    return (
+        f"the backend {url} cannot be in both of the pools {first} and {second}, since each would take its "
+        "slots for its own: keep it in one, and send both kinds of request there with routes"
+    )
 
 
 def _check_pool(config: Config, pool: PoolSettings) -> None:

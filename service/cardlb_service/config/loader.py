@@ -15,7 +15,8 @@ from pydantic.fields import FieldInfo
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
 from cardlb import InputError
-from cardlb_service.config.settings import Config
+from cardlb_service.config.routes import Route
+from cardlb_service.config.settings import Config, PoolSettings
 
 MAX_FILE_BYTES = 16 * 2**20
 _MARKS = {
@@ -102,10 +103,20 @@ def _merge(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _describe(problem: Mapping[str, Any]) -> str:
-    place = ".".join(str(part) for part in problem["loc"] if part != "[key]")
+    parts = [part for part in problem["loc"] if part != "[key]"]
+    if parts[:1] == ["routes"] and len(parts) > 1:  # counted from 1, as people count their tables
+        parts = [f"routes[{parts[1] + 1}]", *(part for part in parts[2:] if isinstance(part, str))]
+    place = ".".join(map(str, parts))
     place = place if place.isprintable() else repr(place)
     if problem["type"] == "extra_forbidden":
-        close = difflib.get_close_matches(place, _setting_names(), n=1)
+        nested = len(problem["loc"]) > 2 and problem["loc"][0] in ("pools", "routes")
+        inner = ".".join(map(str, problem["loc"][2:])) if nested else place
+        model: type[BaseModel] = (
+            Config if not nested else Route if problem["loc"][0] == "routes" else PoolSettings
+        )
+        if nested and problem["loc"][0] == "pools" and inner in Config.model_fields:
+            return f"{place} is not a setting of a pool: move it to the top level, above every [table]"
+        close = difflib.get_close_matches(inner, _setting_names(model), n=1)
         return f"{place} is not a setting" + (f" (did you mean {close[0]}?)" if close else "")
     message = str(problem["msg"]).removeprefix("Value error, ")
     if problem["type"] not in ("value_error", "missing") and place not in ("admin_token", "redis"):
@@ -113,9 +124,9 @@ def _describe(problem: Mapping[str, Any]) -> str:
     return f"{place}: {message}" if place else message
 
 
-def _setting_names() -> list[str]:
-    names = list(Config.model_fields)
-    for name, field in Config.model_fields.items():
+def _setting_names(model: type[BaseModel] = Config) -> list[str]:
+    names = [field.alias or name for name, field in model.model_fields.items()]
+    for name, field in model.model_fields.items():
         if isinstance(field.default, BaseModel):
             names += [f"{name}.{inner}" for inner in type(field.default).model_fields]
     return names

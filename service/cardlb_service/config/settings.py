@@ -2,6 +2,8 @@
 
 import ipaddress
 import math
+import os
+import re
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -9,9 +11,7 @@ from urllib.parse import urlsplit
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     IPvAnyNetwork,
     SecretStr,
@@ -21,9 +21,19 @@ from pydantic import (
 
 from cardlb import Thresholds
 from cardlb.policies import get_policy
+from cardlb_service.config.routes import DEFAULT_POOL, Route
+from cardlb_service.config.section import Section
 
 FORMAT_VERSION = 1
 KIB, MIB, GIB = 2**10, 2**20, 2**30
+MOST_POOLS = 100  # each keeps its own recent jobs, which take 8 MB
+_SOCKET_PATH_BYTES = 107
+# These guard what all pools share, or apply before a request's pool is known.
+_NOT_OF_A_POOL = {
+    "limits": {"head_bytes", "connections", "reply_buffer_bytes", "memory_bytes", "disk_bytes", "json_bytes"},
+    "timeouts": {"head", "idle", "drain"},
+    "tls": {"cert", "key"},
+}
 
 Seconds = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(ge=1)]
@@ -32,10 +42,6 @@ Port = Annotated[int, Field(ge=0, le=65535)]
 PolicyName = Annotated[str, AfterValidator(lambda name: get_policy(name).name)]
 # JSON has no infinity, so null stands for it.
 Threshold = Annotated[float, BeforeValidator(lambda value: math.inf if value is None else value), Field(ge=0)]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, str_strip_whitespace=True)
 
 
 class BackendSpec(Section):
@@ -54,23 +60,46 @@ class BackendSpec(Section):
     @field_validator("url")
     @classmethod
     def _normalise(cls, url: str) -> str:
+        if url.startswith("unix:") and not url[5:].isdigit():  # else it is a host and its port
+            return _unix_url(url)
         parts = urlsplit(url if "://" in url else f"http://{url}")
         plain = url.isascii() and url.isprintable() and " " not in url
         if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0 or not plain:
-            raise ValueError(f"{url!r} is not a backend URL: write http://HOST:PORT or https://HOST:PORT")
+            raise ValueError(
+                f"{url!r} is not a backend URL: write http://HOST:PORT, https://HOST:PORT or unix:PATH"
+            )
         if parts.path.strip("/") or parts.query or parts.fragment or "@" in parts.netloc:
             raise ValueError("requests are forwarded as they are, so drop the URL's path, query and user")
         parts.hostname.encode("idna")  # raises on an empty or overlong label
         return f"{parts.scheme}://{parts.netloc.lower()}"
 
     @property
+    def socket_path(self) -> str | None:
+        return self.url[5:] if self.url.startswith("unix:") else None
+
+    @property
+    def endpoint(self) -> tuple[str, int]:
+        """The same for the usual spellings of one server."""
+        parts = urlsplit(self.url)
+        host = "127.0.0.1" if parts.hostname == "localhost" else parts.hostname or ""
+        return self.socket_path or host, parts.port or (443 if parts.scheme == "https" else 80)
+
+    @property
     def discoverable(self) -> bool:
-        host = urlsplit(self.url).hostname or ""
+        host = urlsplit(self.url).hostname or "localhost"
         try:
             ipaddress.ip_address(host)
         except ValueError:
             return self.discover and host != "localhost"
         return False
+
+
+def _unix_url(url: str) -> str:
+    given = url[5:].removeprefix("//")
+    path = "/" + os.path.abspath(given).lstrip("/")  # noqa: PTH100  # a link may be pointed elsewhere later
+    if not given or not path.isprintable() or len(path.encode()) > _SOCKET_PATH_BYTES:
+        raise ValueError(f"{url!r} needs the path of a socket, of at most {_SOCKET_PATH_BYTES} bytes in full")
+    return f"unix:{path}"
 
 
 class Params(Section):
@@ -144,6 +173,8 @@ class Limits(Section):
     reply_buffer_bytes: Annotated[int, Field(ge=KIB, le=GIB)] = 4 * MIB  # a reader may lag by this much
     memory_bytes: Annotated[int, Field(ge=0)] = 128 * MIB  # for the buffers of all connections together
     disk_bytes: Annotated[int, Field(ge=0)] = 8 * GIB  # for what does not fit there; 0 for no files
+    json_bytes: Annotated[int, Field(ge=0, le=GIB)] = 32 * MIB  # of a body that a route must look into
+    affinity_keys: Count = 100_000  # about 25 MB; the longest unused goes first
 
 
 class Timeouts(Section):
@@ -158,6 +189,7 @@ class Timeouts(Section):
     abandoned: Seconds = 3  # an endless stream must not hold a worker once its client is gone
     backend_idle: Seconds = 1  # below gunicorn's 2 s and uvicorn's 5 s, so that we close first
     drain: Seconds = 300
+    affinity: Seconds = 86_400  # from a key's last use
 
 
 class Health(Section):
@@ -188,6 +220,13 @@ class Tls(Section):
         return self
 
 
+def check_pool_name(name: str) -> str:
+    """It goes into a file's name, Redis's keys and URLs."""
+    if not re.fullmatch(r"[A-Za-z0-9_][-A-Za-z0-9_.]{0,63}", name):
+        raise ValueError(f"{name!r:.70} cannot name a pool: use up to 64 letters, digits and _ - .")
+    return name
+
+
 class PoolSettings(Section):
     backends: list[BackendSpec] = []
     policy: PolicyName = "card"
@@ -197,6 +236,7 @@ class PoolSettings(Section):
     queue: Literal["proxy", "worker"] = "proxy"
     discovery_interval: Annotated[float, Field(ge=0.1)] = 5
     backend_header: bool = True
+    host_header: Literal["client", "backend"] = "client"
     size: Size = Size()
     learning: Learning = Learning()
     limits: Limits = Limits()
@@ -237,7 +277,7 @@ class PoolSettings(Section):
 
 
 class Config(PoolSettings):
-    """The settings of the process, and those of its pool."""
+    """The settings of the process, those of the default pool, and the other pools with their routes."""
 
     format_version: int = FORMAT_VERSION
     redis: SecretStr | None = None  # its URL may hold a password
@@ -249,6 +289,51 @@ class Config(PoolSettings):
     trusted_proxies: list[IPvAnyNetwork] = []
     request_log: Path | None = None
     temp_dir: Path | None = None  # the system's unless given
+    pools: Annotated[dict[str, PoolSettings], Field(max_length=MOST_POOLS)] = {}  # as given; see `pool`
+    routes: list[Route] = []  # the first that matches wins
+
+    def pool(self, name: str) -> PoolSettings:
+        """A pool's settings, with what it takes from the top level."""
+        top = PoolSettings.model_construct(
+            **{field: getattr(self, field) for field in PoolSettings.model_fields}
+        )
+        if name == DEFAULT_POOL:
+            return top
+        path, learning = self.learning.state_file, self.learning
+        if path is not None:
+            learning = learning.model_copy(
+                update={"state_file": path.parent / f"{path.stem}.{name}{path.suffix}"}
+            )
+        return top.model_copy(update={"backends": [], "params": {}, "learning": learning}).overlaid(
+            self.pools[name]
+        )
+
+    def all_pools(self) -> dict[str, PoolSettings]:
+        return {name: self.pool(name) for name in (DEFAULT_POOL, *self.pools)}
+
+    @field_validator("pools")
+    @classmethod
+    def _check_pools(cls, pools: dict[str, PoolSettings]) -> dict[str, PoolSettings]:
+        for name, pool in pools.items():
+            check_pool_name(name)
+            if name == DEFAULT_POOL:
+                raise ValueError(f"the top level is the pool {DEFAULT_POOL}: move its settings there")
+            for section, shared in _NOT_OF_A_POOL.items():
+                for setting in sorted(shared & getattr(pool, section).model_fields_set):
+                    raise ValueError(
+                        f"{name} cannot have its own {section}.{setting}: set it at the top level"
+                    )
+        return pools
+
+    @model_validator(mode="after")
+    def _check_routes(self) -> Self:
+        names = [DEFAULT_POOL, *self.pools]
+        for number, route in enumerate(self.routes, start=1):
+            if route.pool not in names:
+                raise ValueError(
+                    f"route {number} names the pool {route.pool!r:.70}: the pools are {', '.join(names)}"
+                )
+        return self
 
     @field_validator("format_version")
     @classmethod

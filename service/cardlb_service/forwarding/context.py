@@ -1,6 +1,5 @@
 """What every connection and exchange works with."""
 
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from ssl import SSLContext
@@ -11,6 +10,7 @@ from cardlb_service.forwarding.dialer import Dialer
 from cardlb_service.forwarding.outbox import Outbox
 from cardlb_service.forwarding.outcome import Outcome
 from cardlb_service.pool.pool import Pool
+from cardlb_service.routing.router import Router
 
 
 @dataclass(slots=True)
@@ -20,8 +20,8 @@ class Context:
     buffers: Buffers
     outbox: Outbox
     dialer: Dialer
-    pool: Pool
-    counts: Counter[str]  # of the faults that belong to no pool
+    router: Router
+    default_pool: Pool  # it also counts the requests that reach no pool
     listener_tls: SSLContext | None = None
     connection_limit: int = 0
     draining: bool = False

@@ -53,7 +53,10 @@ class Dialer:
         tls = TlsSession(self.trust[settings.tls.backend_ca], backend.hostname) if backend.secure else None
         upstream, loop = Upstream(self._buffers, self._outbox, tls), asyncio.get_running_loop()
         async with asyncio.timeout(timeout):
-            await loop.create_connection(lambda: upstream, backend.address, backend.port)
+            if path := backend.spec.socket_path:
+                await loop.create_unix_connection(lambda: upstream, path)
+            else:
+                await loop.create_connection(lambda: upstream, backend.address, backend.port)
             try:
                 await upstream.shake_hands()
             except BaseException:

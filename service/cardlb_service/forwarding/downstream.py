@@ -168,7 +168,7 @@ class Downstream(Sender):
         if (undelivered or self.awaits_close) and now < self._moved_at + timeouts.send:
             self.deadline = now + 1  # it is still reading its last reply
         elif undelivered:
-            self._context.counts["send_timeout"] += 1
+            self._context.default_pool.counts["send_timeout"] += 1
             self.abort()
         elif self._heads.started and not self._closing:
             self._refuse(
@@ -210,7 +210,7 @@ class Downstream(Sender):
         self.recount()
 
     def _refuse(self, refusal: Refusal) -> None:
-        self._context.counts[refusal.cause] += 1
+        self._context.default_pool.counts[refusal.cause] += 1
         self._heads = HeadReader(0)
         self._count_head(0)
         self.write(refusal.render())

@@ -1,12 +1,11 @@
 """One request, from its head to its last byte. Every path ends in `_finish`, once."""
 
 import asyncio
-import errno
 import math
 from collections.abc import Iterator
 from typing import Protocol
 
-from cardlb_service.forwarding import deadlines, retries, tcp
+from cardlb_service.forwarding import deadlines, intake, retries, tcp
 from cardlb_service.forwarding.context import Context
 from cardlb_service.forwarding.outcome import CLIENT_LEFT, Outcome
 from cardlb_service.forwarding.phases import (
@@ -23,13 +22,12 @@ from cardlb_service.forwarding.upload import PROGRESS_BYTES, Upload
 from cardlb_service.forwarding.upstream import Upstream
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.ticket import Ticket
-from cardlb_service.sizing.sizer import Tag
+from cardlb_service.routing import keys
+from cardlb_service.routing.router import Examined, Route
 from cardlb_service.wire.heads import RequestHead
 from cardlb_service.wire.refusal import Refusal
 from cardlb_service.wire.replies import Relay
 from cardlb_service.wire.requests import Origin
-
-_WORKER_FAULTS = frozenset([500, 502, 503, 504])
 
 
 class Client(Protocol):
@@ -52,14 +50,18 @@ class Exchange:
 
     # Slots make attributes quicker to read, which counts here.
     __slots__ = (
-        "_backend_at", "_client_at", "_context", "_failed_connects", "_left_at", "_live", "_origin", "_pool",
-        "_queued_at", "_read_mark", "_received_at", "_request", "_retries", "_task", "backend", "client",
-        "deadline", "phase", "relay", "ticket", "tunnel", "upload", "upstream", "wants_input",
+        "_backend_at", "_client_at", "_context", "_cookie", "_failed_connects", "_key", "_left_at", "_live",
+        "_origin", "_pool", "_queued_at", "_read_mark", "_received_at", "_request", "_retries", "_route",
+        "_task", "backend", "client", "deadline", "phase", "relay", "ticket", "tunnel", "upload", "upstream",
+        "wants_input",
     )  # fmt: skip
 
     def __init__(self, context: Context, live: set["Exchange"], client: Client, request: RequestHead) -> None:
         self._context, self._live, self._request, self._origin = context, live, request, client.origin
-        self._pool = context.pool
+        self._pool = context.default_pool  # until its own is known
+        self._route: Route | None = None
+        self._key: bytes | None = None  # for affinity
+        self._cookie = b""  # a field for the reply
         self.phase = READING
         self.client: Client | None = client  # until it leaves
         self.upload: Upload | None = None
@@ -80,13 +82,13 @@ class Exchange:
         try:
             if request.method == b"CONNECT":
                 raise Refusal(501, "connect", "this is a reverse proxy, which does not serve CONNECT")
-            if request.connection and request.is_websocket:
-                self.tunnel = True
-                self._send(self._pool.least_busy(), self._received_at)
-            elif request.length or request.chunked:
-                self._begin_upload()
+            has_body, router = bool(request.length or request.chunked), self._context.router
+            if route := router.match(request, has_body):
+                self._route, self._pool = route, route.pool
+            if has_body:
+                self._begin_upload(route)
             else:
-                self._enqueue(self._pool.sizer.find_tag(request, None, request.length), self._received_at)
+                self._dispatch(router.examine(request, route, None, request.length), self._received_at)
         except Refusal as refusal:
             self.refuse(refusal)
 
@@ -111,7 +113,7 @@ class Exchange:
             if self.upstream is not None:
                 self.upstream.write(data)
             elif self.phase is READING and upload is not None and upload.ready:
-                self._examine(upload, now)
+                self._examine(now)
         except Refusal as refusal:
             self.refuse(refusal)
         else:
@@ -159,10 +161,27 @@ class Exchange:
         self._backend_at = self._context.clock()
         if self.phase is RUNNING and relay.status:
             self._enter(RELAYING)
-            if relay.status == 101 and client is not None:
-                self.wants_input = True
-                client.read_ahead()
+            self._remember(relay)
+            if relay.status == 101:
+                self._open_tunnel()
+                return
         self._flow()
+
+    def _open_tunnel(self) -> None:
+        """Only now is it known to be a WebSocket and no job, so only now is its slot given back."""
+        self.tunnel = self.wants_input = True
+        if (ticket := self.ticket) is not None:
+            self.ticket = None
+            self._pool.release(ticket, self._context.clock())
+        if self.client is None or self.client.half_closed:
+            self._finish(CLIENT_LEFT)
+        else:
+            self.client.read_ahead()
+            self._flow()
+
+    def _remember(self, relay: Relay) -> None:
+        if self._route is not None and self._route.remember and self.backend is not None:
+            self._route.learn_keys(relay, self.backend)
 
     def backend_closed(self, clean: bool) -> None:
         assert self.relay is not None
@@ -182,11 +201,9 @@ class Exchange:
 
     # Reading
 
-    def _begin_upload(self) -> None:
-        request, pool = self._request, self._pool
-        pool.sizer.read_header(request)  # what can be refused now is, before the body is sent
-        pool.admit(0.0)
-        self.upload = Upload(request, pool.settings.limits, self._context.buffers, self._disk_changed)
+    def _begin_upload(self, route: Route | None) -> None:
+        request, context = self._request, self._context
+        self.upload = intake.open_upload(context.router, context.buffers, request, route, self._disk_changed)
         self.wants_input = True
         expects = request.fields.get(b"expect", b"").lower() == b"100-continue"
         if expects and not request.http10 and self.client is not None:
@@ -202,51 +219,80 @@ class Exchange:
             if self.upstream is not None:
                 upload.send_on(self.upstream)
             elif self.phase is READING and self._task is None and upload.ready:
-                self._examine(upload, self._context.clock())
+                self._examine(self._context.clock())
         except Refusal as refusal:
             self.refuse(refusal)
         else:
             self._flow()
 
-    def _examine(self, upload: Upload, now: float) -> None:
-        sizer, request = self._pool.sizer, self._request
-        length = upload.received if upload.done else request.length
-        if not (upload.done and sizer.reads_body(request, upload.received)):
-            self._enqueue(sizer.find_tag(request, None, length), now)
-        elif upload.spool.on_disk:
-            self._task = asyncio.create_task(self._examine_on_disk(upload))
+    def _examine(self, now: float) -> None:
+        if found := intake.examine(self._context.router, self._request, self._route, self.upload):
+            self._dispatch(found, now)
         else:
-            self._enqueue(sizer.find_tag(request, upload.spool.contents(), length), now)
+            self._task = asyncio.create_task(self._examine_on_disk())
 
-    async def _examine_on_disk(self, upload: Upload) -> None:
-        sizer, request = self._pool.sizer, self._request
+    async def _examine_on_disk(self) -> None:
+        assert self.upload is not None
         try:
             try:
-                found = await upload.spool.examine(lambda body: sizer.find_tag(request, body, len(body)))
+                found = await intake.examine_on_disk(
+                    self._context.router, self._request, self._route, self.upload
+                )
             finally:
                 self._task = None
-            self._enqueue(found, self._context.clock())
+            self._dispatch(found, self._context.clock())
         except Refusal as refusal:
             self.refuse(refusal)
 
     # Waiting and connecting
 
-    def _enqueue(self, found: Tag, now: float) -> None:
-        pool, (kind, tag) = self._pool, found
-        ticket = self.ticket = Ticket(pool.sizer.seconds(kind, tag), self._send, kind, tag)
-        pool.admit(ticket.size)
-        self._wait(ticket, now)
+    def leave_empty_pool(self) -> None:
+        """After a reload, a job whose pool has lost all its backends is routed afresh."""
+        if self.phase is WAITING and not self._pool.backends:
+            now = self._context.clock()
+            self._let_go(now)
+            self._enter(READING)
+            self._route = self.ticket = None
+            try:
+                self._examine(now)
+            except Refusal as refusal:
+                self.refuse(refusal)
+
+    def _dispatch(self, found: Examined, now: float) -> None:
+        route, self._key, (kind, tag) = found
+        if route.generation != self._context.router.generation:  # a reload came while its body did
+            self._route = None
+            self._examine(now)
+            return
+        self._route, pool = route, route.pool
+        self._pool = pool
+        if self.upload is not None:
+            self.upload.join(pool.settings.limits, pool.share)
+        if self._key is None and route.key_source == "cookie":
+            self._key, self._cookie = keys.new_cookie(self._origin.secure)
+        if route.slot:
+            self.ticket = Ticket(pool.sizer.seconds(kind, tag), self._send, kind, tag)
+            pool.admit(self.ticket.size)
+        self._seek_backend(route, now)
         if self.client is not None and self.client.half_closed:
             self.client_half_closed()
 
-    def _wait(self, ticket: Ticket, now: float) -> None:
+    def _seek_backend(self, route: Route, now: float) -> None:
+        pool, ticket, key = route.pool, self.ticket, self._key
+        if ticket is None:
+            self._send(route.affinity.backend_for(key) if key else pool.least_busy(), now)
+            return
+        if key:
+            route.affinity.pin(ticket, key)
         self._enter(WAITING)
-        self._queued_at, self.deadline = now, now + self._pool.settings.timeouts.queue
-        self._pool.submit(ticket, now)
+        self._queued_at, self.deadline = now, now + pool.settings.timeouts.queue
+        pool.submit(ticket, now)
 
     def _send(self, backend: Backend, now: float) -> None:
         self.backend = backend
         backend.active += 1
+        if self._key:
+            self._settle(backend)
         upstream = self._context.dialer.take(backend, now)
         if upstream is None:
             self._enter(CONNECTING)
@@ -254,6 +300,10 @@ class Exchange:
             self._task = asyncio.create_task(self._connect(backend))
         else:
             self._run(backend, upstream, now)
+
+    def _settle(self, backend: Backend | None) -> None:
+        if self._route is not None and self.ticket is not None:
+            self._route.affinity.settle(self.ticket, backend)
 
     async def _connect(self, backend: Backend) -> None:
         settings = self._pool.settings
@@ -271,9 +321,11 @@ class Exchange:
         settings = self._pool.settings
         self.upstream, upstream.listener = upstream, self
         name = backend.name_field if settings.backend_header else b""
-        self.relay = Relay(self._request, name, settings.limits.head_bytes)
+        self.relay = Relay(self._request, name + self._cookie, settings.limits.head_bytes)
+        if self._route is not None and self._route.remember:
+            self.relay.copy = bytearray()
         self._client_at = self._backend_at = now
-        head = self._origin.forward(self._request, backend.authority)
+        head = self._origin.forward(self._request, backend.authority, settings.host_header == "backend")
         if self.upload is None:
             upstream.write(head)
             self.deadline = 0.0
@@ -318,19 +370,17 @@ class Exchange:
             yield deadlines.ABANDONED, self._left_at if client is None else self._backend_at
 
     def _connect_failed(self, backend: Backend, error: OSError) -> None:
-        if error.errno in (errno.EMFILE, errno.ENFILE, errno.EADDRNOTAVAIL):
-            self.refuse(Refusal(503, "out_of_sockets", f"the proxy cannot open a socket: {error.strerror}"))
+        refusal, reason = retries.explain(error)
+        if reason is None:
+            self.refuse(refusal)
             return
-        timed_out = isinstance(error, TimeoutError)
-        reason = "timed out (timeouts.connect)" if timed_out else error.strerror or error
         self._context.dialer.drop(backend)
         self._pool.backends.report_unreachable(backend, f"cannot connect: {reason}")
         self._failed_connects += 1
         if self._can_resend() and retries.may_reconnect(self._pool, self._failed_connects):
             self._try_again()
         else:
-            detail = f"cannot connect to a backend: {reason}"
-            self.refuse(Refusal(504 if timed_out else 502, "connect_failed", detail))
+            self.refuse(refusal)
 
     def _backend_broke(self) -> None:
         assert self.backend is not None
@@ -353,14 +403,13 @@ class Exchange:
         return upload is None or upload.replayable
 
     def _try_again(self) -> None:
-        now, ticket = self._context.clock(), self.ticket
+        assert self._route is not None
+        now = self._context.clock()
         self._pool.counts["retry"] += 1
         self._let_go(now)
-        if ticket is None:
-            self._send(self._pool.least_busy(), now)
-        else:
-            ticket.repeated = True
-            self._wait(ticket, now)
+        if self.ticket is not None:
+            self.ticket.repeated = True
+        self._seek_backend(self._route, now)
         self._flow()
 
     # Endings
@@ -387,10 +436,9 @@ class Exchange:
             until = self._context.clock() + pool.settings.timeouts.backend_idle
             self._context.dialer.keep(backend, upstream, until)
             self.upstream = None
-        if relay.status in _WORKER_FAULTS:
-            pool.backends.report_error(backend, str(relay.status))
-        else:
-            pool.backends.report_success(backend)
+        self._remember(relay)
+        if self.ticket is not None:  # a cheap page says nothing of whether a worker can do its jobs
+            pool.backends.report_status(backend, relay.status)
         self._finish(relay.status, relay.keep_client)
 
     def _finish(self, status: int, keep_alive: bool = False, error: str | None = None) -> None:
@@ -407,7 +455,8 @@ class Exchange:
             client.end_exchange(keep_alive, now)
         request = self._request if context.config.request_log else None
         tag, size, started_at = (ticket.tag, ticket.size, ticket.started_at) if ticket else (None, 0.0, None)
-        values = request, backend, status, error, tag, size, self._retries, self._received_at, started_at, now
+        pool, tries, began = self._pool.name, self._retries, self._received_at
+        values = pool, request, backend, status, error, tag, size, tries, began, started_at, now
         context.outcomes.append(tuple.__new__(Outcome, values))  # at half the cost of Outcome(...)
 
     def _let_go(self, now: float, served: bool = False) -> None:
@@ -423,6 +472,8 @@ class Exchange:
             self.backend.finished += 1
         self.backend = self.relay = None
         if self.ticket is not None:
+            if self._key:
+                self._settle(None)
             self._pool.release(self.ticket, now, served)
 
     def _enter(self, phase: Phase) -> None:

@@ -11,6 +11,7 @@ CLIENT_LEFT = 499  # nginx's code for it, in the log and the metrics only
 class Outcome(NamedTuple):
     """A finished request. Times are on the proxy's clock."""
 
+    pool: str
     request: RequestHead | None  # only for the request log
     backend: Backend | None
     status: int

@@ -17,10 +17,11 @@ class Phase(Enum):
 # An enum's members are slow to look up.
 READING, WAITING, CONNECTING, RUNNING, RELAYING, DONE = Phase
 
-# Without a slot it skips WAITING, and with an idle connection CONNECTING. Moves back are retries.
+# Without a slot it skips WAITING, and with an idle connection CONNECTING. Moves back are retries,
+# but for the one to READING, which is for a job whose pool a reload has taken away.
 MOVES = {
     READING: (WAITING, CONNECTING, RUNNING, DONE),
-    WAITING: (CONNECTING, RUNNING, DONE),
+    WAITING: (CONNECTING, RUNNING, DONE, READING),
     CONNECTING: (RUNNING, DONE, WAITING, CONNECTING),
     RUNNING: (RELAYING, DONE, WAITING, CONNECTING, RUNNING),
     RELAYING: (DONE,),

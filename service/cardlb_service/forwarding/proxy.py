@@ -14,9 +14,9 @@ from cardlb_service.forwarding.downstream import Clients, Downstream
 from cardlb_service.forwarding.outbox import Outbox
 from cardlb_service.forwarding.outcome import Outcome
 from cardlb_service.forwarding.probes import HttpProber
-from cardlb_service.pool.learning.tuner import TunerProcess
 from cardlb_service.pool.pool import Pool
-from cardlb_service.pool.redis.link import Link
+from cardlb_service.pool.pools import Pools
+from cardlb_service.routing.router import Router
 from cardlb_service.wire.refusal import Refusal
 
 _BUSY_TICK_REQUESTS = 100
@@ -26,11 +26,12 @@ _REVIEW_SECONDS = 0.25
 class Proxy:
     def __init__(self, config: Config, clock: Callable[[], float] = time.monotonic) -> None:
         self.clock, self.buffers, outbox = clock, Buffers(), Outbox()
-        dialer, self._tuner = Dialer(self.buffers, outbox), TunerProcess()
-        link = Link(config.redis.get_secret_value()) if config.redis else None
-        self.pool = Pool(config, clock, HttpProber(dialer), self._tuner, link)
+        dialer = Dialer(self.buffers, outbox)
+        self.pools = Pools(clock, HttpProber(dialer))
+        self.pools.configure(config)
+        self.router, self.pool = Router(self.pools), self.pools.default
         self.counts = self.pool.counts
-        self._context = Context(config, clock, self.buffers, outbox, dialer, self.pool, self.counts)
+        self._context = Context(config, clock, self.buffers, outbox, dialer, self.router, self.pool)
         self._clients = Clients()
         self.connections, self.exchanges = self._clients.connections, self._clients.exchanges
         # Each is given the requests that ended since the last tick, which keeps its work off their path.
@@ -50,6 +51,11 @@ class Proxy:
     def connection_limit(self) -> int:
         return self._context.connection_limit
 
+    def is_ready(self, pool: Pool | None = None) -> bool:
+        """With no pool named, the default one or, if it has no backends, any."""
+        pools = [pool or self.pool] if pool or self.pool.settings.backends else self.pools
+        return not self.draining and any(each.backends.ready for each in pools)
+
     def accept(self) -> Downstream:
         return Downstream(self._context, self._clients)
 
@@ -57,18 +63,23 @@ class Proxy:
         """If it raises InputError, nothing has changed."""
         context = self._context
         listener_tls, folder = listener_context(config.tls), find_temp_dir(config)
-        trust = {config.tls.backend_ca: backend_context(config.tls)}
-        context.dialer.trust |= trust
+        pools = config.all_pools().values()
+        context.dialer.trust |= {tls.backend_ca: backend_context(tls) for tls in {pool.tls for pool in pools}}
+        self.pools.configure(config)
+        self.router.configure(config)
         context.config, context.listener_tls = config, listener_tls
-        self.pool.configure(config)
         # Each client may need a second descriptor, for its backend.
         descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-        spare = descriptors // 2 if config.queue == "worker" else min(config.workers + 128, descriptors // 2)
-        context.connection_limit = min(config.limits.connections, descriptors - spare)
-        self.buffers.configure(config, folder, descriptors - spare)
-
-    async def start(self) -> None:
-        await self.pool.start()
+        workers = sum(pool.workers if pool.queue == "proxy" else descriptors for pool in pools)
+        for_clients = descriptors - min(workers + 128, descriptors // 2)
+        context.connection_limit = min(config.limits.connections, for_clients)
+        self.buffers.configure(config, folder, for_clients)
+        alone = sum(bool(pool.backends) for pool in pools) < 2
+        totals = context.connection_limit, self.buffers.disk_limit or config.limits.memory_bytes / 2
+        for pool in self.pools:
+            pool.share.resize(*((math.inf, math.inf) if alone else totals))
+        for exchange in list(self.exchanges):
+            exchange.leave_empty_pool()
 
     def tick(self) -> None:
         """One sweep serves all time-outs, which costs far less than a timer for each request."""
@@ -82,7 +93,8 @@ class Proxy:
                 exchange.expire(now)
         for connection in [connection for connection in self.connections if connection.deadline <= now]:
             connection.expire(now)
-        self.pool.tick(now)
+        self.pools.tick(now)
+        self.router.tick(now)
         context.dialer.expire(now)
         context.outbox.batching = len(context.outcomes) > _BUSY_TICK_REQUESTS and len(self.connections) > 4
         self.flush()
@@ -115,8 +127,7 @@ class Proxy:
         for connection in list(self.connections):
             connection.abort()
         self.flush()
-        await self.pool.close()
-        self._tuner.close()
+        await self.pools.close()
         self.buffers.close()
 
 

@@ -6,8 +6,10 @@ from cardlb_service.config.settings import Limits
 from cardlb_service.forwarding.buffers import SMALL_BYTES, Buffers
 from cardlb_service.forwarding.connection import Connection
 from cardlb_service.forwarding.spool import Spool
+from cardlb_service.pool.share import Share
 from cardlb_service.wire.bodies import ChunkedBody, FixedBody, as_chunks
 from cardlb_service.wire.heads import RequestHead
+from cardlb_service.wire.json_fields import may_be_object
 from cardlb_service.wire.refusal import Refusal
 
 PROGRESS_BYTES = 64 * 1024  # a client that holds a worker or a file must move this much in each time-out
@@ -18,19 +20,25 @@ class Upload:
 
     One that is chunked, or too large for the disk, `streams`: only its start waits here, and the rest
     passes through once it has a worker. `changed` is called when the disk has done something.
+    With `whole_json`, a body that is a JSON object always waits whole, so that a route can look into it.
     """
 
-    __slots__ = (
-        "_body", "_buffers", "_chunked", "_hold", "_limits", "_mark", "_sent", "_spool_open", "_step",
-        "received", "replayable", "sent_all", "spool", "streams",
-    )  # fmt: skip
-
     def __init__(
-        self, request: RequestHead, limits: Limits, buffers: Buffers, changed: Callable[[], None]
+        self,
+        request: RequestHead,
+        limits: Limits,
+        buffers: Buffers,
+        changed: Callable[[], None],
+        whole_json: bool,
     ) -> None:
         length = request.length or 0
         self._limits, self._buffers, self._chunked = limits, buffers, request.chunked
+        self._length = length
         self._check(length)
+        self.is_json: bool | None = None if whole_json else False  # None until its first bytes tell
+        self._start = b""
+        self._share: Share | None = None
+        self._shared = 0
         self._body = ChunkedBody(limits.head_bytes) if request.chunked else FixedBody(length)
         self.streams = request.chunked or length > max(limits.request_buffer_bytes, buffers.disk_limit)
         self._hold = limits.request_buffer_bytes  # of one that streams
@@ -51,7 +59,7 @@ class Upload:
     @property
     def ready(self) -> bool:
         """All that is to wait here has come, and is stored."""
-        past_start = self.streams and self.received > self._hold
+        past_start = self.streams and self.is_json is False and self.received > self._hold
         return (self._body.done or past_start) and not self.spool.writing
 
     @property
@@ -64,6 +72,8 @@ class Upload:
         payload, rest = self._body.feed(data)
         self.received += len(payload)
         self._check(self.received)
+        if self.is_json is not False:
+            self._check_json(payload)
         if not self._spool_open:
             self.sent_all = self._body.done
             return as_chunks(payload, self._body) if self._chunked else payload, rest
@@ -72,13 +82,22 @@ class Upload:
             try:
                 spool.spill(self.received)
             except Refusal:
-                if not self.streams:
+                if not self.streams or self.is_json is not False:
                     raise
                 self._hold = 0  # the rest can wait with its client
         spool.append(payload)
         if spool.trouble:
             raise spool.trouble
         return b"", rest
+
+    def join(self, limits: Limits, share: Share) -> None:
+        """Come under a pool's limits."""
+        self._limits, length = limits, max(self._length, self.received)
+        self._check(length)
+        self._leave()
+        if length > SMALL_BYTES:
+            share.take_bytes(waiting := self.received if self.streams else length)
+            self._share, self._shared = share, waiting
 
     def has_progressed(self) -> bool:
         """Since the last yes. It takes the more bytes, the more that a dripping client would tie up."""
@@ -115,6 +134,21 @@ class Upload:
     def close(self) -> None:
         self._spool_open = False
         self.spool.close()
+        self._leave()
+
+    def _leave(self) -> None:
+        if self._share is not None:
+            self._share.body_bytes -= self._shared
+            self._share = None
+
+    def _check_json(self, payload: bytes) -> None:
+        if self.is_json is None:
+            self.is_json = may_be_object(self._start + payload)
+            self._start = (self._start + payload)[:3] if self.is_json is None else b""
+        most = self._limits.json_bytes
+        if self.is_json is not False and max(self.received, self._length if self.is_json else 0) > most:
+            detail = f"a route must look into this JSON body, and it passes {most} bytes (limits.json_bytes)"
+            raise Refusal(413, "body_too_large", detail)
 
     def _fits_memory(self, length: int, more: int) -> bool:
         return length <= SMALL_BYTES or self._buffers.may_hold(more)

@@ -12,6 +12,12 @@ class Discovered(BackendSpec):
 
     origin: str  # the URL with the name
 
+    @classmethod
+    def at(cls, address: str, named: BackendSpec) -> "Discovered":
+        parts, host = urlsplit(named.url), f"[{address}]" if ":" in address else address
+        port = "" if parts.port is None else f":{parts.port}"
+        return cls(**dict(named) | {"url": f"{parts.scheme}://{host}{port}", "origin": named.url})
+
 
 def backend_number(url: str) -> int:
     """Names a backend in learned state, across restarts and replicas."""
@@ -26,15 +32,15 @@ class Backend:
         self.url = spec.url
         self.number = backend_number(self.url)
         self.secure = parts.scheme == "https"
-        self.authority = parts.netloc.encode()
-        self.name_field = b"X-Cardlb-Backend: %b\r\n" % self.url.encode()
+        self.authority = parts.netloc.encode() or b"localhost"
+        self.name_field = b"X-Cardlb-Backend: %b\r\n" % self.url.encode("ascii", "backslashreplace")
         self.hostname = parts.hostname or ""
         self.address, self.port = address, parts.port or (443 if self.secure else 80)
 
         self.workers: list[Worker] = []  # one for each slot that it has ever had
         self.slots = 0
         self.enabled = True
-        self.removed = False
+        self.removed = self.usable = False
         self.trouble: str | None = None  # why it is not healthy
         self.suspected = False  # it is out only because of requests, which a client may have made fail
         self.barred_until = 0.0  # no probe brings it back before this

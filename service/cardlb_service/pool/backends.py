@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable, Iterator, Mapping
-from urllib.parse import urlsplit
 
 from cardlb import Worker
 from cardlb_service.config.settings import BackendSpec, PoolSettings
@@ -12,6 +11,7 @@ log = logging.getLogger("cardlb")
 
 # A dying process may still accept a connection. This long after a failure it surely does not.
 _SETTLE_SECONDS = 0.1
+_WORKER_FAULTS = frozenset([500, 502, 503, 504])
 
 
 class Backends:
@@ -23,6 +23,7 @@ class Backends:
         self.settings, self._clock, self._changed = settings, clock, changed
         self.by_url: dict[str, Backend] = {}
         self.leaving: dict[str, Backend] = {}  # removed, but still running something
+        self.endpoints: set[tuple[str, int]] = set()
         self.usable: list[Backend] = []
         self.addresses: dict[str, list[str]] = {}  # of the URLs whose names have had several
         self.revision = 0  # counts the changes to the backends and their health
@@ -50,7 +51,8 @@ class Backends:
             backend.spec, backend.enabled, backend.removed = spec, backend.enabled or backend.removed, False
         self.leaving = known
         for backend in known.values():
-            backend.removed = True
+            backend.removed, backend.usable = True, False
+        self.endpoints = {backend.spec.endpoint for backend in self}
         self._refresh()
 
     def learn_speeds(self, speeds: Mapping[int, float]) -> None:
@@ -73,8 +75,11 @@ class Backends:
                 log.info("backend %s is back", backend.url)
             self._refresh()
 
-    def report_success(self, backend: Backend) -> None:
-        backend.failures = backend.ejections = 0
+    def report_status(self, backend: Backend, status: int) -> None:
+        if status in _WORKER_FAULTS:
+            self.report_error(backend, str(status))
+        else:
+            backend.failures = backend.ejections = 0
 
     def report_error(self, backend: Backend, answer: str) -> None:
         """The backend is alive, but its answer was an error."""
@@ -103,11 +108,7 @@ class Backends:
             if spec.url not in self.addresses or not spec.discover:
                 yield spec
                 continue
-            parts = urlsplit(spec.url)
-            port = "" if parts.port is None else f":{parts.port}"
-            for address in self.addresses[spec.url]:
-                host = f"[{address}]" if ":" in address else address
-                yield Discovered(**dict(spec) | {"url": f"{parts.scheme}://{host}{port}", "origin": spec.url})
+            yield from (Discovered.at(address, spec) for address in self.addresses[spec.url])
 
     def _refresh(self) -> None:
         self.revision += 1
@@ -117,6 +118,9 @@ class Backends:
         enabled = [backend for backend in self if backend.enabled]
         # With none healthy, trying them all beats refusing: the checks may be wrong, or out of date.
         self.usable = [backend for backend in enabled if backend.healthy] or enabled
+        usable = set(self.usable)
+        for backend in self:
+            backend.usable = backend in usable
         most = max((backend.slots for backend in self.usable), default=0)
         self._changed([b.workers[slot] for slot in range(most) for b in self.usable if slot < b.slots])
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable
 
-from cardlb import Dispatcher, Worker
+from cardlb import Dispatcher, Job, Worker
 from cardlb.learning.calibration import Binding
 from cardlb.learning.learner import Context, Plan
 from cardlb_service.config.settings import PoolSettings
@@ -17,6 +17,7 @@ from cardlb_service.pool.learning.tuner import Tuner, TunerProcess
 from cardlb_service.pool.redis.ledger import SharedLedger
 from cardlb_service.pool.redis.link import Link
 from cardlb_service.pool.retry_budget import RetryBudget
+from cardlb_service.pool.share import Share
 from cardlb_service.pool.ticket import Ticket
 from cardlb_service.sizing.sizer import Sizer
 from cardlb_service.wire.refusal import Refusal
@@ -25,13 +26,17 @@ from cardlb_service.wire.refusal import Refusal
 class Pool:
     def __init__(
         self,
+        name: str,
         settings: PoolSettings,
         clock: Callable[[], float],
         prober: Prober,
         tuner: TunerProcess,
         link: Link | None = None,
     ) -> None:
-        self.settings, self.clock = settings, clock
+        self.name, self.settings, self.clock = name, settings, clock
+        self.share = Share()
+        self._newcomers: list[Backend] = []
+        self._stand_ins: dict[Ticket, tuple[Worker, Job]] = {}
         self.counts: Counter[str] = Counter()  # by a refusal's cause, and "retry"
         self.dispatcher: Dispatcher[Ticket] = Dispatcher(
             [], settings.policy, send_at_once=settings.queue == "worker"
@@ -40,7 +45,7 @@ class Pool:
         self.sizer = Sizer(settings)
         self.retry_budget = RetryBudget(settings.retries.budget)
         self.learning = Learning(
-            settings.learning, clock, Tuner(tuner, clock), self._context, self._enforce, self.counts
+            name, settings.learning, clock, Tuner(tuner, clock), self._context, self._enforce, self.counts
         )
         self.forecast = Forecast(self.learning, clock)
         self.shared = SharedLedger(link, self.dispatcher, clock, self._start, self.learning) if link else None
@@ -48,8 +53,9 @@ class Pool:
         self.discovery = Discovery(self.backends)
         self.configure(settings)
 
-    def configure(self, settings: PoolSettings) -> None:
-        self.settings = settings
+    def configure(self, settings: PoolSettings, busy_elsewhere: Iterable[Backend] = ()) -> None:
+        """A backend that comes from another pool in the midst of a job gets none here until that ends."""
+        self.settings, self._newcomers = settings, list(busy_elsewhere)
         self.retry_budget.share = settings.retries.budget
         self.dispatcher.max_wait = settings.max_wait or settings.timeouts.queue / 2
         self.sizer.configure(settings)
@@ -64,6 +70,7 @@ class Pool:
         if dispatcher.idle and not dispatcher.waiting:
             return
         self._require_backend()
+        self.share.check_requests(dispatcher.outstanding)
         limits = self.settings.limits
         if dispatcher.waiting >= limits.queued_requests:
             detail = f"{dispatcher.waiting} requests are waiting (limits.queued_requests)"
@@ -93,7 +100,24 @@ class Pool:
     def least_busy(self) -> Backend:
         """For a request that takes no slot."""
         self._require_backend()
-        return min(self.backends.usable, key=lambda backend: backend.active)
+        return min(
+            self.backends.usable, key=lambda backend: (backend.active / backend.slots, backend.finished)
+        )
+
+    def least_loaded(self) -> Backend:
+        """For a job that must be pinned before its turn."""
+        self._require_backend()
+        return min(
+            self.backends.usable,
+            key=lambda backend: (self.jobs_of(backend) / backend.slots, backend.finished),
+        )
+
+    def jobs_of(self, backend: Backend) -> int:
+        return backend.jobs + self.dispatcher.count_held_for(backend)
+
+    def pin(self, ticket: Ticket, backend: Backend) -> None:
+        now = self.clock()
+        self._start(self.dispatcher.pin(ticket, backend, now), now)
 
     # Housekeeping
 
@@ -103,6 +127,10 @@ class Pool:
             await self.shared.start()
 
     def tick(self, now: float) -> None:
+        for ticket, (worker, job) in list(self._stand_ins.items()):
+            if worker.running is not job:
+                del self._stand_ins[ticket]
+                self.release(ticket, now)
         self._start(self.dispatcher.advance(now), now)
         self.backends.tidy()
         self.learning.tick(now)
@@ -123,6 +151,14 @@ class Pool:
 
     def _use_workers(self, workers: list[Worker]) -> None:
         now = self.clock()
+        while self._newcomers:
+            theirs = self._newcomers.pop()
+            ours = self.backends.by_url.get(theirs.url)
+            for own, other in zip(ours.workers if ours else (), theirs.workers, strict=False):
+                if other.running is not None and own.running is None:
+                    stand_in = Ticket(other.running.size, lambda *_: None)
+                    self._stand_ins[stand_in] = other, other.running
+                    self.dispatcher.charge(stand_in, own, now)
         self._start(self.dispatcher.set_workers(workers, now), now)
 
     def _require_backend(self) -> None:

@@ -9,12 +9,13 @@ from cardlb_service.pool.backend import Backend
 class Ticket(Job):
     """`start` is called when it is the job's turn. `kind` and `tag` are what its size was worked out from."""
 
-    __slots__ = ("kind", "number", "repeated", "start", "tag")
+    __slots__ = ("key", "kind", "number", "repeated", "start", "tag")
 
     def __init__(
         self, size: float, start: Callable[[Backend, float], None], kind: int = 0, tag: float | None = None
     ) -> None:
         Job.__init__(self, size)
         self.start, self.kind, self.tag = start, kind, tag
+        self.key: bytes | None = None  # by which it is pinned
         self.number = 0  # the learner's
         self.repeated = False  # it has been submitted before

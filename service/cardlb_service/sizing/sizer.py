@@ -1,7 +1,6 @@
 """Finds a request's size tag, and turns it into seconds for the ledger."""
 
 import functools
-import json
 import math
 import re
 from collections.abc import Callable
@@ -11,6 +10,7 @@ from zlib import crc32
 from cardlb.learning.calibration import Calibration, route_kind
 from cardlb_service.config.settings import PoolSettings, RouteRule, SizeSources
 from cardlb_service.wire.heads import RequestHead
+from cardlb_service.wire.json_fields import COMPOUND, JsonFields
 from cardlb_service.wire.refusal import Refusal
 
 # A segment that names one thing of many: a number, or something long with a digit in it.
@@ -45,7 +45,7 @@ class Sizer:
             return False
         return (self._rule(request)[1] or self._size).json_field is not None
 
-    def find_tag(self, request: RequestHead, body: bytes | None, length: int | None) -> Tag:
+    def find_tag(self, request: RequestHead, body: JsonFields | None, length: int | None) -> Tag:
         """It may run in a thread."""
         if (tag := self.read_header(request)) is not None:
             return 0, tag
@@ -88,19 +88,10 @@ def _from_query(request: RequestHead, name: str | None) -> float | None:
     return None if text is None else _number(text.encode(), "the query parameter", name)
 
 
-def _from_json(body: bytes | None, path: str | None) -> float | None:
-    """A body that is not JSON is for the backend to judge, and one past the buffer is not read."""
-    if path is None or body is None:
+def _from_json(body: JsonFields | None, path: str | None) -> float | None:
+    if path is None or body is None or (value := body.get(path)) is None:
         return None
-    try:
-        value = json.loads(body)
-        for key in path.split("."):
-            value = value[int(key) if isinstance(value, list) else key]
-    except (ValueError, LookupError, TypeError, RecursionError):
-        return None
-    if value is None:
-        return None
-    text = str(value) if isinstance(value, str | int | float) else "a list or an object"
+    text = "a list or an object" if value is COMPOUND else str(value)
     return _number(text.encode(errors="replace"), "the JSON field", path)
 
 

@@ -10,6 +10,7 @@ from cardlb_service.wire.requests import HOP_BY_HOP
 _DROPPED = HOP_BY_HOP | {b"x-cardlb-backend"}
 # RFC 9110 has these statuses carry a field that otherwise ends at each hop.
 _NEEDED_BY_STATUS = {407: b"proxy-authenticate", 426: b"upgrade"}
+COPY_BYTES = 2**20
 
 
 class Relay:
@@ -17,11 +18,12 @@ class Relay:
 
     `keep_client` may be cleared at any time before that head; afterwards it tells whether the client's
     connection can serve another request. `keep_backend` tells the same of the backend's.
+    If `copy` is set, it gets up to COPY_BYTES of the body.
     """
 
     __slots__ = (
         "_added", "_body", "_chunked", "_head_bytes", "_heads", "_request",
-        "done", "keep_backend", "keep_client", "status",
+        "copy", "done", "head", "keep_backend", "keep_client", "status",
     )  # fmt: skip
 
     def __init__(self, request: RequestHead, added: bytes, head_bytes: int) -> None:
@@ -31,6 +33,8 @@ class Relay:
         self._chunked = self.done = self.keep_backend = False
         self.keep_client = request.keep_alive
         self.status = 0  # until the final head has been read
+        self.head: ReplyHead | None = None
+        self.copy: bytearray | None = None
 
     def feed(self, data: bytes) -> bytes:
         out = b""
@@ -41,6 +45,8 @@ class Relay:
             out += self._translate(ReplyHead(raw))
         body = self._body
         payload, rest = body.feed(data)
+        if self.copy is not None:
+            self.copy += payload[: COPY_BYTES - len(self.copy)]
         if body.done:
             self.done = True
             if rest:
@@ -68,7 +74,7 @@ class Relay:
             added += self._frame(head)
             if status in _NEEDED_BY_STATUS or b"date" not in head.fields:
                 added += _restored(head)
-        self.status = status
+        self.status, self.head = status, head
         return kept + added + b"\r\n"
 
     def _frame(self, head: ReplyHead) -> bytes:

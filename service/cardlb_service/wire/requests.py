@@ -1,5 +1,7 @@
 """Turns a client's request into the bytes for a backend."""
 
+import re
+
 from cardlb_service.wire.heads import RequestHead
 
 HOP_BY_HOP = frozenset(
@@ -11,18 +13,21 @@ _FROM_TRUSTED = HOP_BY_HOP | {b"expect", b"x-forwarded-for"}
 _FROM_ANYONE = _FROM_TRUSTED | {b"forwarded", b"x-real-ip"}
 # WSGI and CGI servers read an underscore in a name as a hyphen.
 _CLAIMS = frozenset([b"x-forwarded-", b"x_forwarded_", b"x-forwarded_", b"x_forwarded-"])
+_HOST_LINE = re.compile(rb"^host:.*\n", re.IGNORECASE | re.MULTILINE)
 
 
 class Origin:
     """Where the requests of one connection come from. A `trusted` peer's forwarding fields are kept."""
 
     def __init__(self, address: str, scheme: str, trusted: bool) -> None:
+        self.secure = scheme == "https"
         self._address, self._scheme, self._trusted = address.encode(), scheme.encode(), trusted
 
-    def forward(self, request: RequestHead, backend_host: bytes) -> bytes:
+    def forward(self, request: RequestHead, backend_host: bytes, own_host: bool = False) -> bytes:
+        """With `own_host`, or if the request has no Host, the backend is sent its own name."""
         fields, chain = request.fields, self._address
         host = fields.get(b"host")
-        added = b"Host: %b\r\n" % backend_host if host is None else b""
+        added = b"Host: %b\r\n" % backend_host if host is None or own_host else b""
         if self._trusted:
             lines = request.lines_without(_FROM_TRUSTED)
             if earlier := fields.get(b"x-forwarded-for"):
@@ -31,6 +36,8 @@ class Origin:
             claims = [name for name in fields if name[:12] in _CLAIMS]
             lines = request.lines_without(_FROM_ANYONE.union(claims) if claims else _FROM_ANYONE)
             fields = {}
+        if own_host:
+            lines = _HOST_LINE.sub(b"", lines)
         if b"x-forwarded-proto" not in fields:
             added += b"X-Forwarded-Proto: %b\r\n" % self._scheme
         if host and b"x-forwarded-host" not in fields:

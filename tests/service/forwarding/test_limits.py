@@ -86,7 +86,7 @@ async def test_refused_connections_cannot_use_up_the_descriptors(rig):
 async def test_no_backend_gives_503(rig):
     backend = await rig.backend()
     await rig.start(backend)
-    rig.server.commands.set_enabled(rig.seen(backend), False)
+    rig.server.commands.set_enabled(rig.proxy.pool, rig.seen(backend), False)
     assert (await rig.ask()).refusal == (503, "no_backend")
 
 

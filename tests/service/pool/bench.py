@@ -15,7 +15,9 @@ class Bench:
         self.now, self.answers, self.probed = 1000.0, {}, []
         self.running = {}  # the name of each started ticket's backend
         backends = [{"url": name, "discover": False} for name in names]
-        self.pool = Pool(PoolSettings(backends=backends, **settings), lambda: self.now, self, TunerProcess())
+        self.pool = Pool(
+            "default", PoolSettings(backends=backends, **settings), lambda: self.now, self, TunerProcess()
+        )
 
     def backend(self, name):
         return self.pool.backends.by_url[f"http://{name}"]

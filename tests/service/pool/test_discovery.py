@@ -67,3 +67,11 @@ async def test_a_discovered_address_is_drained_and_not_removed(rig, named):
 
 async def test_a_machine_with_both_kinds_of_address_counts_once():
     assert await discovery.resolve("localhost") == ["127.0.0.1"]
+
+
+async def test_an_address_that_another_pool_has_is_left_out(rig, named, caplog):
+    rig.settings["pools"] = {"other": {"backends": [rig.backends[2].url]}}
+    rig.server.reload()
+    named.append("127.0.0.3")
+    assert await look_again(rig) == [backend.url for backend in rig.backends[:2]]
+    assert "other pools have" in caplog.text

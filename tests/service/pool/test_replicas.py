@@ -153,3 +153,17 @@ async def test_replicas_learn_from_all_traffic_and_share_one_set_of_thresholds(r
 def test_redis_needs_workers_that_queue():
     with pytest.raises(InputError, match="--queue worker"):
         check_servable(Config(backends=["a"], redis="redis://a"))
+
+
+async def test_each_pool_shares_a_ledger_of_its_own_and_pins_hold(rig, replicas):
+    own = [await rig.backend(), await rig.backend()]
+    routes = [{"path": "/large", "pool": "large", "affinity": "header:Key"}]
+    first, second = await replicas(pools={"large": {"backends": [each.url for each in own]}}, routes=routes)
+    for backend in own:
+        backend.gate.clear()
+    clients = [await first.submit("POST", "/large", "Key: k", size=100) for _ in range(3)]
+    await until(lambda: second.proxy.pools.by_name["large"].shared.outstanding == 3)
+    clients.append(await second.submit("POST", "/large", size=1))
+    await until(lambda: sorted(map(sizes_on, own)) == [["1"], ["100"] * 3])
+    assert second.proxy.pool.shared.outstanding == 0
+    await finish(rig, clients)

@@ -12,7 +12,7 @@ from cardlb.distributions import Floats
 from cardlb.learning.learner import Recent
 from cardlb.policies import Policy
 from cardlb_service.admin.live.queues import band_tone, spread, tone
-from cardlb_service.forwarding.proxy import Proxy
+from cardlb_service.pool.pool import Pool
 
 MAX_BANDS = 9
 _BINS = 48
@@ -22,17 +22,16 @@ _MAX_DECADES = 8
 class Sizes:
     """Works it out once for each plan, in a thread: a plan may hold 200,000 jobs."""
 
-    def __init__(self, proxy: Proxy) -> None:
-        self._proxy = proxy
+    def __init__(self) -> None:
         self._recent: Recent | None = None
         self._subject: tuple[Any, ...] = ()
         self._view: dict[str, Any] | None = None
 
-    async def view(self) -> dict[str, Any] | None:
+    async def view(self, pool: Pool) -> dict[str, Any] | None:
         # For a moment after a change of policy, the plan has no jobs.
         recent, dispatcher = (
-            self._proxy.pool.learning.plan.recent or self._recent,
-            self._proxy.pool.dispatcher,
+            pool.learning.plan.recent or self._recent,
+            pool.dispatcher,
         )
         if recent is None:
             return None

@@ -2,13 +2,13 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from cardlb_service.admin.metrics import SIZE_BOUNDS
 from cardlb_service.forwarding.outcome import Outcome
-from cardlb_service.forwarding.proxy import Proxy
 
 _WINDOW_SECONDS = 60
 _RATE_SECONDS = 10
@@ -17,12 +17,11 @@ _KEPT_OF_A_TICK = 25  # so that the work for each tick has a bound, whatever the
 
 
 class Traffic:
-    def __init__(self, proxy: Proxy) -> None:
-        self._clock = proxy.clock
+    def __init__(self, clock: Callable[[], float]) -> None:
+        self._clock = clock
         self._ticks: deque[tuple[float, int]] = deque()
         self._times = np.full((_KEPT_REQUESTS, 3), -math.inf)  # a ring of: received, started, ended
         self._kept = 0
-        proxy.observers.append(self._observe)
 
     def view(self) -> dict[str, Any]:
         now = self._clock()
@@ -50,7 +49,7 @@ class Traffic:
             "classes": classes,
         }
 
-    def _observe(self, outcomes: list[Outcome]) -> None:
+    def observe(self, outcomes: list[Outcome]) -> None:
         now = self._clock()
         self._ticks.append((now, len(outcomes)))
         while self._ticks[0][0] <= now - _RATE_SECONDS:

@@ -21,6 +21,7 @@ from cardlb.learning.curve import Curve
 from cardlb.learning.learner import Choice, Context, Plan, Recent
 from cardlb.learning.window import ARRIVAL, SERVICE
 from cardlb_service.config import settings
+from cardlb_service.config.routes import DEFAULT_POOL
 from cardlb_service.pool.learning import saved_state
 from cardlb_service.pool.learning.tuner import Tuner, TunerError
 
@@ -63,6 +64,7 @@ class Learning:
 
     def __init__(
         self,
+        pool: str,
         options: settings.Learning,
         clock: Callable[[], float],
         tuner: Tuner,
@@ -70,6 +72,7 @@ class Learning:
         enforce: Callable[[Plan], None],
         counts: Counter[str],
     ) -> None:
+        self._named = "" if pool == DEFAULT_POOL else f"pool {pool}: "  # in the log
         self._options, self._clock, self.tuner = options, clock, tuner
         self._context, self._hand_over, self._counts = context, enforce, counts
         self._learner = saved_state.restore(options.state_file)
@@ -169,7 +172,7 @@ class Learning:
         learner.observe(np.frombuffer(arrivals, ARRIVAL), np.frombuffer(services, SERVICE))
         if learner.shifts > shifts:
             what = "sizes" if learner.sizes_since == learner.rate_since else "rate"
-            log.info("traffic has shifted in its %s, so thresholds are learned afresh", what)
+            log.info("%straffic has shifted in its %s, so thresholds are learned afresh", self._named, what)
         for verdict in verdicts:
             learner.adopt(*verdict)
         plan = learner.plan(context)
@@ -210,9 +213,8 @@ class Learning:
             for name, values in (params or {}).items()
         ]
         shown += [] if gain is None else [f"predicted to lower the mean by {gain:.0%}"]
-        log.info(
-            "thresholds of %s on %d workers: %s", change.policy, change.workers, ", ".join([source, *shown])
-        )
+        told = ", ".join([source, *shown])
+        log.info("%sthresholds of %s on %d workers: %s", self._named, change.policy, change.workers, told)
 
 
 def _identity(plan: Plan) -> tuple[Any, ...]:

@@ -177,6 +177,10 @@ class SharedLedger:
         for job, worker in chosen.items():
             if job in self._unplaced:
                 del self._unplaced[job]
+                if job.pin not in (None, worker.owner):  # it was pinned meanwhile, and needs another turn
+                    self._unplaced[job] = None
+                    self._releases.append((names[job], False))
+                    continue
                 self._names[job], now = names[job], self._clock()
                 self._start(self._dispatcher.charge(job, worker, now), now)
             else:  # its client left meanwhile
@@ -190,7 +194,12 @@ class SharedLedger:
         mirrors = [_Mirror(worker, summaries.get(slot)) for slot, worker in slots]
         chosen = {}
         for number, job in enumerate(jobs, start=view["number"]):
-            mirror = self._dispatcher.choose_among(mirrors, job.size, number, now)
+            if job.pin is not None and not job.pin.usable:
+                job.pin = self._dispatcher.repin(job)
+            if pinned := [mirror for mirror in mirrors if mirror.owner.owner is job.pin] if job.pin else None:
+                mirror = min(pinned, key=lambda mirror: mirror.work(now))
+            else:
+                mirror = self._dispatcher.choose_among(mirrors, job.size, number, now)
             mirror.add(job.size, now)
             chosen[job] = mirror.owner
         return chosen

@@ -7,6 +7,7 @@ from importlib.resources import files
 from typing import Any
 
 from cardlb import InputError
+from cardlb_service.config.routes import DEFAULT_POOL
 
 PREFIX = "cardlb:1:"  # with the version of the layout, so that another layout never meets this one
 LEASE_SECONDS = 3.0  # a replica that is silent this long loses its charges
@@ -18,7 +19,7 @@ class LinkDown(Exception):
 
 
 class Link:
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, pool: str = DEFAULT_POOL) -> None:
         # Imported here, since one replica need not load the Redis client.
         from redis import RedisError
         from redis.asyncio import Redis
@@ -34,6 +35,7 @@ class Link:
         except ValueError:
             raise InputError("--redis must be a URL such as redis://HOST:6379/0") from None
         self._script = self._redis.register_script(files(__package__).joinpath("ledger.lua").read_text())
+        self._prefix = PREFIX if pool == DEFAULT_POOL else f"{PREFIX}pool:{pool}:"
         self.replica = secrets.token_hex(6)
 
     async def call(self, **fields: Any) -> dict[str, Any]:
@@ -47,7 +49,7 @@ class Link:
         text = json.dumps({"replica": self.replica, "lease": LEASE_SECONDS, "releases": [], **fields})
         try:
             async with asyncio.timeout(_TIMEOUT_SECONDS):
-                answer: dict[str, Any] = json.loads(await self._script([PREFIX], [text]))
+                answer: dict[str, Any] = json.loads(await self._script([self._prefix], [text]))
         except self._failures as error:
             raise LinkDown(str(error) or f"no answer in {_TIMEOUT_SECONDS} s") from None
         if not answer:

@@ -1,0 +1,78 @@
+"""The settings of a route. docs/routes.md describes them."""
+
+import json
+import re
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator
+
+from cardlb_service.config.section import Section
+
+DEFAULT_POOL = "default"
+_FIELD_NAME = r"[-!#$%&'+.^_`|~0-9A-Za-z]+"
+_FORMS = {
+    "cookie": "cookie",
+    "path:N": r"path:[1-9]\d{0,2}",
+    "header:NAME": f"header:{_FIELD_NAME}",
+    "query:NAME": "query:.+",
+    "json:FIELD": "json:.+",
+}
+
+
+def _one_of(*forms: str) -> AfterValidator:
+    def check(source: str) -> str:
+        if not any(re.fullmatch(_FORMS[form], source) for form in forms):
+            counting = ", where N counts from 1" if source.startswith("path") and "path:N" in forms else ""
+            raise ValueError(f"write {' or '.join(forms)}{counting}, not {source!r:.60}")
+        return source
+
+    return AfterValidator(check)
+
+
+def _check_path(path: str) -> str:
+    if not path.startswith(("/", "*")) or "?" in path:
+        raise ValueError(f"a path starts with / or *, and has no query, unlike {path!r:.60}")
+    return path
+
+
+def _check_name(name: str) -> str:
+    if not re.fullmatch(_FIELD_NAME, name):
+        raise ValueError(f"{name!r:.60} is not the name of a header field")
+    return name
+
+
+def _flattened(given: Any, prefix: str = "") -> Any:
+    """TOML reads `a.b = 1` as a table in a table, and a number or a truth value is compared as its text."""
+    if not isinstance(given, dict):
+        return given
+    flat: dict[str, Any] = {}
+    for name, value in given.items():
+        if isinstance(value, dict):
+            flat |= _flattened(value, f"{prefix}{name}.")
+        else:
+            flat[f"{prefix}{name}"] = json.dumps(value) if isinstance(value, int | float) else value
+    return flat
+
+
+Pattern = Annotated[str, Field(min_length=1)]  # * matches anything
+
+
+class Route(Section):
+    """A request must meet every condition that is given, and one pattern of each list."""
+
+    method: Annotated[list[Annotated[str, Field(pattern=r"^[-\w*]+$")]], Field(min_length=1)] | None = None
+    path: Annotated[list[Annotated[str, AfterValidator(_check_path)]], Field(min_length=1)] | None = None
+    host: Annotated[list[Pattern], Field(min_length=1)] | None = None
+    header: Annotated[
+        dict[Annotated[str, AfterValidator(_check_name)], str], BeforeValidator(_flattened)
+    ] = {}
+    json_fields: Annotated[dict[Pattern, str], BeforeValidator(_flattened)] = Field({}, alias="json")
+    pool: str = DEFAULT_POOL
+    slot: bool = True  # false: forwarded at once, outside the ledger and the learner
+    affinity: Annotated[str, _one_of(*_FORMS)] | None = None
+    remember: Annotated[str, _one_of("json:FIELD", "header:NAME")] | None = None
+
+    @field_validator("method", "path", "host", mode="before")
+    @classmethod
+    def _listed(cls, given: Any) -> Any:
+        return [given] if isinstance(given, str) else given

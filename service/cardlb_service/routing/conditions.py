@@ -1,0 +1,48 @@
+"""Whether a request meets a route's conditions."""
+
+import re
+from collections.abc import Callable, Iterable
+from urllib.parse import unquote_to_bytes
+
+from cardlb_service.config import routes
+from cardlb_service.wire.heads import RequestHead
+from cardlb_service.wire.json_fields import JsonFields
+
+_HOST = re.compile(rb"(.*?)\.?(:\d*)?")
+
+
+def _matcher(patterns: Iterable[bytes]) -> Callable[[bytes], object]:
+    """Only * is special. Its groups are atomic, so that no text can make it try many ways."""
+    choices = []
+    for pattern in patterns:
+        first, *rest = map(re.escape, pattern.split(b"*"))
+        middle = b"".join(b"(?>.*?%b)" % part for part in rest[:-1])
+        choices.append(first + middle + (b".*" + rest[-1] if rest else b""))
+    return re.compile(b"|".join(choices), re.DOTALL).fullmatch
+
+
+class Conditions:
+    def __init__(self, route: routes.Route) -> None:
+        self._method = route.method and _matcher(method.upper().encode() for method in route.method)
+        self._path = route.path and _matcher(map(unquote_to_bytes, route.path))
+        self._host = route.host and _matcher(host.lower().removesuffix(".").encode() for host in route.host)
+        self._fields = [
+            (name.lower().encode(), _matcher([text.encode()])) for name, text in route.header.items()
+        ]
+        self._json = [(name, _matcher([text.encode()])) for name, text in route.json_fields.items()]
+        self.need_body = bool(self._json)
+
+    def head_fits(self, request: RequestHead, path: bytes) -> bool:
+        fields = request.fields
+        if (self._path and not self._path(path)) or (
+            self._method and not self._method(request.method.upper())
+        ):
+            return False
+        if self._host:
+            name, port = _HOST.fullmatch(fields.get(b"host", b"").lower()).groups(b"")  # type: ignore[union-attr]
+            if not (self._host(name) or self._host(name + port)):
+                return False
+        return not self._fields or all(name in fields and fits(fields[name]) for name, fits in self._fields)
+
+    def body_fits(self, body: JsonFields) -> bool:
+        return all((text := body.text(name)) is not None and fits(text) for name, fits in self._json)

@@ -1,0 +1,66 @@
+"""Where affinity finds its keys: in a request, or in the reply that first names one."""
+
+import hashlib
+import re
+import secrets
+import zlib
+from urllib.parse import parse_qsl
+
+from cardlb_service.routing import paths
+from cardlb_service.wire.heads import ReplyHead, RequestHead
+from cardlb_service.wire.json_fields import JsonFields
+from cardlb_service.wire.replies import COPY_BYTES
+
+_COOKIE = re.compile(rb"(?:^|[;,]) *cardlb=([0-9a-f]{32})\b")
+
+
+def digest(text: bytes) -> bytes:
+    """A key is kept as this, so that it is short, and no secret stays in memory."""
+    return hashlib.blake2b(text, digest_size=16).digest()
+
+
+def new_cookie(secure: bool) -> tuple[bytes, bytes]:
+    """A key, and the field that hands it to the client. It is random, so it tells nothing of a backend."""
+    value = secrets.token_hex(16).encode()
+    attributes = b"Path=/; HttpOnly; SameSite=Lax" + (b"; Secure" if secure else b"")
+    return digest(value), b"Set-Cookie: cardlb=%b; %b\r\n" % (value, attributes)
+
+
+def in_request(source: str, request: RequestHead, body: JsonFields | None) -> bytes | None:
+    place, _, name = source.partition(":")
+    path, _, query = request.target.partition(b"?")
+    text: bytes | None
+    if place == "cookie":
+        text = found[1] if (found := _COOKIE.search(request.fields.get(b"cookie", b""))) else None
+    elif place == "header":
+        text = request.fields.get(name.lower().encode())
+    elif place == "path":
+        text = b"".join(paths.segments(path)[int(name) - 1 : int(name)])
+    elif place == "query":
+        values = dict(parse_qsl(query.decode("latin-1"), encoding="latin-1"))
+        text = values.get(name.encode().decode("latin-1"), "").encode("latin-1")
+    else:
+        text = body.text(name) if body else None
+    return digest(text) if text else None
+
+
+def in_reply(source: str, head: ReplyHead, payload: bytes) -> list[bytes]:
+    """A value that is a path or a URL, as in Location, gives its last segment as a key too."""
+    place, _, name = source.partition(":")
+    if place == "header":
+        text = head.fields.get(name.lower().encode())
+    else:
+        text = JsonFields(_decompressed(head, payload)).text(name)
+    if not text:
+        return []
+    is_link = text.startswith((b"/", b"http://", b"https://"))
+    return [digest(key) for key in (text, *(paths.segments(text.partition(b"?")[0])[-1:] if is_link else ()))]
+
+
+def _decompressed(head: ReplyHead, payload: bytes) -> bytes:
+    if head.fields.get(b"content-encoding", b"").lower() not in (b"gzip", b"x-gzip", b"deflate"):
+        return payload
+    try:
+        return zlib.decompressobj(32 + zlib.MAX_WBITS).decompress(payload, COPY_BYTES)
+    except zlib.error:
+        return b""

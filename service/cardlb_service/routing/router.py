@@ -1,0 +1,125 @@
+"""Finds a request's route, and reads from the request what that route needs."""
+
+from dataclasses import dataclass, replace
+
+from cardlb_service.config.routes import DEFAULT_POOL
+from cardlb_service.config.settings import Config
+from cardlb_service.pool.backend import Backend
+from cardlb_service.pool.pool import Pool
+from cardlb_service.pool.pools import Pools
+from cardlb_service.routing import keys, paths
+from cardlb_service.routing.affinity import Affinity
+from cardlb_service.routing.conditions import Conditions
+from cardlb_service.sizing.sizer import Tag
+from cardlb_service.wire.heads import RequestHead
+from cardlb_service.wire.json_fields import JsonFields
+from cardlb_service.wire.refusal import Refusal
+from cardlb_service.wire.replies import Relay
+
+_NO_BODY = JsonFields(b"")
+
+
+@dataclass(frozen=True, slots=True)
+class Route:
+    pool: Pool
+    affinity: Affinity
+    generation: int  # of the config that it is from
+    number: int  # its place in the list
+    slot: bool = True
+    key_source: str | None = None
+    remember: str | None = None
+
+    @property
+    def reads_json(self) -> bool:
+        return self.key_source is not None and self.key_source.startswith("json:")
+
+    def learn_keys(self, reply: Relay, backend: Backend) -> None:
+        """From as much of a reply as has come."""
+        if self.remember and reply.head and reply.status < 400:
+            for key in keys.in_reply(self.remember, reply.head, bytes(reply.copy or b"")):
+                self.affinity.bind(key, backend)
+
+
+Examined = tuple[Route, bytes | None, Tag]  # with its affinity key
+
+
+class Router:
+    def __init__(self, pools: Pools) -> None:
+        self._pools = pools
+        self._routes: list[tuple[Conditions, Route]] = []
+        self.affinities: dict[Pool, Affinity] = {}
+        self.generation = 0
+
+    def configure(self, config: Config) -> None:
+        """After the pools have been."""
+        before, pools = self.affinities, self._pools
+        self.affinities = {pool: before[pool] if pool in before else Affinity(pool) for pool in pools}
+        self.generation += 1
+        routes = []
+        for number, rule in enumerate(config.routes):
+            pool = pools.by_name[rule.pool]
+            route = Route(
+                pool, self.affinities[pool], self.generation, number, rule.slot, rule.affinity, rule.remember
+            )
+            routes.append((Conditions(rule), route))
+        self._routes, self._only_default = routes, not config.pools
+        self._default = Route(pools.default, self.affinities[pools.default], self.generation, len(routes))
+        # For a body whose pool is not known until it has come.
+        longest = max(pool.settings.limits.body_bytes for pool in pools)
+        self.limits = config.limits.model_copy(update={"body_bytes": longest})
+
+    def match(self, request: RequestHead, has_body: bool) -> Route | None:
+        """None if it depends on the body. Raises a 404 if there is no route for it."""
+        if self._only_default and not self._routes:
+            return self._default
+        return self._match(request, None if has_body else _NO_BODY)
+
+    def examine(
+        self, request: RequestHead, route: Route | None, body: bytes | None, length: int | None
+    ) -> Examined:
+        """It changes nothing, so it may run in a thread."""
+        fields = None if body is None else JsonFields(body)
+        if route is None:
+            route = self._match(request, fields or _NO_BODY)
+            assert route is not None
+        key = keys.in_request(route.key_source, request, fields) if route.key_source else None
+        return route, key, route.pool.sizer.find_tag(request, fields, length) if route.slot else (0, None)
+
+    def tick(self, now: float) -> None:
+        for affinity in self.affinities.values():
+            affinity.expire(now)
+
+    def _match(self, request: RequestHead, body: JsonFields | None) -> Route | None:
+        path = request.target.partition(b"?")[0]
+        plain = paths.is_plain(path)
+        resolved = path if plain else paths.resolved(path)
+        route = self._first(request, resolved, body)
+        if route is self._default and not (self._only_default or route.pool.settings.backends):
+            detail = f"no route fits this request, and the pool {DEFAULT_POOL} has no backends (routes)"
+            raise Refusal(404, "no_route", detail)
+        if route is None or route.slot:
+            return route
+        # No spelling may win a job a place outside the queue, so it must be cheap on every reading.
+        doubtful = not plain and (
+            paths.may_climb(path) or self._takes_slot(request, paths.literal(path), body)
+        )
+        for loose in {resolved.lower(), resolved.rstrip(b"/"), resolved.lower().rstrip(b"/")} - {resolved}:
+            doubtful = doubtful or self._takes_slot(request, loose, body, before=route.number)
+        return replace(route, slot=True) if doubtful else route
+
+    def _takes_slot(
+        self, request: RequestHead, path: bytes, body: JsonFields | None, before: int | None = None
+    ) -> bool:
+        route = self._first(request, path, body)
+        return route is None or (route.slot and (before is None or route.number < before))
+
+    def _first(self, request: RequestHead, path: bytes, body: JsonFields | None) -> Route | None:
+        for conditions, route in self._routes:
+            if conditions.head_fits(request, path):
+                if not conditions.need_body:
+                    return route
+                if body is None:
+                    return None
+                if conditions.body_fits(body):
+                    return route
+        return self._default

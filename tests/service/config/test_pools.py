@@ -1,0 +1,66 @@
+import pytest
+
+from cardlb import InputError
+from cardlb_service.config.checks import check_servable
+from cardlb_service.config.loader import load_config
+
+TOP = 'backends = ["a:1"]\n'
+POOL = '[pools.big]\nbackends = ["b:1"]\n'
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(text):
+        (tmp_path / "c.toml").write_text(text)
+        return check_servable(load_config(tmp_path / "c.toml"))
+
+    return load
+
+
+def test_a_pool_takes_what_it_omits_from_the_top_level_but_for_backends_and_params(load, monkeypatch):
+    monkeypatch.setenv("CARDLB_POOLS__BIG__SLOTS", "3")
+    top = 'policy = "dice"\nsize.query = "n"\nparams.dice.work_limits = []\n'
+    top += "timeouts = { queue = 5, reply = 6 }\n"
+    config = load(TOP + top + POOL + "timeouts.reply = 3600\n")
+    big, default = config.pool("big"), config.pool("default")
+    assert (big.policy, big.size.query, big.slots, big.params, len(big.backends)) == ("dice", "n", 3, {}, 1)
+    assert (big.timeouts.queue, big.timeouts.reply, default.timeouts.reply, default.slots) == (5, 3600, 6, 1)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (
+            TOP + POOL.replace("b:1", "http://A:1/"),
+            "http://a:1 cannot be in both of the pools default and big",
+        ),
+        ('backends = ["a"]\n' + POOL.replace("b:1", "a:80"), "cannot be in both"),
+        (TOP + "[pools.big]", "pool big: it has no backends"),
+        (TOP + POOL.replace("big", "default"), "the top level is the pool default"),
+        (TOP + POOL.replace("big", '"a/b"'), "cannot name a pool"),
+        (TOP + POOL + "port = 1", "pools.big.port is not a setting of a pool"),
+        (TOP + POOL + "polcy = 'lwl'", r"did you mean policy\?"),
+        (TOP + POOL + "limits.connections = 5", "big cannot have its own limits.connections"),
+        (TOP + POOL + "policy = 'sjf'\nqueue = 'worker'", "pool big: sjf holds jobs"),
+        (TOP + "learning.state_file = 's'\n" + POOL + "learning.state_file = 's'", "give each its own"),
+        (POOL + "[[routes]]\nslot = false", "route 1 goes to the pool default, which has no backends"),
+        (TOP + "[[routes]]\npool = 'bog'", "route 1 names the pool 'bog': the pools are default"),
+        (
+            TOP + "[[routes]]\n[[routes]]\nafinity = 'cookie'",
+            r"routes\[2\].afinity .*did you mean affinity\?",
+        ),
+        (TOP + "[[routes]]\naffinity = 'path:0'", "N counts from 1"),
+        (TOP + "[[routes]]\nremember = 'cookie'", "write json:FIELD or header:NAME"),
+        (TOP + "[[routes]]\npath = 'v1/*'", r"routes\[1\].path: a path starts with /"),
+        (TOP + "[[routes]]\nheader = { 'a b' = 'c' }", "not the name of a header"),
+        (f"backends = ['unix:/{'a' * 200}']", "at most 107 bytes"),
+    ],
+)
+def test_a_mistake_names_its_cause(load, text, cause):
+    with pytest.raises(InputError, match=cause):
+        load(text)
+
+
+def test_the_spellings_of_a_unix_socket(load):
+    config = load('backends = ["unix:/a.sock", "unix:///b.sock", "unix:8000"]')
+    assert [spec.url for spec in config.backends] == ["unix:/a.sock", "unix:/b.sock", "http://unix:8000"]
