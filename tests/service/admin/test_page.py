@@ -5,7 +5,7 @@ import random
 from urllib.parse import quote
 
 import pytest
-from playwright.async_api import async_playwright, expect
+from playwright.async_api import expect
 
 from cardlb import Dispatcher, Thresholds, Worker
 from cardlb.ledger import Job
@@ -13,27 +13,11 @@ from cardlb.policies import POLICIES
 from cardlb_service.admin.live.queues import view_queues
 from cardlb_service.config.settings import BackendSpec
 from cardlb_service.pool.backend import Backend
-from tests.programs import CHROMIUM, require
 from tests.service.rig import Rig, dead_url, until
 
 PINNED = {"card": {"size_cuts": [10, 100], "work_limits": [50]}}
 IN_SECONDS = {"size": {"unit": 1}, "learning": {"tune": False}}
 MARKUP = "<img src=x onerror=alert(1)>"
-
-
-@pytest.fixture
-async def page(rig):
-    chromium = require(*CHROMIUM)
-    async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(executable_path=chromium)
-        page, faults, fetched = await browser.new_page(), [], []
-        page.on("pageerror", lambda error: faults.append(str(error)))
-        page.on("console", lambda line: "Security Policy" in line.text and faults.append(line.text))
-        page.on("request", lambda request: fetched.append(request.url))
-        yield page
-        await browser.close()
-    assert faults == []
-    assert all(url.startswith(rig.server.admin.url) for url in fetched)
 
 
 async def start_stalled(rig, *sizes, **settings):

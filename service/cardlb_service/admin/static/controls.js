@@ -3,6 +3,7 @@
 import { call, explain } from "./api.js";
 import { byId, cell, element, fill, setText } from "./dom.js";
 import { number, whole } from "./format.js";
+import { chosenPool, inPool, poolPrefix } from "./pools.js";
 
 const SUCCESS_SECONDS = 4;
 const FAILURE_SECONDS = 20;
@@ -13,11 +14,18 @@ export function onChange(listener) {
   changed = listener;
 }
 
+export function resetControls() {
+  policyInForce = null;
+  Object.assign(byId("search"), { value: "", hidden: true });
+  setText(byId("outcome"), "");
+}
+
 async function act(request, success, failure) {
+  const prefix = poolPrefix();
   const error = await request.then(() => null, (error) => error);
   const outcome = byId("outcome");
   outcome.className = error ? "bad" : "good";
-  outcome.textContent = error ? `${failure}: ${explain(error)}` : success;
+  outcome.textContent = prefix + (error ? `${failure}: ${explain(error)}` : success);
   clearTimeout(outcomeTimer);
   outcomeTimer = setTimeout(() => setText(outcome, ""), 1000 * (error ? FAILURE_SECONDS : SUCCESS_SECONDS));
   changed();
@@ -34,16 +42,17 @@ export function drawPolicy({ policy, policies }) {
 
 byId("policy-form").addEventListener("submit", async (event) => {
   event.preventDefault();
-  const policy = byId("policy").value;
-  await act(call("PUT", "policy", { body: { policy } }), `Switched to ${policy}.`, `Could not switch to ${policy}`);
-  policyInForce = null;
+  const policy = byId("policy").value, pool = chosenPool();
+  const request = call("PUT", inPool("policy"), { body: { policy } });
+  await act(request, `Switched to ${policy}.`, `Could not switch to ${policy}`);
+  if (pool === chosenPool()) policyInForce = null;
 });
 
 function newRow(name) {
   const button = element("button");
   button.addEventListener("click", () => {
     const action = button.value;
-    const request = call("POST", `backends/${encodeURIComponent(name)}/${action}`);
+    const request = call("POST", inPool(`backends/${encodeURIComponent(name)}/${action}`));
     act(request, `${name} is ${action === "drain" ? "drained" : "enabled"}.`, `Could not ${action} ${name}`);
   });
   const middle = ["text", "minor", "minor"].map((className) => element("td", className));

@@ -6,6 +6,10 @@ import { count, duration, whole } from "./format.js";
 const SHRINK_AFTER_MS = 6000;
 let fullSeconds = 0, neededAt = 0;
 
+export function resetAxis() {
+  fullSeconds = 0;
+}
+
 // The axis grows at once but shrinks late, so that the picture does not keep jumping.
 function fitAxis(lanes) {
   const work = Math.max(...lanes.map((lane) => lane.work));

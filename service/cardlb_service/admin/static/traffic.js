@@ -3,6 +3,7 @@
 import { barCell, byId, cell, element, figure, fill, setText } from "./dom.js";
 import { count, duration, number, percent, range, whole } from "./format.js";
 
+const MAX_NAMED_POOLS = 5;
 const THRESHOLDS = {
   fallback: "no thresholds",
   recipe: "thresholds by recipe",
@@ -10,12 +11,20 @@ const THRESHOLDS = {
   pinned: "pinned thresholds",
 };
 
-export function warningsOf({ shared, draining, backends }) {
+function deadPools(pools) {
+  const names = pools.filter((pool) => !pool.in_service).map((pool) => pool.name);
+  if (names.length > MAX_NAMED_POOLS) return `${whole(names.length)} other pools have no backend in service.`;
+  if (names.length > 1) return `The pools ${new Intl.ListFormat("en").format(names)} have no backend in service.`;
+  return names.length && `The pool ${names[0]} has no backend in service.`;
+}
+
+export function warningsOf({ shared, draining, backends, pool, pools }) {
   return [
     shared?.connected === false &&
       "Redis is out of reach. This replica serves on from its own view, and does not see the other replicas' jobs.",
     draining && "The proxy is shutting down, and serves only the requests that have begun.",
-    !backends.in_service && "No backend is both healthy and enabled.",
+    !backends.in_service && `No backend${pools.length > 1 ? " of this pool" : ""} is both healthy and enabled.`,
+    deadPools(pools.filter(({ name }) => name !== pool)),
   ].filter(Boolean);
 }
 

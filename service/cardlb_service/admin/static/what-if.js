@@ -3,12 +3,13 @@
 import { call, explain } from "./api.js";
 import { barCell, byId, cell, element, fill, setText } from "./dom.js";
 import { clock, count, duration } from "./format.js";
+import { inPool } from "./pools.js";
 
 const FRESH_MS = 60_000;
 const RETRY_MS = 10_000;
 const FEW_JOBS = 2000;
 const PATIENCE_SECONDS = 180;
-let asking = false, askedAt = -Infinity, shownSetup = null, shownJobs = 0;
+let asking = null, askedAt = -Infinity, shownSetup = null, shownJobs = 0;
 
 const setupOf = (policy, workers) => `${policy} on ${count(workers, "worker")}`;
 
@@ -36,6 +37,12 @@ function showOnly(note) {
   setText(byId("what-if-note"), note);
 }
 
+export function resetWhatIf() {
+  asking = null;
+  askedAt = -Infinity;
+  showOnly("");
+}
+
 export async function followWhatIf({ policy, queues, sizes, learning }) {
   if (asking) return;
   if (!sizes) return showOnly("Other policies are simulated on your traffic after about 30 requests.");
@@ -44,9 +51,11 @@ export async function followWhatIf({ policy, queues, sizes, learning }) {
   const current = shownSetup === setupOf(policy, queues.workers) && !outgrown;
   if (performance.now() < askedAt + (current ? FRESH_MS : RETRY_MS)) return;
   if (!shownSetup) showOnly("Replaying recent traffic under each policy. The first time can take half a minute …");
-  asking = true;
-  await call("GET", "what-if", { patienceSeconds: PATIENCE_SECONDS })
-    .then(draw, (error) => showOnly(`No prediction for now: ${explain(error)}.`));
-  asking = false;
+  const mine = (asking = call("GET", inPool("what-if"), { patienceSeconds: PATIENCE_SECONDS }));
+  const answer = await mine.catch((error) => error);
+  if (mine !== asking) return; // another pool was picked meanwhile
+  asking = null;
   askedAt = performance.now();
+  if (answer instanceof Error) showOnly(`No prediction for now: ${explain(answer)}.`);
+  else draw(answer);
 }
