@@ -18,13 +18,13 @@ tests:
   - name: unhealthy, drained and empty pools
     interval: 1m
     input_series:
-      - {series: 'up{job="cardlb", instance="empty"}', values: 1x6}
-      - {series: 'up{job="cardlb", instance="stuck"}', values: 1x6}
+      - {series: 'cardlb_info{job="cardlb", instance="empty", policy="card", version="1"}', values: 1x6}
+      - {series: 'cardlb_info{job="cardlb", instance="stuck", policy="card", version="1"}', values: 1x6}
       - {series: 'cardlb_backend_healthy{job="cardlb", instance="stuck", backend="a"}', values: 0x6}
       - {series: 'cardlb_backend_enabled{job="cardlb", instance="stuck", backend="a"}', values: 1x6}
       - {series: 'cardlb_backend_healthy{job="cardlb", instance="stuck", backend="b"}', values: 1x6}
       - {series: 'cardlb_backend_enabled{job="cardlb", instance="stuck", backend="b"}', values: 0x6}
-      - {series: 'up{job="cardlb", instance="well"}', values: 1x6}
+      - {series: 'cardlb_info{job="cardlb", instance="well", policy="card", version="1"}', values: 1x6}
       - {series: 'cardlb_backend_healthy{job="cardlb", instance="well", backend="a"}', values: 1x6}
       - {series: 'cardlb_backend_enabled{job="cardlb", instance="well", backend="a"}', values: 1x6}
       - {series: 'cardlb_backend_healthy{job="cardlb", instance="well", backend="b"}', values: 0x6}
@@ -88,3 +88,72 @@ tests:
         exp_alerts:
           - exp_labels: {severity: info, instance: poor}
             exp_annotations: {summary: Size estimates say little about service times. Check the tags.}
+
+  - name: a dead pool beside a healthy one, and a default pool that is not in use
+    interval: 1m
+    input_series:
+      - {series: 'cardlb_info{job="cardlb", instance="mixed"}', values: 1x6}
+      - {series: 'cardlb_backend_healthy{job="cardlb", instance="mixed", backend="a"}', values: 1x6}
+      - {series: 'cardlb_backend_enabled{job="cardlb", instance="mixed", backend="a"}', values: 1x6}
+      - {series: 'cardlb_info{job="cardlb", instance="mixed", pool="large"}', values: 1x6}
+      - {series: 'cardlb_backend_healthy{job="cardlb", instance="mixed", pool="large", backend="b"}', values: 0x6}
+      - {series: 'cardlb_backend_enabled{job="cardlb", instance="mixed", pool="large", backend="b"}', values: 1x6}
+      - {series: 'cardlb_info{job="cardlb", instance="inverse"}', values: 1x6}
+      - {series: 'cardlb_backend_healthy{job="cardlb", instance="inverse", backend="a"}', values: 0x6}
+      - {series: 'cardlb_backend_enabled{job="cardlb", instance="inverse", backend="a"}', values: 1x6}
+      - {series: 'cardlb_info{job="cardlb", instance="inverse", pool="large"}', values: 1x6}
+      - {series: 'cardlb_backend_healthy{job="cardlb", instance="inverse", pool="large", backend="b"}', values: 1x6}
+      - {series: 'cardlb_backend_enabled{job="cardlb", instance="inverse", pool="large", backend="b"}', values: 1x6}
+      - {series: 'cardlb_info{job="cardlb", instance="named", pool="large"}', values: 1x6}
+      - {series: 'cardlb_backend_healthy{job="cardlb", instance="named", pool="large", backend="b"}', values: 1x6}
+      - {series: 'cardlb_backend_enabled{job="cardlb", instance="named", pool="large", backend="b"}', values: 1x6}
+      - {series: 'up{job="cardlb", instance="named"}', values: 1x6}
+      - {series: 'cardlb_queued_jobs{job="cardlb", instance="named"}', values: 0x6}
+    alert_rule_test:
+      - alertname: CardlbNoBackend
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: cardlb, instance: mixed, pool: large}
+            exp_annotations: {summary: "Pool large: No backend is both healthy and enabled."}
+          - exp_labels: {severity: critical, job: cardlb, instance: inverse}
+            exp_annotations: {summary: "No backend is both healthy and enabled."}
+      - alertname: CardlbBackendUnhealthy
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: cardlb, instance: mixed, pool: large, backend: b}
+            exp_annotations: {summary: "Pool large: b is unhealthy. Mend it or drain it."}
+          - exp_labels: {severity: warning, job: cardlb, instance: inverse, backend: a}
+            exp_annotations: {summary: "a is unhealthy. Mend it or drain it."}
+
+  - name: a busy pool that is well does not hide a quiet one's trouble
+    interval: 1m
+    input_series:
+      - {series: 'cardlb_requests_total{code="200"}', values: 0+1000x31}
+      - {series: 'cardlb_requests_total{pool="large", code="502"}', values: 0+1x31}
+      - {series: 'cardlb_shed_total{cause="queue_full"}', values: 0x31}
+      - {series: 'cardlb_shed_total{pool="large", cause="queue_full"}', values: 0+1x31}
+      - {series: 'cardlb_load', values: 0.5x31}
+      - {series: 'cardlb_load{pool="large"}', values: 0.97x31}
+      - {series: 'cardlb_tag_correlation', values: 0.9x31}
+      - {series: 'cardlb_tag_correlation{pool="large"}', values: 0.1x31}
+    alert_rule_test:
+      - alertname: CardlbErrors
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, pool: large}
+            exp_annotations: {summary: "Pool large: More than 5% of requests end with a 5xx status."}
+      - alertname: CardlbShedding
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, pool: large, cause: queue_full}
+            exp_annotations: {summary: "Pool large: Requests are refused with queue_full. Add workers or raise the limit."}
+      - alertname: CardlbNearCapacity
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: warning, pool: large}
+            exp_annotations: {summary: "Pool large: The load is above 0.95, where queues grow fast. Add workers."}
+      - alertname: CardlbPoorTags
+        eval_time: 31m
+        exp_alerts:
+          - exp_labels: {severity: info, pool: large}
+            exp_annotations: {summary: "Pool large: Size estimates say little about service times. Check the tags."}

@@ -14,7 +14,8 @@ from cardlb_loadtest.testbed import Testbed, local_url
 from tests.programs import require
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
-PANELS = json.loads((DEPLOY / "grafana/dashboards/cardlb.json").read_text())["panels"]
+DASHBOARD = json.loads((DEPLOY / "grafana/dashboards/cardlb.json").read_text())
+PANELS = DASHBOARD["panels"]
 QUERIES = [target["expr"] for panel in PANELS for target in panel["targets"]]
 
 
@@ -48,16 +49,24 @@ def start_prometheus(bed, admin_url, token):
 @pytest.fixture(scope="module")
 def query():
     with Testbed() as bed, httpx.Client(trust_env=False) as http:
+        *workers, large = bed.start_workers(3)
+        dead = local_url(bed.free_port())
         (bed.folder / "cardlb.toml").write_text(
             'admin_token = "secret"\n[learning]\ntune = false\n'
             "[params.card]\nsize_cuts = [0.002, 0.01]\nwork_limits = [0.01]\n"
+            f'[pools.large]\nbackends = ["{large}"]\npolicy = "sjf"\n[pools.dead]\nbackends = ["{dead}"]\n'
         )
-        proxy = bed.start_cardlb(bed.start_workers(2), "--config", "cardlb.toml")
+        proxy = bed.start_cardlb(workers, "--config", "cardlb.toml")
         url = start_prometheus(bed, proxy.admin_url, "secret")
         bed.wait_ready()
 
-        def query(expression):
-            expression = expression.replace("$__rate_interval", "1m")
+        http.post(
+            f"{proxy.admin_url}/v1/backends/{dead}/drain?pool=dead",
+            headers={"Authorization": "Bearer secret"},
+        ).raise_for_status()
+
+        def query(expression, pool="default|"):
+            expression = expression.replace("$__rate_interval", "1m").replace("$pool", pool)
             answer = http.get(f"{url}/api/v1/query", params={"query": expression}).json()
             assert answer["status"] == "success", answer
             return [each["metric"] for each in answer["data"]["result"]]
@@ -105,6 +114,28 @@ def test_every_panel_has_data_with_the_labels_of_its_legend(query):
             found = query(target["expr"])
             assert found, target
             assert set(re.findall(r"{{(\w+)}}", target["legendFormat"])) <= set(found[0]), target
+
+
+def test_the_pool_variable_offers_each_pool_and_selects_it_alone(query):
+    (variable,) = DASHBOARD["templating"]["list"]
+    found = query(variable["query"].removeprefix("query_result"))
+    pattern = variable["regex"].strip("/").replace("(?<", "(?P<")
+    options = [re.search(pattern, f'{{pool="{series["pool"]}"}} 1 0') for series in found]
+    selected = {option["text"]: query('cardlb_info{pool=~"$pool"}', option["value"]) for option in options}
+    assert {name: [series.get("pool") for series in each] for name, each in selected.items()} == {
+        "default": [None],
+        "large": ["large"],
+        "dead": ["dead"],
+    }
+
+
+def test_no_panel_mixes_pools():
+    assert set(re.findall(r"cardlb_\w+({.*?})?", " ".join(QUERIES))) == {'{pool=~"$pool"}'}
+
+
+def test_only_the_dead_pool_has_no_backend(query):
+    (rule,) = (rule for rule in RULES if rule["alert"] == "CardlbNoBackend")
+    assert [series.get("pool") for series in query(rule["expr"])] == ["dead"]
 
 
 def test_the_panels_use_the_provisioned_data_source():
