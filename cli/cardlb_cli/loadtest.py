@@ -45,6 +45,7 @@ def loadtest(
     decimal: trace_options.Decimal = None,
     encoding: trace_options.Encoding = None,
     time_marks: trace_options.TimeMarks = None,
+    pool: trace_options.Pool = None,
     mean_size: Annotated[float | None, Option(help="Scale a trace's sizes to this mean, in seconds.")] = None,
     method: Annotated[str, Option(help="The HTTP method of every request.")] = "GET",
     duration: Annotated[
@@ -100,7 +101,7 @@ def loadtest(
         "time_marks": time_marks,
     }
     if trace is None:
-        for name, value in {**reading, "mean_size": mean_size}.items():
+        for name, value in {**reading, "pool": pool, "mean_size": mean_size}.items():
             if value is not None:
                 raise InputError(
                     f"--{name.replace('_', '-')} applies to a trace: add --trace FILE, or drop it"
@@ -109,7 +110,7 @@ def loadtest(
     elif sizes is not None:
         raise InputError("--sizes and --trace both give the job sizes: keep one")
     else:
-        recorded = read_trace(trace, **reading)
+        recorded = read_trace(trace, pool=pool, _pool_has_other_use=False, **reading)
         measurements.note("\n".join(recorded.notes))
         if recorded.arrivals is None:
             measurements.note("Arrivals are Poisson, with the trace's sizes in their order.")

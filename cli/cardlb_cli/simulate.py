@@ -2,14 +2,17 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from cardlb import policy_names
+from cardlb import InputError, policy_names
 from cardlb_cli import predictions, reporting
 from cardlb_cli.measurements import note, progress
 from cardlb_cli.workload_options import Json, Report, WorkloadOptions, with_workload
+
+if TYPE_CHECKING:
+    from cardlb_service.config.settings import PoolSettings
 
 
 @with_workload
@@ -26,11 +29,9 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Predict response times with the twin, which runs the proxy's own policies."""
-    from cardlb_service.config.loader import load_config
-
     if report:
         reporting.check_target(report, options.trace, config)
-    settings = load_config(config) if config else None
+    settings = _pool_settings(config, options.pool) if config else None
     params = {name: given.thresholds() for name, given in settings.params.items()} if settings else {}
     names = policy or [settings.policy if settings else "card", "lwl"]
     names = list(
@@ -38,7 +39,7 @@ def simulate(
     )
     if settings and options.max_wait is None:
         options = replace(options, max_wait=settings.max_wait)
-    workload, notes = options.build()
+    workload, notes = options.build(has_config=config is not None)
     if settings and workload.in_seconds and any(given.unit == "tags" for given in settings.params.values()):
         note(f"Warning: {config} has thresholds in the unit of the tags, and these sizes must be in it too.")
 
@@ -61,3 +62,16 @@ def simulate(
         predictions.print_results(workload, rows)
     if report:
         reporting.write(report, "simulate", options, [*summary, *notes], workload, rows, fixed=params)
+
+
+def _pool_settings(path: Path, pool: str | None) -> "PoolSettings":
+    from cardlb_service.config.loader import load_config
+    from cardlb_service.config.routes import DEFAULT_POOL
+
+    pools = load_config(path).all_pools()
+    names = ", ".join(pools)
+    if pool is not None and pool not in pools:
+        raise InputError(f"{path} has no pool {pool!r:.70}: give --pool one of {names}")
+    if pool is None and len(pools) > 1:
+        note(f"The settings are those of the pool {DEFAULT_POOL}. --pool NAME takes one of {names}.")
+    return pools[pool or DEFAULT_POOL]

@@ -31,3 +31,4 @@ Encoding = Annotated[str | None, _option("--encoding", "NAME", "The file's encod
 TimeMarks = Annotated[
     str | None, _option("--time-marks", "start|end", "Whether a time is a request's start or its end.")
 ]
+Pool = Annotated[str | None, _option("--pool", "NAME", "Whose jobs to take from cardlb's request log.")]

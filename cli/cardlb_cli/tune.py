@@ -1,5 +1,6 @@
 """`cardlb tune`"""
 
+import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -36,14 +37,16 @@ def tune(
 ) -> None:
     """Find thresholds for a distribution or a trace, and score them on jobs that were not fitted."""
     from cardlb_service.config import writer as config_writer
+    from cardlb_service.config.routes import DEFAULT_POOL
 
+    pool = DEFAULT_POOL if options.pool is None else options.pool
     if target is not None and not 0 < target < float("inf"):
         raise InputError(f"--target must be a number of seconds above 0, not {target:g}")
     if out:
-        config_writer.check_target(out)
+        config_writer.check_target(out, pool)
     if report:
         reporting.check_target(report, options.trace, out)
-    workload, notes = options.build()
+    workload, notes = options.build(has_config=out is not None)
 
     from cardlb_simulator import tuning
 
@@ -69,10 +72,10 @@ def tune(
         note(summary[-1])
     if out:
         config_writer.write_params(
-            out, tuned.policy, tuned.params, in_seconds=workload.in_seconds, max_wait=options.max_wait
+            out, pool, tuned.policy, tuned.params, in_seconds=workload.in_seconds, max_wait=options.max_wait
         )
-        advice = f"Use it with: cardlb serve --config {out} --backend URL ..."
-        note(f"Wrote {out}. {advice if tuned.stable else 'It is for an overloaded pool: check --load.'}")
+        advice = _how_to_serve(out, pool) if tuned.stable else "It is for an overloaded pool: check --load."
+        note(f"Wrote {out}. {advice}")
     needs = {} if target is None else _find_capacity(workload, target, objective, options.seed)
 
     rows = [(tuned.policy + (", tuned" if tuned.params.as_json() else ""), tuned)]
@@ -97,6 +100,30 @@ def tune(
         # A trace's recipe is from its fitted part. Worked out again, it would see the jobs that score it.
         fixed = [label for label, result in rows if result is tuned or policy == "all" or options.trace]
         reporting.write(report, "tune", options, [*summary, *notes], scored_on, rows, fixed)
+
+
+def _how_to_serve(path: Path, pool: str) -> str:
+    """--backend replaces the default pool's backends, so it is advised only where that pool has none."""
+    from cardlb_service.config.checks import check_servable
+    from cardlb_service.config.loader import load_config
+    from cardlb_service.config.routes import DEFAULT_POOL
+
+    command, whose = f"cardlb serve --config {shlex.quote(str(path))}", ""
+    try:
+        config = load_config(path)
+        if config.pools:
+            whose = f"The result is the pool {pool}'s. "
+        if pool == DEFAULT_POOL and not config.backends:
+            return f"{whose}Use it with: {command} --backend URL ..."
+        missing = [] if config.pool(pool).backends else ["its backends"]
+        if pool != DEFAULT_POOL and all(route.pool != pool for route in config.routes):
+            missing.append(f'a [[routes]] table with pool = "{pool}"')
+        if missing:
+            return f"{whose}Add {' and '.join(missing)}, then use it with: {command}"
+        check_servable(config)
+    except InputError as error:
+        return f"{whose}It cannot be served yet: {error}. Then use it with: {command}"
+    return f"{whose}Use it with: {command}"
 
 
 def _print_capacity(needs: dict[str, "tuple[int, Result] | None"], target: float, objective: str) -> None:

@@ -41,6 +41,9 @@ class WorkloadOptions:
     max_wait: Annotated[
         float | None, Option(metavar="SECONDS", help="A held job that has waited this long goes next.")
     ] = None
+    pool: Annotated[
+        str | None, Option(metavar="NAME", help="The pool meant, in cardlb's request log and in the config.")
+    ] = None
     size_column: trace_options.SizeColumn = None
     time_column: trace_options.TimeColumn = None
     size_unit: trace_options.SizeUnit = None
@@ -50,9 +53,12 @@ class WorkloadOptions:
     decimal: trace_options.Decimal = None
     encoding: trace_options.Encoding = None
 
-    def build(self) -> tuple["Workload", tuple[str, ...]]:
-        """The workload, and the notes on how its trace was read, which are also printed."""
-        workload, notes = self._traffic()
+    def build(self, *, has_config: bool) -> tuple["Workload", tuple[str, ...]]:
+        """The workload, and the notes on how its trace was read, which are also printed.
+
+        With a config, `pool` has a use even if the jobs come from something that knows no pools.
+        """
+        workload, notes = self._traffic(has_config)
         workload = replace(
             workload, noise=self.noise, max_wait=math.inf if self.max_wait is None else self.max_wait
         )
@@ -65,7 +71,7 @@ class WorkloadOptions:
         sped = workload.at_speeds(speeds)
         return sped if workload.replayed_jobs and self.load is None else sped.at_load(workload.load), notes
 
-    def _traffic(self) -> tuple["Workload", tuple[str, ...]]:
+    def _traffic(self, has_config: bool) -> tuple["Workload", tuple[str, ...]]:
         if (self.sizes is None) == (self.trace is None):
             raise InputError("give either --sizes (such as weibull:mean=1,scv=10) or --trace FILE")
         from cardlb_simulator import Workload, read_trace
@@ -75,8 +81,13 @@ class WorkloadOptions:
         if self.trace is None:
             if reading:
                 raise InputError(f"--{next(iter(reading)).replace('_', '-')} is for --trace, not for --sizes")
+            if self.pool is not None and not has_config:
+                raise InputError(
+                    "--pool names a pool of a request log or a config: "
+                    "drop it, or add --config FILE to simulate or --out FILE to tune"
+                )
             return Workload.poisson(self.sizes or "", workers=self.workers, load=load), ()
-        trace = read_trace(self.trace, **reading)
+        trace = read_trace(self.trace, pool=self.pool, _pool_has_other_use=has_config, **reading)
         for sentence in trace.notes:
             note(sentence)
         asked = load if trace.arrivals is None else self.load

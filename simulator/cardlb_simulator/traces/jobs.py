@@ -9,6 +9,7 @@ from cardlb_simulator.traces.columns import Choice, choose, label, may_include_q
 from cardlb_simulator.traces.instants import parse_instants
 from cardlb_simulator.traces.numbers import parse_numbers
 from cardlb_simulator.traces.options import Options, describe_unit
+from cardlb_simulator.traces.pools import of_other_pools
 from cardlb_simulator.traces.table import FAULT, Table, is_blank, quoted
 
 # A few bad rows are torn lines or repeated headers. More would bias the sample, or mean a wrong reading.
@@ -48,7 +49,8 @@ class _Rows:
 def read_jobs(table: Table, options: Options, notes: list[str]) -> tuple[Floats, Floats | None, bool]:
     choice = choose(table, options)
     total = [choice.total] if choice.total and choice.marks_end else []
-    frame = table.load(list(dict.fromkeys([choice.size, *choice.times, *total])))
+    pool = [table.layout.pool] if table.layout.pool else []
+    frame = table.load(list(dict.fromkeys([choice.size, *choice.times, *total, *pool])))
     rows = _Rows(frame.height, table.first_line)
     for fault in frame[FAULT].drop_nulls().unique(maintain_order=True):
         mend = "quote the values that hold the separator" if fault == "too many fields" else ""
@@ -56,6 +58,8 @@ def read_jobs(table: Table, options: Options, notes: list[str]) -> tuple[Floats,
 
     account: list[str] = []
     sizes, unit_s = _sizes(table, frame, choice, options, rows, account)
+    if table.layout.pool:
+        rows.skip(of_other_pools(frame[table.layout.pool], rows.kept, options.pool, account), "another pool")
     instants = None
     if choice.times:
         instants = _instants(table, frame, choice, options, rows, account)

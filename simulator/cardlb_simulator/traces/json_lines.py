@@ -32,6 +32,8 @@ def open_json_lines(data: bytes, lines: list[str]) -> Table | None:
     paths = {".".join(path): path for path in values if is_plain_name(".".join(path))}
     sample = {name: filled(values[path]) for name, path in paths.items()}
     kind, layout = _recognise(sample)
+    if layout.pool:  # A reload may bring the first pools long after the sampled lines.
+        paths[layout.pool] = (layout.pool,)
     return Table(kind, sample, partial(_load, data, paths), layout=layout)
 
 
@@ -47,11 +49,12 @@ def _leaves(record: Mapping[str, object], above: KeyPath = ()) -> Iterator[tuple
 def _recognise(sample: Mapping[str, Sequence[str]]) -> tuple[str, Layout]:
     names = sample.keys()
     if names >= {"format_version", "time", "service", "wait"}:
-        if set(sample["format_version"]) != {_LOG_VERSION}:
+        if {version.removesuffix(".0") for version in sample["format_version"]} != {_LOG_VERSION}:
             raise InputError(f"this cardlb reads request logs of format_version {_LOG_VERSION}: upgrade it")
-        units_s = dict.fromkeys(("time", "service", "response", "wait"), 1.0)
+        # The unit of `time` is detected, since log shippers often rewrite it in milliseconds.
+        units_s = dict.fromkeys(("service", "response", "wait"), 1.0)
         return "cardlb's request log", Layout(
-            "service", "time", "response", units_s, "start", size_is_exact=True
+            "service", "time", "response", units_s, "start", size_is_exact=True, pool="pool"
         )
     if names >= {"ts", "duration", "request.method"}:
         return "a Caddy access log", Layout("duration", "ts", "duration", {"duration": 1.0}, "end")

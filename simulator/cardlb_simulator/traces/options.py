@@ -33,6 +33,7 @@ class Options:
     date_order: str | None
     decimal: str | None
     time_marks: str | None
+    pool: str | None = None
 
     @classmethod
     def checked(
@@ -44,6 +45,7 @@ class Options:
         date_order: str | None,
         decimal: str | None,
         time_marks: str | None,
+        pool: str | None,
     ) -> Self:
         if decimal in (".", ","):
             decimal = "point" if decimal == "." else "comma"
@@ -55,6 +57,7 @@ class Options:
             _one_of("--date-order", date_order, "dmy", "mdy", "ymd"),
             _one_of("--decimal", decimal, "point", "comma"),
             _one_of("--time-marks", time_marks, "start", "end"),
+            pool,
         )
 
 

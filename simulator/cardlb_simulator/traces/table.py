@@ -33,6 +33,7 @@ class Layout:
     time_marks: str | None = None
     remark: str | None = None  # About `size`, so it is shown only when that column is taken.
     size_is_exact: bool = False  # It holds no waiting.
+    pool: str | None = None  # It can be loaded even if the sample lacks it.
 
 
 @dataclass(frozen=True)
