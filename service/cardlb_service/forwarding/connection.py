@@ -14,7 +14,7 @@ class Connection(asyncio.BufferedProtocol):
     def __init__(self, buffers: Buffers, outbox: Outbox, tls: TlsSession | None) -> None:
         self._buffers, self._outbox, self._tls = buffers, outbox, tls
         self._counted = 0  # its part of the buffers' memory
-        self._ended = self._lost = False
+        self._ended = self._lost = self.paused = False
         self.lagging = False  # the kernel has not taken all that was written
 
     # For subclasses
@@ -54,7 +54,8 @@ class Connection(asyncio.BufferedProtocol):
         self._send(data)
 
     def read(self, wanted: bool) -> None:
-        if not self.transport.is_closing():
+        if wanted == self.paused and not self.transport.is_closing():
+            self.paused = not wanted
             self.transport.resume_reading() if wanted else self.transport.pause_reading()
 
     def recount(self) -> None:

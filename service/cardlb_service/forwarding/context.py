@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from ssl import SSLContext
+from typing import Protocol
 
 from cardlb_service.config.settings import Config
 from cardlb_service.forwarding.buffers import Buffers
@@ -11,6 +12,22 @@ from cardlb_service.forwarding.outbox import Outbox
 from cardlb_service.forwarding.outcome import Outcome
 from cardlb_service.pool.pool import Pool
 from cardlb_service.routing.router import Router
+from cardlb_service.wire.requests import Origin
+
+
+class Client(Protocol):
+    """The connection that a request came on."""
+
+    origin: Origin
+    congested: bool
+    half_closed: bool
+
+    def write(self, data: bytes) -> None: ...
+    def delivered(self) -> int: ...
+    def update_reading(self) -> None: ...
+    def read_ahead(self) -> None: ...
+    def end_exchange(self, keep_alive: bool, now: float) -> None: ...
+    def abort(self) -> None: ...
 
 
 @dataclass(slots=True)

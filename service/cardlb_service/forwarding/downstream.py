@@ -44,7 +44,6 @@ class Downstream(Sender):
         self._exchange: Exchange | None = None
         self._ahead = b""  # pipelined bytes that wait their turn
         self._refusal: Refusal | None = None  # to be given once the TLS handshake is done
-        self._reading = True
         self._closing = False
         self._undelivered = self._head_bytes = 0
         self._linger_until = self._moved_at = 0.0
@@ -130,9 +129,7 @@ class Downstream(Sender):
         blocked = self._exchange is not None and self._exchange.input_blocked
         if self._ahead:
             blocked |= len(self._ahead) > self._context.config.limits.head_bytes or self._buffers.full
-        if blocked == self._reading:
-            self._reading = not blocked
-            self.read(not blocked)
+        self.read(not blocked)
 
     def read_ahead(self) -> None:
         data, self._ahead = self._ahead, b""
@@ -148,7 +145,7 @@ class Downstream(Sender):
             self._close(now)
             return
         self.deadline = now + self._context.config.timeouts.idle
-        if self._ahead or not self._reading:
+        if self._ahead or self.paused:
             asyncio.get_running_loop().call_soon(self.read_ahead)
 
     def abort(self) -> None:

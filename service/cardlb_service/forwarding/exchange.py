@@ -3,10 +3,10 @@
 import asyncio
 import math
 from collections.abc import Iterator
-from typing import Protocol
 
-from cardlb_service.forwarding import deadlines, intake, retries, tcp
-from cardlb_service.forwarding.context import Context
+from cardlb_service.forwarding import deadlines, intake, retries
+from cardlb_service.forwarding.attempt import Attempt
+from cardlb_service.forwarding.context import Client, Context
 from cardlb_service.forwarding.outcome import CLIENT_LEFT, Outcome
 from cardlb_service.forwarding.phases import (
     CONNECTING,
@@ -18,6 +18,7 @@ from cardlb_service.forwarding.phases import (
     WAITING,
     Phase,
 )
+from cardlb_service.forwarding.retries import Failure
 from cardlb_service.forwarding.upload import PROGRESS_BYTES, Upload
 from cardlb_service.forwarding.upstream import Upstream
 from cardlb_service.pool.backend import Backend
@@ -27,22 +28,6 @@ from cardlb_service.routing.router import Examined, Route
 from cardlb_service.wire.heads import RequestHead
 from cardlb_service.wire.refusal import Refusal
 from cardlb_service.wire.replies import Relay
-from cardlb_service.wire.requests import Origin
-
-
-class Client(Protocol):
-    """The connection that a request came on."""
-
-    origin: Origin
-    congested: bool
-    half_closed: bool
-
-    def write(self, data: bytes) -> None: ...
-    def delivered(self) -> int: ...
-    def update_reading(self) -> None: ...
-    def read_ahead(self) -> None: ...
-    def end_exchange(self, keep_alive: bool, now: float) -> None: ...
-    def abort(self) -> None: ...
 
 
 class Exchange:
@@ -50,10 +35,9 @@ class Exchange:
 
     # Slots make attributes quicker to read, which counts here.
     __slots__ = (
-        "_backend_at", "_client_at", "_context", "_cookie", "_failed_connects", "_key", "_left_at", "_live",
-        "_origin", "_pool", "_queued_at", "_read_mark", "_received_at", "_request", "_retries", "_route",
-        "_task", "backend", "client", "deadline", "phase", "relay", "ticket", "tunnel", "upload", "upstream",
-        "wants_input",
+        "_backend_at", "_client_at", "_context", "_cookie", "_examining", "_failures", "_key", "_left_at",
+        "_live", "_origin", "_pool", "_queued_at", "_read_mark", "_received_at", "_request", "_route",
+        "attempt", "client", "deadline", "phase", "ticket", "tunnel", "upload", "upstream", "wants_input",
     )  # fmt: skip
 
     def __init__(self, context: Context, live: set["Exchange"], client: Client, request: RequestHead) -> None:
@@ -66,12 +50,12 @@ class Exchange:
         self.client: Client | None = client  # until it leaves
         self.upload: Upload | None = None
         self.ticket: Ticket | None = None
-        self.backend: Backend | None = None
-        self.upstream: Upstream | None = None
-        self.relay: Relay | None = None
-        self._task: asyncio.Task[None] | None = None  # examining the body, or connecting
+        self.attempt: Attempt | None = None
+        self.upstream: Upstream | None = None  # the attempt's
+        self._examining: asyncio.Task[None] | None = None
+        self._failures: tuple[Failure, ...] = ()  # that led to another attempt
         self.wants_input = self.tunnel = False
-        self._retries = self._failed_connects = self._read_mark = 0
+        self._read_mark = 0
         self._left_at = self.deadline = math.inf
         # The last progress on each side, from which the time-outs count.
         self._received_at = self._queued_at = self._client_at = self._backend_at = context.clock()
@@ -142,30 +126,37 @@ class Exchange:
 
     # The backend's side
 
-    def backend_data(self, data: bytes) -> None:
-        relay, client = self.relay, self.client
-        assert relay is not None and self.backend is not None
-        if self.phase is RUNNING and (self.wants_input or self._context.draining):
-            relay.keep_client = False
-        try:
-            out = relay.feed(data)
-        except Refusal as fault:
-            self._pool.backends.report_error(self.backend, "a reply that is not valid")
-            self.refuse(Refusal(502, "bad_reply", f"the backend's reply is not valid: {fault.detail}"))
-            return
-        if out and client is not None:
-            client.write(out)
+    def connected(self, upstream: Upstream, now: float) -> None:
+        assert self.attempt is not None
+        self._enter(RUNNING)
+        self.upstream, self._client_at, self._backend_at, self.deadline = upstream, now, now, 0.0
+        own_host = self._pool.settings.host_header == "backend"
+        head = self._origin.forward(self._request, self.attempt.backend.authority, own_host)
+        if self.upload is None:
+            upstream.write(head)
+        else:
+            self.upload.start(upstream, head)
+            self._flow()
+
+    def replied(self, relay: Relay, out: bytes) -> None:
+        assert self.attempt is not None and self._route is not None
+        began, backend = self.phase is RUNNING and relay.status, self.attempt.backend
+        if self._route.remember and (began or relay.done):
+            self._route.learn_keys(relay, backend)
+        if out and self.client is not None:
+            self.client.write(out)
         if relay.done:
-            self._complete(relay)
+            if self.ticket is not None:  # a cheap page says nothing of whether a worker can do its jobs
+                self._pool.backends.report_status(backend, relay.status)
+            self._finish(relay.status, relay.keep_client)
             return
         self._backend_at = self._context.clock()
-        if self.phase is RUNNING and relay.status:
+        if began:
             self._enter(RELAYING)
-            self._remember(relay)
-            if relay.status == 101:
-                self._open_tunnel()
-                return
-        self._flow()
+        if began and relay.status == 101:
+            self._open_tunnel()
+        else:
+            self._flow()
 
     def _open_tunnel(self) -> None:
         """Only now is it known to be a WebSocket and no job, so only now is its slot given back."""
@@ -178,20 +169,6 @@ class Exchange:
         else:
             self.client.read_ahead()
             self._flow()
-
-    def _remember(self, relay: Relay) -> None:
-        if self._route is not None and self._route.remember and self.backend is not None:
-            self._route.learn_keys(relay, self.backend)
-
-    def backend_closed(self, clean: bool) -> None:
-        assert self.relay is not None
-        last = self.relay.feed_eof() if clean or self.relay.status == 101 else None
-        if last is None:
-            self._backend_broke()
-            return
-        if self.client is not None:
-            self.client.write(last)
-        self._complete(self.relay)
 
     def backend_congested(self) -> None:
         self._client_at = self._backend_at = self._context.clock()
@@ -218,7 +195,7 @@ class Exchange:
                 raise upload.spool.trouble
             if self.upstream is not None:
                 upload.send_on(self.upstream)
-            elif self.phase is READING and self._task is None and upload.ready:
+            elif self.phase is READING and self._examining is None and upload.ready:
                 self._examine(self._context.clock())
         except Refusal as refusal:
             self.refuse(refusal)
@@ -229,7 +206,7 @@ class Exchange:
         if found := intake.examine(self._context.router, self._request, self._route, self.upload):
             self._dispatch(found, now)
         else:
-            self._task = asyncio.create_task(self._examine_on_disk())
+            self._examining = asyncio.create_task(self._examine_on_disk())
 
     async def _examine_on_disk(self) -> None:
         assert self.upload is not None
@@ -239,7 +216,7 @@ class Exchange:
                     self._context.router, self._request, self._route, self.upload
                 )
             finally:
-                self._task = None
+                self._examining = None
             self._dispatch(found, self._context.clock())
         except Refusal as refusal:
             self.refuse(refusal)
@@ -289,66 +266,37 @@ class Exchange:
         pool.submit(ticket, now)
 
     def _send(self, backend: Backend, now: float) -> None:
-        self.backend = backend
-        backend.active += 1
-        if self._key:
-            self._settle(backend)
-        upstream = self._context.dialer.take(backend, now)
-        if upstream is None:
+        assert self._route is not None
+        pool, route, settings = self._pool, self._route, self._pool.settings
+        if self._key and self.ticket is not None:
+            route.affinity.settle(self.ticket, backend)
+        added = backend.name_field + self._cookie if settings.backend_header else self._cookie
+        relay = Relay(
+            self._request, added, settings.limits.head_bytes, self._may_keep_client, bool(route.remember)
+        )
+        self.attempt = Attempt(self, self._context.dialer, pool, backend, relay)
+        if not self.attempt.start(now):
             self._enter(CONNECTING)
             self.deadline = math.inf
-            self._task = asyncio.create_task(self._connect(backend))
-        else:
-            self._run(backend, upstream, now)
 
-    def _settle(self, backend: Backend | None) -> None:
-        if self._route is not None and self.ticket is not None:
-            self._route.affinity.settle(self.ticket, backend)
-
-    async def _connect(self, backend: Backend) -> None:
-        settings = self._pool.settings
-        try:
-            upstream = await self._context.dialer.open(backend, settings, settings.timeouts.connect)
-        except OSError as error:
-            self._task = None
-            self._connect_failed(backend, error)
-        else:
-            self._task = None
-            self._run(backend, upstream, self._context.clock())
-
-    def _run(self, backend: Backend, upstream: Upstream, now: float) -> None:
-        self._enter(RUNNING)
-        settings = self._pool.settings
-        self.upstream, upstream.listener = upstream, self
-        name = backend.name_field if settings.backend_header else b""
-        self.relay = Relay(self._request, name + self._cookie, settings.limits.head_bytes)
-        if self._route is not None and self._route.remember:
-            self.relay.copy = bytearray()
-        self._client_at = self._backend_at = now
-        head = self._origin.forward(self._request, backend.authority, settings.host_header == "backend")
-        if self.upload is None:
-            upstream.write(head)
-            self.deadline = 0.0
-        else:
-            self.upload.start(upstream, head)
-            self._flow()
+    def _may_keep_client(self) -> bool:
+        return not (self.wants_input or self._context.draining)
 
     # Failures
 
     def expire(self, now: float) -> None:
-        client, upstream, timeouts = self.client, self.upstream, self._pool.settings.timeouts
+        client, attempt, timeouts = self.client, self.attempt, self._pool.settings.timeouts
         if client is not None and client.congested and client.delivered() >= self._read_mark:
             self.client_congested()  # slow, but it is reading
         self.deadline, refusal = deadlines.earliest(self._timeouts(), timeouts)
         if self.deadline <= now:
-            if refusal.status == 504 and self.backend is not None and not self.tunnel:
-                self._report_broken(self.backend, refusal.detail)
+            if refusal.status == 504 and attempt is not None and not self.tunnel:
+                attempt.report_broken(refusal.detail)
             self.refuse(refusal)
-        elif upstream is not None and not upstream.closing:
+        elif attempt is not None:
             self.deadline = min(self.deadline, now + timeouts.keepalive / 6)
-            silent = now - self._backend_at >= timeouts.keepalive / 2
-            if silent and tcp.has_vanished(upstream.socket, timeouts.keepalive):
-                upstream.transport.abort()
+            if now - self._backend_at >= timeouts.keepalive / 2:
+                attempt.check_alive()
 
     def _timeouts(self) -> Iterator[tuple[deadlines.Timeout, float]]:
         client, phase = self.client, self.phase
@@ -369,42 +317,17 @@ class Exchange:
         if phase is RELAYING and (client is None or client.half_closed):
             yield deadlines.ABANDONED, self._left_at if client is None else self._backend_at
 
-    def _connect_failed(self, backend: Backend, error: OSError) -> None:
-        refusal, reason = retries.explain(error)
-        if reason is None:
+    def failed(self, failure: Failure, refusal: Refusal) -> None:
+        assert self._route is not None
+        client, phase, now = self.client, self.phase, self._context.clock()
+        awaited = (
+            client is not None and phase is not RELAYING and not (client.half_closed and phase is RUNNING)
+        )
+        can_resend = awaited and (self.upload is None or self.upload.replayable)
+        if not (can_resend and retries.allowed(self._pool, self._request.method, failure, self._failures)):
             self.refuse(refusal)
             return
-        self._context.dialer.drop(backend)
-        self._pool.backends.report_unreachable(backend, f"cannot connect: {reason}")
-        self._failed_connects += 1
-        if self._can_resend() and retries.may_reconnect(self._pool, self._failed_connects):
-            self._try_again()
-        else:
-            self.refuse(refusal)
-
-    def _backend_broke(self) -> None:
-        assert self.backend is not None
-        detail = "the backend closed the connection before its reply ended"
-        self._report_broken(self.backend, detail)
-        if self._can_resend() and retries.may_replay(self._pool, self._request.method, self._retries):
-            self._retries += 1
-            self._try_again()
-        else:
-            self.refuse(Refusal(502, "backend_closed", detail))
-
-    def _report_broken(self, backend: Backend, trouble: str) -> None:
-        self._context.dialer.drop(backend)
-        self._pool.backends.report_broken(backend, trouble)
-
-    def _can_resend(self) -> bool:
-        client, upload = self.client, self.upload
-        if client is None or self.phase is RELAYING or (client.half_closed and self.phase is RUNNING):
-            return False
-        return upload is None or upload.replayable
-
-    def _try_again(self) -> None:
-        assert self._route is not None
-        now = self._context.clock()
+        self._failures += (failure,)
         self._pool.counts["retry"] += 1
         self._let_go(now)
         if self.ticket is not None:
@@ -427,23 +350,9 @@ class Exchange:
             client.write(refusal.render(with_body=request.method != b"HEAD", keep_alive=keep_alive))
         self._finish(refusal.status, keep_alive, refusal.cause)
 
-    def _complete(self, relay: Relay) -> None:
-        pool, backend, upstream = self._pool, self.backend, self.upstream
-        assert backend is not None and upstream is not None
-        if relay.keep_backend and (self.upload is None or self.upload.sent_all) and not upstream.lagging:
-            if self.client is not None and self.client.congested:
-                upstream.read(True)
-            until = self._context.clock() + pool.settings.timeouts.backend_idle
-            self._context.dialer.keep(backend, upstream, until)
-            self.upstream = None
-        self._remember(relay)
-        if self.ticket is not None:  # a cheap page says nothing of whether a worker can do its jobs
-            pool.backends.report_status(backend, relay.status)
-        self._finish(relay.status, relay.keep_client)
-
     def _finish(self, status: int, keep_alive: bool = False, error: str | None = None) -> None:
-        context, client, backend, ticket = self._context, self.client, self.backend, self.ticket
-        now = context.clock()
+        context, client, ticket = self._context, self.client, self.ticket
+        now, backend = context.clock(), self.attempt and self.attempt.backend
         self._enter(DONE)
         self._live.remove(self)
         self._let_go(now, served=status < 400)
@@ -455,25 +364,32 @@ class Exchange:
             client.end_exchange(keep_alive, now)
         request = self._request if context.config.request_log else None
         tag, size, started_at = (ticket.tag, ticket.size, ticket.started_at) if ticket else (None, 0.0, None)
-        pool, tries, began = self._pool.name, self._retries, self._received_at
-        values = pool, request, backend, status, error, tag, size, tries, began, started_at, now
+        tries = self._failures.count(Failure.MAY_HAVE_RUN) if self._failures else 0
+        values = (
+            self._pool.name,
+            request,
+            backend,
+            status,
+            error,
+            tag,
+            size,
+            tries,
+            self._received_at,
+            started_at,
+            now,
+        )
         context.outcomes.append(tuple.__new__(Outcome, values))  # at half the cost of Outcome(...)
 
     def _let_go(self, now: float, served: bool = False) -> None:
         """Give back the connection and the slot."""
-        if self._task is not None:
-            self._task.cancel()
-            self._task = None
-        if self.upstream is not None:
-            self.upstream.close(flush=self.tunnel)
-            self.upstream = None
-        if self.backend is not None:
-            self.backend.active -= 1
-            self.backend.finished += 1
-        self.backend = self.relay = None
+        if self._examining is not None:
+            self._examining.cancel()
+        if self.attempt is not None:
+            self.attempt.close(now, self.upload is None or self.upload.sent_all)
+        self.attempt = self.upstream = self._examining = None
         if self.ticket is not None:
-            if self._key:
-                self._settle(None)
+            if self._key and self._route is not None:
+                self._route.affinity.settle(self.ticket, None)
             self._pool.release(self.ticket, now, served)
 
     def _enter(self, phase: Phase) -> None:

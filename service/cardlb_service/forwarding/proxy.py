@@ -119,7 +119,7 @@ class Proxy:
 
     def give_up(self) -> None:
         """End what is left. Waiting jobs go first, or each freed slot would send one."""
-        for exchange in sorted(self.exchanges, key=lambda exchange: exchange.backend is not None):
+        for exchange in sorted(self.exchanges, key=lambda exchange: exchange.attempt is not None):
             exchange.refuse(_shutting_down())
         self._context.dialer.expire(math.inf)
 

@@ -1,5 +1,7 @@
 """Turns a backend's reply into the bytes for the client."""
 
+from collections.abc import Callable
+
 from cardlb_service.wire.bodies import Body, ChunkedBody, FixedBody, as_chunks
 from cardlb_service.wire.dates import date_field
 from cardlb_service.wire.heads import HeadReader, ReplyHead, RequestHead
@@ -16,17 +18,24 @@ COPY_BYTES = 2**20
 class Relay:
     """One reply, with any 1xx before it. `added` is field lines for its final head.
 
-    `keep_client` may be cleared at any time before that head; afterwards it tells whether the client's
-    connection can serve another request. `keep_backend` tells the same of the backend's.
-    If `copy` is set, it gets up to COPY_BYTES of the body.
+    `may_keep` is asked at that head. From then on `keep_client` tells whether the client's connection can
+    serve another request, and `keep_backend` the same of the backend's. With `copied`, `copy` gets up to
+    COPY_BYTES of the body.
     """
 
     __slots__ = (
-        "_added", "_body", "_chunked", "_head_bytes", "_heads", "_request",
+        "_added", "_body", "_chunked", "_head_bytes", "_heads", "_may_keep", "_request",
         "copy", "done", "head", "keep_backend", "keep_client", "status",
     )  # fmt: skip
 
-    def __init__(self, request: RequestHead, added: bytes, head_bytes: int) -> None:
+    def __init__(
+        self,
+        request: RequestHead,
+        added: bytes,
+        head_bytes: int,
+        may_keep: Callable[[], bool] = lambda: True,
+        copied: bool = False,
+    ) -> None:
         self._request, self._added, self._head_bytes = request, added, head_bytes
         self._heads = HeadReader(head_bytes)
         self._body: Body | None = None
@@ -34,7 +43,8 @@ class Relay:
         self.keep_client = request.keep_alive
         self.status = 0  # until the final head has been read
         self.head: ReplyHead | None = None
-        self.copy: bytearray | None = None
+        self.copy = bytearray() if copied else None
+        self._may_keep = may_keep
 
     def feed(self, data: bytes) -> bytes:
         out = b""
@@ -80,7 +90,7 @@ class Relay:
     def _frame(self, head: ReplyHead) -> bytes:
         """Choose how the body is read and written, and return the fields that say so."""
         request, added = self._request, b""
-        self.keep_backend = head.keep_alive
+        self.keep_backend, self.keep_client = head.keep_alive, self.keep_client and self._may_keep()
         if head.status in (204, 304) or request.method == b"HEAD":
             self._body = FixedBody(0)
         elif head.length is not None:

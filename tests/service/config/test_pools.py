@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 from cardlb import InputError
@@ -64,3 +66,12 @@ def test_a_mistake_names_its_cause(load, text, cause):
 def test_the_spellings_of_a_unix_socket(load):
     config = load('backends = ["unix:/a.sock", "unix:///b.sock", "unix:8000"]')
     assert [spec.url for spec in config.backends] == ["unix:/a.sock", "unix:/b.sock", "http://unix:8000"]
+
+
+def test_the_manuals_example_loads(load):
+    page = (Path(__file__).parents[3] / "docs/routes.md").read_text()
+    config = load(page.split("```toml")[1].split("```")[0])
+    assert ([route.pool for route in config.routes].count("large"), config.pool("large").timeouts.reply) == (
+        1,
+        7200,
+    )

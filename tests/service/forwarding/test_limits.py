@@ -218,7 +218,7 @@ async def test_an_upload_that_drips_past_the_buffer_loses_its_worker_and_blames_
     backend = await rig.backend()
     await rig.start(backend, limits={"request_buffer_bytes": 100, "disk_bytes": 0}, timeouts={"reply": 5})
     client = (await rig.connect()).send("PUT", "/", "Content-Length: 999").write(bytes(101))
-    await until(lambda: any(job.relay for job in rig.proxy.exchanges))
+    await until(lambda: any(job.upstream for job in rig.proxy.exchanges))
     for _ in range(3):
         client.write(b"x")
         await asyncio.sleep(0.01)

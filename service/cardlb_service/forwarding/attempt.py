@@ -1,0 +1,120 @@
+"""One try at one backend: its connection, its reply, and what they show of its health."""
+
+import asyncio
+import errno
+from typing import Protocol
+
+from cardlb_service.forwarding import tcp
+from cardlb_service.forwarding.dialer import Dialer
+from cardlb_service.forwarding.retries import Failure
+from cardlb_service.forwarding.upstream import Upstream
+from cardlb_service.pool.backend import Backend
+from cardlb_service.pool.pool import Pool
+from cardlb_service.wire.refusal import Refusal
+from cardlb_service.wire.replies import Relay
+
+
+class Owner(Protocol):
+    def connected(self, upstream: Upstream, now: float) -> None: ...
+    def replied(self, relay: Relay, out: bytes) -> None: ...
+    def failed(self, failure: Failure, refusal: Refusal) -> None: ...
+    def backend_congested(self) -> None: ...
+
+
+class Attempt:
+    """Its owner writes the request once it is `connected`, and calls `close` whatever happens."""
+
+    __slots__ = ("_connecting", "_dialer", "_owner", "_pool", "backend", "relay", "upstream")
+
+    def __init__(self, owner: Owner, dialer: Dialer, pool: Pool, backend: Backend, relay: Relay) -> None:
+        self._owner, self._dialer, self._pool, self.backend, self.relay = owner, dialer, pool, backend, relay
+        self.upstream: Upstream | None = None
+        self._connecting: asyncio.Task[None] | None = None
+        backend.active += 1
+
+    def start(self, now: float) -> bool:
+        """False if it must connect first."""
+        upstream = self.upstream = self._dialer.take(self.backend, now)
+        if upstream is None:
+            self._connecting = asyncio.create_task(self._connect())
+            return False
+        upstream.listener = self
+        self._owner.connected(upstream, now)
+        return True
+
+    def backend_data(self, data: bytes) -> None:
+        try:
+            out = self.relay.feed(data)
+        except Refusal as fault:
+            self._pool.backends.report_error(self.backend, "a reply that is not valid")
+            detail = f"the backend's reply is not valid: {fault.detail}"
+            self._owner.failed(Failure.FINAL, Refusal(502, "bad_reply", detail))
+        else:
+            self._owner.replied(self.relay, out)
+
+    def backend_closed(self, clean: bool) -> None:
+        last = self.relay.feed_eof() if clean or self.relay.status == 101 else None
+        if last is not None:
+            self._owner.replied(self.relay, last)
+            return
+        detail = "the backend closed the connection before its reply ended"
+        self.report_broken(detail)
+        self._owner.failed(Failure.MAY_HAVE_RUN, Refusal(502, "backend_closed", detail))
+
+    def backend_congested(self) -> None:
+        self._owner.backend_congested()
+
+    def check_alive(self) -> None:
+        upstream = self.upstream
+        if (
+            upstream
+            and not upstream.closing
+            and tcp.has_vanished(upstream.socket, self._pool.settings.timeouts.keepalive)
+        ):
+            upstream.transport.abort()
+
+    def report_broken(self, trouble: str) -> None:
+        self._dialer.drop(self.backend)
+        self._pool.backends.report_broken(self.backend, trouble)
+
+    def close(self, now: float, sent_all: bool) -> None:
+        """The connection is kept for another request if both messages have passed whole."""
+        backend, upstream, relay = self.backend, self.upstream, self.relay
+        backend.active -= 1
+        backend.finished += 1
+        if self._connecting is not None:
+            self._connecting.cancel()
+            self._connecting = None
+        if upstream is None:
+            return
+        if relay.done and relay.keep_backend and sent_all and not upstream.lagging:
+            if upstream.paused:
+                upstream.read(True)
+            self._dialer.keep(backend, upstream, now + self._pool.settings.timeouts.backend_idle)
+        else:
+            upstream.close(flush=relay.status == 101)
+
+    async def _connect(self) -> None:
+        settings = self._pool.settings
+        try:
+            upstream = await self._dialer.open(self.backend, settings, settings.timeouts.connect)
+        except OSError as error:
+            self._connecting = None
+            self._connect_failed(error)
+        else:
+            self._connecting, self.upstream, upstream.listener = None, upstream, self
+            self._owner.connected(upstream, self._pool.clock())
+
+    def _connect_failed(self, error: OSError) -> None:
+        if error.errno in (errno.EMFILE, errno.ENFILE, errno.EADDRNOTAVAIL):
+            detail = f"the proxy cannot open a socket: {error.strerror}"
+            self._owner.failed(Failure.FINAL, Refusal(503, "out_of_sockets", detail))
+            return
+        timed_out = isinstance(error, TimeoutError)
+        reason = "timed out (timeouts.connect)" if timed_out else error.strerror or error
+        self._dialer.drop(self.backend)
+        self._pool.backends.report_unreachable(self.backend, f"cannot connect: {reason}")
+        refusal = Refusal(
+            504 if timed_out else 502, "connect_failed", f"cannot connect to a backend: {reason}"
+        )
+        self._owner.failed(Failure.NOT_SENT, refusal)
