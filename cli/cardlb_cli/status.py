@@ -65,6 +65,11 @@ def _print_pool(title: str, state: dict[str, Any]) -> None:
             f"Load {learning['load']:.2f}. Estimates match the times at r = {accuracy['correlation']:.2f}, "
             f"and half are within a factor of {accuracy['typical_error']:.2f}."
         )
+    if fields := learning.get("predictor", {}).get("fields"):
+        named = ", ".join(
+            f"{ascii(field['name'] or 'unnamed')[1:-1]} ({field['share']:.0%})" for field in fields[:5]
+        )
+        print(f"Sizes are predicted from the requests, by {named}.")
     if (shared := state["shared"]) and shared["connected"]:
         print(f"Sharing a ledger of {shared['outstanding']} jobs among {shared['replicas']} replicas.")
     elif shared:

@@ -144,7 +144,7 @@ def test_pinned_thresholds_stay(rng, binding, tag_scale, seconds_of_1, cut):
 def test_the_window_keeps_the_latest_jobs():
     window = Window(5)
     for first, count in ((0, 3), (3, 9)):
-        window.add(np.array([(0, 0, tag) for tag in range(first, first + count)], ARRIVAL))
+        window.add(np.array([(0, 0, tag, 0) for tag in range(first, first + count)], ARRIVAL))
     window.complete(np.array([(2, 1, 0), (8, 2, 0)], SERVICE))
     assert list(window.since(0)["tag"]) == [7, 8, 9, 10, 11]
     assert list(np.nan_to_num(window.since(0)["seconds"])) == [0, 2, 0, 0, 0]

@@ -48,6 +48,9 @@ class Calibration:
         estimates[kinds < 0] = np.array([self.seconds(kind, 0) for kind in routes.tolist()])[places]
         return estimates
 
+    def estimates(self, rows: Rows) -> Floats:
+        return np.where(rows["predicted"] > 0, rows["predicted"], self.all_seconds(rows["kind"], rows["tag"]))
+
     def work(self, rows: Rows) -> Floats:
         """The time that each job would have taken at speed 1; NaN for one that was not served."""
         work: Floats = rows["seconds"].copy()
@@ -65,7 +68,7 @@ def calibrate(
         return found
     for _ in range(4):
         found = _fit_sizes(served, found, None if unit else binding)
-        estimates = found.all_seconds(served["kind"], served["tag"])
+        estimates = found.estimates(served)
         speeds, used = _fit_speeds(served, estimates, set_speeds), found.speeds
         found = replace(found, speeds=speeds)
         if all(abs(math.log(speeds.get(b, 1) / used.get(b, 1))) < 0.02 for b in {*speeds, *used}):

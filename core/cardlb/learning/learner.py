@@ -6,7 +6,7 @@ refitted. So the cuts follow a drift in sizes, and stay on the atoms that they s
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -15,8 +15,10 @@ from cardlb import theory
 from cardlb.distributions import Empirical, Floats
 from cardlb.learning.calibration import Binding, Calibration, calibrate
 from cardlb.learning.shifts import ShiftDetector
+from cardlb.learning.trainer import Example, Model, Trainer
 from cardlb.learning.window import Rows, Window
 from cardlb.policies import POLICIES
+from cardlb.prediction.features import Features
 from cardlb.recipes import Traffic
 from cardlb.shape import Shape
 from cardlb.thresholds import Thresholds
@@ -29,6 +31,8 @@ _JITTER_SECONDS = 0.01  # what a busy machine adds to tiny jobs is no shift in s
 _BLIND_JOBS = 100
 _RECIPE_JOBS = 200
 _HELD_RECIPE_JOBS = 30  # it needs only the rate of arrivals
+# Reading a request costs up to 0.3 ms. It is done for a mean of at least, and a rate of at most, these.
+_WORTH_READING = ((0.005, 500), (0.1, 2000))
 
 Source = Literal["fallback", "recipe", "tuned", "pinned"]
 
@@ -43,6 +47,7 @@ class Context:
     unit: float | None = None
     pinned: Thresholds | None = None
     binding: Binding = "free"
+    predict: bool = True
 
     def pinned_in_seconds(self, calibration: Calibration) -> Thresholds | None:
         if self.pinned and self.binding == "tags":
@@ -85,6 +90,8 @@ class Plan:
     load: float | None = None
     recent: Recent | None = None
     blind: bool = False  # the estimates say next to nothing, so thresholds would be of no use
+    reads: bool = True  # requests are worth reading for their features
+    model: Model | None = None
 
     @property
     def overrun(self) -> float:
@@ -94,6 +101,7 @@ class Plan:
 class Learner:
     def __init__(self) -> None:
         self.window = Window(WINDOW_JOBS)
+        self.trainer = Trainer()
         self.choices: dict[tuple[str, int], Choice] = {}  # by policy and number of workers
         self.sizes_since = self.rate_since = 0  # the first jobs after the last shifts
         self.shifts = 0
@@ -105,9 +113,12 @@ class Learner:
         self._services = ShiftDetector(lambda blocks: _mean_log(blocks + _JITTER_SECONDS), 0.4)
         self._gaps = ShiftDetector(_log_mean_without_a_pause, 0.1)
 
-    def observe(self, arrivals: Rows, services: Rows) -> None:
+    def observe(self, arrivals: Rows, services: Rows, features: Mapping[int, Features] | None = None) -> None:
+        """`features` is of served jobs, by their numbers."""
         self.window.add(arrivals)
         self.window.complete(services)
+        if features:
+            self._add_examples(features)
         self._news += len(arrivals) + len(services)
         resized = (
             self._tags.add(arrivals["tag"][arrivals["kind"] >= 0]),
@@ -125,8 +136,16 @@ class Learner:
         """The same object as before, unless enough has changed to be worth a refit."""
         stale = self._news > min(self.window.length_since(self.rate_since), self._span) // 5
         if self._plan is None or stale or context != self._plan.context:
-            self._plan, self._news = self._refit(context), 0
+            plan, self._news = self._refit(context), 0
+            self._plan = replace(plan, reads=context.predict and _worth_reading(plan.recent))
+        model = self.trainer.model if self._plan.reads else None
+        if model is not self._plan.model:
+            self._plan = replace(self._plan, model=model)
         return self._plan
+
+    @property
+    def calibration(self) -> Calibration:
+        return self._plan.calibration if self._plan else Calibration()
 
     def due_for_review(self) -> Recent | None:
         """What the tuner should look at now, if anything. It then counts as reviewed."""
@@ -153,10 +172,16 @@ class Learner:
             self.choices[reviewed.policy, len(reviewed.speeds)] = choice
             self._news = WINDOW_JOBS
 
+    def _add_examples(self, features: Mapping[int, Features]) -> None:
+        numbers = [number for number in features if number >= self.window.count - WINDOW_JOBS]
+        rows, calibration = self.window.rows(np.array(numbers, np.int64)), self.calibration
+        columns = rows["kind"].tolist(), rows["tag"].tolist(), calibration.work(rows).tolist()
+        self.trainer.observe(map(Example, map(features.__getitem__, numbers), *columns), calibration)
+
     def _refit(self, context: Context) -> Plan:
         rows = self.window.since(max(self.sizes_since, self.window.count - self._span))
         served = rows[-_CALIBRATION_JOBS:][~np.isnan(rows["seconds"][-_CALIBRATION_JOBS:])]
-        calibration = self._plan.calibration if self._plan else Calibration()
+        calibration = self.calibration
         # Just after a shift, what was learned before it is still the best guess.
         if len(served) >= _HELD_RECIPE_JOBS or not self.sizes_since or not calibration.accuracy:
             calibration = calibrate(served, calibration, context.set_speeds, context.unit, context.binding)
@@ -194,6 +219,13 @@ class Learner:
         return Plan(context, calibration, choice, thresholds, traffic.load, recent, blind)
 
 
+def _worth_reading(recent: Recent | None) -> bool:
+    if recent is None:
+        return True
+    mean, gap = recent.sizes.mean(), recent.gaps.mean()
+    return any(mean >= shortest and gap * most >= 1 for shortest, most in _WORTH_READING)
+
+
 def _is_blind(context: Context, calibration: Calibration, served: int) -> bool:
     policy, accuracy = POLICIES[context.policy], calibration.accuracy
     if context.pinned or policy.holding or not policy.tuned_online or not accuracy or served < _BLIND_JOBS:
@@ -216,7 +248,7 @@ def _first_choice(context: Context, traffic: Traffic, jobs: int) -> Choice:
 
 def _sizes(rows: Rows, calibration: Calibration) -> tuple[Floats, Floats]:
     """The true sizes, as far as they are known, and the estimates, with absurd ones brought down."""
-    estimates, work = calibration.all_seconds(rows["kind"], rows["tag"]), calibration.work(rows)
+    estimates, work = calibration.estimates(rows), calibration.work(rows)
     unserved = np.isnan(work)
     longest = 1e6 if unserved.all() else work[~unserved].max()
     absurd = (estimates > longest) & ~(estimates < 30 * work)

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 Rows = NDArray[Any]
 
 # `kind` tells where a tag came from (0 or more) or, for a job with none, its route (below 0).
-ARRIVAL = np.dtype([("gap", "f8"), ("kind", "i8"), ("tag", "f8")])
+# `predicted` is the seconds that a model of the requests gave it, or 0 if none did.
+ARRIVAL = np.dtype([("gap", "f8"), ("kind", "i8"), ("tag", "f8"), ("predicted", "f8")])
 SERVICE = np.dtype([("number", "i8"), ("seconds", "f8"), ("backend", "i8")])
 ROW = np.dtype([*ARRIVAL.descr, ("seconds", "f8"), ("backend", "i8")])  # NaN seconds: not served
 
@@ -33,6 +34,10 @@ class Window:
         services = services[services["number"] >= self.count - len(self._rows)]
         for name in ("seconds", "backend"):
             self._rows[name][services["number"] % len(self._rows)] = services[name]
+
+    def rows(self, numbers: Rows) -> Rows:
+        """Of these jobs, which must still be kept."""
+        return self._rows.take(numbers, mode="wrap")
 
     def length_since(self, number: int) -> int:
         return min(self.count - number, len(self._rows))

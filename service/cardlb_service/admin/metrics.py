@@ -117,6 +117,8 @@ def _gauges(state: StateView, pool: Pool) -> Iterator[Metric]:
         yield GaugeMetricFamily(
             "cardlb_tag_correlation", "1 for exact tags, 0 for useless", accuracy.correlation
         )
+    in_use = state.learning.predictor.state == "in_use"
+    yield GaugeMetricFamily("cardlb_predicting", "1 while sizes are predicted from requests", int(in_use))
     for field, (name, meaning) in _BY_BACKEND.items():
         family = GaugeMetricFamily(f"cardlb_backend_{name}", meaning, labels=["backend"])
         for backend in state.backends:

@@ -18,7 +18,7 @@ from cardlb_service.admin.live.traffic import Traffic
 from cardlb_service.admin.lookup import PoolName, find_pool
 from cardlb_service.admin.observers import ByPool
 from cardlb_service.forwarding.proxy import Proxy
-from cardlb_service.pool.learning.runner import Change
+from cardlb_service.pool.learning.records import Change
 from cardlb_service.pool.pool import Pool
 
 MAX_BACKENDS = 24
@@ -67,7 +67,7 @@ def _summary(pool: Pool) -> dict[str, Any]:
         "pool": pool.name,
         "outstanding": dispatcher.outstanding,
         "waiting": dispatcher.waiting,
-        "learning": views.view_learning(pool).model_dump(include={"jobs", "load", "accuracy"}),
+        "learning": views.view_learning(pool).model_dump(include={"jobs", "load", "accuracy", "predictor"}),
         "shared": shared and shared.model_dump(),
         "policies": {name: policy.summary for name, policy in POLICIES.items()},
     }

@@ -1,16 +1,18 @@
 """What the admin API shows. Times and sizes are in seconds."""
 
 from importlib.metadata import version
+from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
 from cardlb.learning.learner import Source
 from cardlb_service.forwarding.proxy import Proxy
 from cardlb_service.pool.backend import Backend
-from cardlb_service.pool.learning.runner import Change
+from cardlb_service.pool.learning.records import Change
 from cardlb_service.pool.pool import Pool
 
 _VERSION = version("cardlb")
+_MOST_FIELDS = 10
 
 
 class BackendView(BaseModel):
@@ -50,12 +52,31 @@ class TagAccuracy(BaseModel):
     overrun: float = Field(description="The mean excess of the jobs that outlast their estimate, as a share")
 
 
+class FieldView(BaseModel):
+    name: str | None = Field(
+        description="Such as json:prompt. Null until a request has had it since the start"
+    )
+    share: float = Field(description="Of what the model explains")
+
+
+class PredictorView(BaseModel):
+    state: Literal["off", "not_worth_it", "learning", "no_better", "in_use"]
+    examples: int = Field(description="The served jobs that it learns from")
+    fields: list[FieldView] = Field(description="Those that predict time, from the best; empty unless in use")
+    accuracy: TagAccuracy | None = Field(description="On the latest jobs, which it had not seen")
+    baseline: TagAccuracy | None = Field(description="Of the routes' means or the tags, on the same jobs")
+    pairs: list[tuple[float, float]] = Field(
+        description="Predicted and measured seconds of up to 200 of them"
+    )
+
+
 class LearningView(BaseModel):
     jobs: int = Field(description="Seen in all")
     load: float | None
     curves: list[TagCurve]
     routes: int = Field(description="Route patterns with an estimate of their own")
     accuracy: TagAccuracy | None
+    predictor: PredictorView
     tuner_cpu_seconds: float
     changes: list[Change] = Field(description="The last 50 changes of thresholds, oldest first")
 
@@ -146,6 +167,25 @@ def view_policy(pool: Pool) -> PolicyView:
     )
 
 
+def view_predictor(pool: Pool) -> PredictorView:
+    plan, report = pool.learning.plan, pool.learning.report if pool.learning.plan.model else None
+    state: Any = "in_use" if plan.model and plan.model.in_use else "no_better" if report else "learning"
+    if not (plan.reads and pool.settings.size.predict):
+        state = "not_worth_it" if pool.settings.size.predict else "off"
+    fields = []
+    if plan.model and state == "in_use":
+        names, shares = pool.sizer.names.by_hash(), list(plan.model.trees.shares.items())[:_MOST_FIELDS]
+        fields = [FieldView(name=names.get(field), share=share) for field, share in shares if share >= 0.01]
+    return PredictorView(
+        state=state,
+        examples=pool.learning.examples,
+        fields=fields,
+        accuracy=TagAccuracy(**report.predicted._asdict()) if report else None,
+        baseline=TagAccuracy(**report.baseline._asdict()) if report else None,
+        pairs=report.pairs if report else [],
+    )
+
+
 def view_learning(pool: Pool) -> LearningView:
     learning = pool.learning
     calibration = learning.plan.calibration
@@ -155,6 +195,7 @@ def view_learning(pool: Pool) -> LearningView:
         curves=[TagCurve(source=kind, **curve._asdict()) for kind, curve in calibration.curves.items()],
         routes=len(calibration.routes),
         accuracy=TagAccuracy(**calibration.accuracy._asdict()) if calibration.accuracy else None,
+        predictor=view_predictor(pool),
         tuner_cpu_seconds=learning.tuner.cpu_seconds,
         changes=list(learning.changes),
     )

@@ -153,6 +153,7 @@ class RouteRule(SizeSources):
 class Size(SizeSources):
     header: Annotated[str, Field(pattern=r"^[-\w]+$")] = "X-Job-Size"
     unit: Annotated[float, Field(ge=1e-30, le=1e30)] | None = None  # seconds for a tag of 1; else learned
+    predict: bool = True  # learn sizes from the requests themselves
     routes: list[RouteRule] = []  # the first that matches replaces the sources above
 
 

@@ -4,6 +4,7 @@ import asyncio
 import math
 from collections.abc import Iterator
 
+from cardlb.prediction.reading import Sample
 from cardlb_service.forwarding import deadlines, intake, retries
 from cardlb_service.forwarding.attempt import Attempt
 from cardlb_service.forwarding.context import Client, Context
@@ -249,6 +250,8 @@ class Exchange:
             self._key, self._cookie = keys.new_cookie(self._origin.secure)
         if route.slot:
             self.ticket = Ticket(pool.sizer.seconds(kind, tag), self._send, kind, tag)
+            if pool.sizer.reads:
+                pool.predict(self.ticket, self._request, self.upload.sample() if self.upload else Sample())
             pool.admit(self.ticket.size)
         self._seek_backend(route, now)
         if self.client is not None and self.client.half_closed:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from cardlb.prediction.reading import END_BYTES, START_BYTES, WHOLE_BYTES, Sample
 from cardlb_service.config.settings import Limits
 from cardlb_service.forwarding.buffers import SMALL_BYTES, Buffers
 from cardlb_service.forwarding.connection import Connection
@@ -36,7 +37,8 @@ class Upload:
         self._length = length
         self._check(length)
         self.is_json: bool | None = None if whole_json else False  # None until its first bytes tell
-        self._start = b""
+        self._start = self._first = self._last = b""
+        self._first_bytes = START_BYTES if length > WHOLE_BYTES else WHOLE_BYTES
         self._share: Share | None = None
         self._shared = 0
         self._body = ChunkedBody(limits.head_bytes) if request.chunked else FixedBody(length)
@@ -78,6 +80,10 @@ class Upload:
             self.sent_all = self._body.done
             return as_chunks(payload, self._body) if self._chunked else payload, rest
         spool = self.spool
+        if len(self._first) < self._first_bytes:
+            self._first += payload[: self._first_bytes - len(self._first)]
+        if max(self._length, self.received) > WHOLE_BYTES - END_BYTES:
+            self._last = (self._last + payload[-END_BYTES:])[-END_BYTES:]
         if not (spool.on_disk or self._fits_memory(self.received, len(payload))):
             try:
                 spool.spill(self.received)
@@ -89,6 +95,12 @@ class Upload:
         if spool.trouble:
             raise spool.trouble
         return b"", rest
+
+    def sample(self) -> Sample:
+        """Its two ends, which are kept apart so that no disk need be read for them."""
+        length = max(self._length, self.received)
+        start = self._first if length <= WHOLE_BYTES else self._first[:START_BYTES]
+        return Sample(start, self._last if self._body.done and length > WHOLE_BYTES else b"", length)
 
     def join(self, limits: Limits, share: Share) -> None:
         """Come under a pool's limits."""

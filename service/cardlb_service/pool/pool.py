@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from cardlb import Dispatcher, Job, Worker
 from cardlb.learning.calibration import Binding
 from cardlb.learning.learner import Context, Plan
+from cardlb.prediction.reading import Sample
 from cardlb_service.config.settings import PoolSettings
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.backends import Backends
@@ -13,13 +14,14 @@ from cardlb_service.pool.discovery import Discovery
 from cardlb_service.pool.health import HealthChecker, Prober
 from cardlb_service.pool.learning.forecast import Forecast
 from cardlb_service.pool.learning.runner import Learning
-from cardlb_service.pool.learning.tuner import Tuner, TunerProcess
+from cardlb_service.pool.learning.tuner import Tuner, TunerProcesses
 from cardlb_service.pool.redis.ledger import SharedLedger
 from cardlb_service.pool.redis.link import Link
 from cardlb_service.pool.retry_budget import RetryBudget
 from cardlb_service.pool.share import Share
 from cardlb_service.pool.ticket import Ticket
 from cardlb_service.sizing.sizer import Sizer
+from cardlb_service.wire.heads import RequestHead
 from cardlb_service.wire.refusal import Refusal
 
 
@@ -30,7 +32,7 @@ class Pool:
         settings: PoolSettings,
         clock: Callable[[], float],
         prober: Prober,
-        tuner: TunerProcess,
+        tuner: TunerProcesses,
         link: Link | None = None,
     ) -> None:
         self.name, self.settings, self.clock = name, settings, clock
@@ -64,6 +66,13 @@ class Pool:
 
     # Jobs
 
+    def predict(self, ticket: Ticket, request: RequestHead, body: Sample) -> None:
+        """Let the request itself have its say on the ticket's size."""
+        features = ticket.features = self.sizer.read(request, ticket.kind, body)
+        if features is not None:
+            ticket.predicted = self.sizer.predict(features, ticket.kind, ticket.size)
+            ticket.size = ticket.predicted or ticket.size
+
     def admit(self, size: float) -> None:
         """Raise a 503 if a job of this size must be shed."""
         dispatcher = self.dispatcher
@@ -84,7 +93,7 @@ class Pool:
         if not ticket.repeated:
             self.retry_budget.earn()
             if self.shared is None:  # replicas hear of every job through Redis
-                ticket.number = self.learning.arrived(now, ticket.kind, ticket.tag or 0.0)
+                ticket.number = self.learning.arrived(now, ticket.kind, ticket.tag or 0.0, ticket.predicted)
         if started := (self.shared or self.dispatcher).submit(ticket, now):
             self._start(started, now)
 
@@ -93,7 +102,9 @@ class Pool:
         if self.shared is not None:
             self.shared.release(ticket, served)
         elif served and ticket.worker is not None and ticket.started_at is not None:
-            self.learning.served(ticket.number, now - ticket.started_at, ticket.worker.owner.number)
+            self.learning.served(
+                ticket.number, now - ticket.started_at, ticket.worker.owner.number, ticket.features
+            )
         if started := self.dispatcher.release(ticket, now):
             self._start(started, now)
 
@@ -176,10 +187,11 @@ class Pool:
             settings.size.unit,
             settings.pinned(settings.policy),
             binding,
+            settings.size.predict,
         )
 
     def _enforce(self, plan: Plan) -> None:
-        self.sizer.calibration = plan.calibration
+        self.sizer.calibration, self.sizer.model, self.sizer.reads = plan.calibration, plan.model, plan.reads
         self.dispatcher.overrun = plan.overrun
         self.backends.learn_speeds(plan.calibration.speeds)
         now = self.clock()

@@ -8,7 +8,7 @@ from cardlb_service.config.routes import DEFAULT_POOL
 from cardlb_service.config.settings import BackendSpec, Config
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.health import Prober
-from cardlb_service.pool.learning.tuner import TunerProcess
+from cardlb_service.pool.learning.tuner import TunerProcesses
 from cardlb_service.pool.pool import Pool
 from cardlb_service.pool.redis.link import Link
 
@@ -17,7 +17,7 @@ class Pools:
     """There is always a default one, though it may have no backends."""
 
     def __init__(self, clock: Callable[[], float], prober: Prober) -> None:
-        self._clock, self._prober, self._tuner = clock, prober, TunerProcess()
+        self._clock, self._prober, self._tuner = clock, prober, TunerProcesses()
         self.by_name: dict[str, Pool] = {}
         self._retiring: list[Pool] = []  # removed, but still running something
         self._tasks: set[asyncio.Task[None]] = set()

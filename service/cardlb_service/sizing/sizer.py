@@ -1,21 +1,19 @@
-"""Finds a request's size tag, and turns it into seconds for the ledger."""
+"""Finds a request's size tag and its features, and turns them into seconds for the ledger."""
 
-import functools
 import math
-import re
 from collections.abc import Callable
 from urllib.parse import parse_qsl
-from zlib import crc32
 
-from cardlb.learning.calibration import Calibration, route_kind
+from cardlb.learning.calibration import Calibration
+from cardlb.learning.routes import kind_of
+from cardlb.learning.trainer import Model
+from cardlb.prediction.features import Features, Names
+from cardlb.prediction.reading import Sample, read_features
 from cardlb_service.config.settings import PoolSettings, RouteRule, SizeSources
 from cardlb_service.wire.heads import RequestHead
 from cardlb_service.wire.json_fields import COMPOUND, JsonFields
 from cardlb_service.wire.refusal import Refusal
 
-# A segment that names one thing of many: a number, or something long with a digit in it.
-_IDENTIFIER = re.compile(rb"(?<=/)(?:\d+|(?=[^/]*\d)[^/.]{8,})(?=[/.]|$)")
-_PATH_BYTES = 256
 _LONGEST_SECONDS = 1e6
 
 Tag = tuple[int, float | None]  # its kind, and its value unless the kind is a route
@@ -25,15 +23,19 @@ class Sizer:
     """Each source of tags is a `kind` of its own, since each may have its own unit."""
 
     def __init__(self, settings: PoolSettings) -> None:
-        self.calibration = Calibration()
+        self.calibration, self.names = Calibration(), Names()
+        self.model: Model | None = None
+        self.reads = False  # requests are worth reading for their features
         self.configure(settings)
 
     def configure(self, settings: PoolSettings) -> None:
         self._size = settings.size
         self._header = settings.size.header.lower().encode()
         self._longest = min(settings.timeouts.reply, _LONGEST_SECONDS)  # no estimate may swamp the ledger
+        # The user has said what a tag means, so nothing may change its estimate.
+        self._tags_are_final = settings.size.unit is not None or settings.policy in settings.params
         self._body_bytes = settings.limits.request_buffer_bytes
-        self._has_sources = bool(settings.size.model_fields_set - {"header", "unit"})
+        self._has_sources = bool(settings.size.model_fields_set - {"header", "unit", "predict"})
 
     def read_header(self, request: RequestHead) -> float | None:
         text = request.fields.get(self._header)
@@ -61,23 +63,26 @@ class Sizer:
             for offset, read in enumerate(readers, start=1):
                 if (tag := read()) is not None:
                     return number * len(readers) + offset, tag
-        return _route(request.method[:32], request.target.partition(b"?")[0][:_PATH_BYTES]), None
+        return kind_of(request.method, request.target), None
 
     def seconds(self, kind: int, tag: float | None) -> float:
         seconds = self.calibration.seconds(kind, tag or 0.0)
         return seconds if seconds < self._longest else self._longest
 
+    def read(self, request: RequestHead, kind: int, body: Sample) -> Features | None:
+        if not self._size.predict or (kind >= 0 and self._tags_are_final):
+            return None
+        content_type = request.fields.get(b"content-type", b"")
+        return read_features(self.names, request.method, request.target, content_type, body)
+
+    def predict(self, features: Features, kind: int, baseline: float) -> float:
+        """Seconds, or 0 if the baseline is to stand."""
+        return min(self.model.predict(features, kind, baseline), self._longest) if self.model else 0.0
+
     def _rule(self, request: RequestHead) -> tuple[int, RouteRule | None]:
         method, path = request.method.decode(), request.target.partition(b"?")[0].decode(errors="replace")
         routes = enumerate(self._size.routes, start=1)
         return next(((n, rule) for n, rule in routes if rule.matches(method, path)), (0, None))
-
-
-@functools.lru_cache(4096)
-def _route(method: bytes, path: bytes) -> int:
-    """A route that is new is estimated by its family, which shares all but the last segment."""
-    pattern = _IDENTIFIER.sub(b"*", path)
-    return route_kind(crc32(method + pattern.rpartition(b"/")[0]), crc32(method + pattern))
 
 
 def _from_query(request: RequestHead, name: str | None) -> float | None:

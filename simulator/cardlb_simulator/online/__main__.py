@@ -4,20 +4,21 @@ import os
 import pickle
 import sys
 import time
+from importlib import import_module
 
 
 def main() -> None:
     os.nice(19)
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a library prints must not pass for an answer
 
-    from cardlb_simulator.online.review import review
-    from cardlb_simulator.online.what_if import what_if
-
     while True:
         name, arguments = pickle.load(sys.stdin.buffer)
+        # Each task is a function in the module of its name. A process loads only what its own need.
+        task = getattr(import_module(f"{__package__}.{name}"), name)
         started = time.process_time()
-        answer = review(*arguments) if name == "review" else what_if(*arguments)
+        answer = task(*arguments)
         pickle.dump((answer, time.process_time() - started), answers)
         answers.flush()
 

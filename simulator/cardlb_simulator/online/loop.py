@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,12 +11,20 @@ from cardlb.distributions import Floats
 from cardlb.learning.learner import Context, Learner
 from cardlb.learning.window import ARRIVAL, SERVICE
 from cardlb.policies import Policy
+from cardlb.prediction.features import Features
 from cardlb_simulator.online.review import review
 from cardlb_simulator.twin.batches import Jobs, Served
 from cardlb_simulator.twin.events import EventModel, LineModel
 from cardlb_simulator.twin.held import HeldModel
 
 _STEP_JOBS = 100  # the proxy looks ten times a second
+
+
+class Reading(NamedTuple):
+    """What the proxy takes from a request."""
+
+    route: int
+    features: Features
 
 
 class LearningLoop:
@@ -38,28 +47,44 @@ class LearningLoop:
         )
         self._model.adjust(fallback, 0.0, [1.0] * count)
 
-    def responses(self, jobs: Jobs) -> Floats:
-        """Serve the jobs to the last, and return their response times in order of arrival."""
+    def responses(self, jobs: Jobs, requests: Sequence[Reading] = ()) -> Floats:
+        """Serve the jobs to the last, and return their response times in order of arrival.
+
+        With `requests`, one for each job, it learns from them too. `estimates` then has what it believed.
+        """
         responses, start = np.empty(len(jobs.gaps)), 0
+        self._requests, self.estimates = requests, np.empty(len(jobs.gaps))
         while start < len(responses):
-            stop = start + min(max(start // 4, 10), _STEP_JOBS)
-            served = self._step(jobs.part(start, stop))
+            stop = start + min(max(start // (20 if requests else 4), 2 if requests else 10), _STEP_JOBS)
+            served = self._step(jobs.part(start, stop), start)
             responses[served.numbers], start = served.responses, stop
         served = self._model.drain()
         responses[served.numbers] = served.responses
         return responses
 
-    def _step(self, jobs: Jobs) -> Served:
+    def _step(self, jobs: Jobs, first: int) -> Served:
         arrivals = np.zeros(len(jobs.gaps), ARRIVAL)
         arrivals["gap"], arrivals["tag"] = jobs.gaps, np.nan_to_num(jobs.estimates)
         arrivals["kind"][np.isnan(jobs.estimates)] = -1
-        estimates = self.plan.calibration.all_seconds(arrivals["kind"], arrivals["tag"])
+        calibration, model = self.plan.calibration, self.plan.model
+        for row, (kind, features) in zip(
+            arrivals, self._requests[first : first + len(arrivals)], strict=False
+        ):
+            row["kind"] = kind if row["kind"] < 0 else 0
+            if model:
+                row["predicted"] = model.predict(
+                    features, int(row["kind"]), calibration.seconds(row["kind"], row["tag"])
+                )
+        estimates = self.estimates[first : first + len(arrivals)] = calibration.estimates(arrivals)
         served = self._model.feed(jobs._replace(estimates=estimates))
 
         services = np.zeros(len(served.numbers), SERVICE)
         services["number"], services["backend"] = served.numbers, served.workers
         services["seconds"] = served.sizes / self._speeds[served.workers]
-        self.learner.observe(arrivals, services)
+        read = served.numbers.tolist() if self._requests and self.plan.reads else ()
+        self.learner.observe(arrivals, services, {number: self._requests[number].features for number in read})
+        if read:
+            self._train()
         if (plan := self.learner.plan(self._context)) is not self.plan:
             self.plan = plan
             believed = [plan.calibration.speeds.get(backend, 1.0) for backend in self._context.workers]
@@ -67,3 +92,11 @@ class LearningLoop:
         if (recent := self.learner.due_for_review()) and (choice := review(recent)):
             self.learner.adopt(recent, choice)
         return served
+
+    def _train(self) -> None:
+        from cardlb_simulator.online.fit import fit  # XGBoost is slow to load
+
+        learner = self.learner
+        calibration = learner.plan(self._context).calibration
+        if (training := learner.trainer.due(calibration)) and (trees := fit(training)):
+            learner.trainer.adopt(trees, training.upto, calibration)

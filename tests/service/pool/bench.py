@@ -3,7 +3,7 @@
 import asyncio
 
 from cardlb_service.config.settings import PoolSettings
-from cardlb_service.pool.learning.tuner import TunerProcess
+from cardlb_service.pool.learning.tuner import TunerProcesses
 from cardlb_service.pool.pool import Pool
 from cardlb_service.pool.ticket import Ticket
 
@@ -16,7 +16,7 @@ class Bench:
         self.running = {}  # the name of each started ticket's backend
         backends = [{"url": name, "discover": False} for name in names]
         self.pool = Pool(
-            "default", PoolSettings(backends=backends, **settings), lambda: self.now, self, TunerProcess()
+            "default", PoolSettings(backends=backends, **settings), lambda: self.now, self, TunerProcesses()
         )
 
     def backend(self, name):

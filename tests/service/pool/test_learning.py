@@ -137,7 +137,7 @@ async def test_the_tuner_keeps_to_its_cpu_budget(monkeypatch):
     script = "import pickle, sys; pickle.load(sys.stdin.buffer); pickle.dump((None, 15.0), sys.stdout.buffer)"
     monkeypatch.setattr(tuner, "COMMAND", (sys.executable, "-c", script))
     now = 0
-    process = tuner.TunerProcess()
+    process = tuner.TunerProcesses()
     budgeted = tuner.Tuner(process, lambda: now, cpu_share=0.1)
     await budgeted.call("review")
     await asyncio.to_thread(process.close)

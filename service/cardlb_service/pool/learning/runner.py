@@ -8,26 +8,30 @@ import ctypes
 import logging
 import struct
 import time
+from base64 import b64decode
 from collections import Counter, deque
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cardlb import Thresholds
 from cardlb.learning.calibration import Calibration
 from cardlb.learning.curve import Curve
 from cardlb.learning.learner import Choice, Context, Plan, Recent
+from cardlb.learning.trainer import MOST_EXAMPLES, Model, Report
 from cardlb.learning.window import ARRIVAL, SERVICE
+from cardlb.prediction.features import Features
+from cardlb.prediction.trees import TrainingSet, Trees
 from cardlb_service.config import settings
 from cardlb_service.config.routes import DEFAULT_POOL
 from cardlb_service.pool.learning import saved_state
+from cardlb_service.pool.learning.records import Change, Lead, News, Step, Tasks
 from cardlb_service.pool.learning.tuner import Tuner, TunerError
 
 log = logging.getLogger("cardlb")
 
-_pack_arrival = struct.Struct("dqd").pack
+_pack_arrival = struct.Struct("dqdd").pack
 _pack_service = struct.Struct("qdq").pack
 # glibc keeps the memory of freed arrays, several times what the learner itself holds, unless told.
 _return_memory = getattr(ctypes.CDLL(None), "malloc_trim", lambda keep: None)
@@ -36,27 +40,6 @@ _IDLE_SECONDS = 1
 _STEP_CPU_SHARE = 0.02
 _SAVE_SECONDS = 60
 _KEPT_CHANGES = 50
-
-
-@dataclass(frozen=True)
-class Change:
-    time: float  # since the epoch
-    policy: str
-    workers: int
-    source: str
-    params: dict[str, list[float | None]] | None
-    predicted_gain: float | None
-
-
-@dataclass(frozen=True)
-class Lead:
-    """The part of a plan that replicas share."""
-
-    policy: str
-    workers: int
-    calibration: Calibration
-    choice: Choice
-    thresholds: Thresholds | None
 
 
 class Learning:
@@ -77,31 +60,52 @@ class Learning:
         self._context, self._hand_over, self._counts = context, enforce, counts
         self._learner = saved_state.restore(options.state_file)
         self._lead: Lead | None = None
+        self._lead_trees: Trees | None = None
         self.plan = self._own_plan = Plan(Context("lwl", ()), Calibration(), Choice("fallback"), None)
         self.changes: deque[Change] = deque(maxlen=_KEPT_CHANGES)
         self.jobs = self._learner.window.count
-        self._arrivals, self._services = bytearray(), bytearray()
+        self._news = News()
         self.arrived_at: float | None = None
-        self._verdicts: list[tuple[Recent, Choice]] = []
         self._stepping: asyncio.Task[None] | None = None
         self._reviewing: asyncio.Task[None] | None = None
+        self._fitting: asyncio.Task[None] | None = None
+        self._closing = False
         self._step_at = self._review_at = 0.0
         self._save_at = clock() + _SAVE_SECONDS
 
-    def arrived(self, now: float, kind: int, tag: float) -> int:
+    def arrived(self, now: float, kind: int, tag: float, predicted: float) -> int:
         """Returns the job's number."""
         before, self.arrived_at = self.arrived_at or now, now
-        self._arrivals += _pack_arrival(now - before, kind, tag)
+        self._news.arrivals += _pack_arrival(now - before, kind, tag, predicted)
         self.jobs += 1
         return self.jobs - 1
 
-    def served(self, number: int, seconds: float, backend: int) -> None:
-        self._services += _pack_service(number, seconds, backend)
+    def served(self, number: int, seconds: float, backend: int, features: Features | None) -> None:
+        news = self._news
+        news.services += _pack_service(number, seconds, backend)
+        if features is not None and len(news.features) < MOST_EXAMPLES:
+            news.features[number] = features
+
+    @property
+    def report(self) -> Report | None:
+        return self._learner.trainer.report
+
+    @property
+    def examples(self) -> int:
+        return len(self._learner.trainer.examples)
 
     def follow(self, lead: Lead | None) -> None:
         """Put another replica's plan before our own, or with None stop doing so."""
         if lead == self._lead:
             return
+        if lead is None or not lead.trees:
+            self._lead_trees = None
+        elif self._lead is None or lead.trees != self._lead.trees:
+            self._lead_trees = Trees.from_bytes(b64decode(lead.trees))
+            self._news.trees = (
+                self._lead_trees,
+                self._learner.trainer.count,
+            )  # on trial here too, should it lead
         self._lead, recent = lead, self._own_plan.recent
         if (
             lead
@@ -109,7 +113,9 @@ class Learning:
             and (lead.policy, lead.workers) == (recent.policy, len(recent.speeds))
             and lead.choice.shape
         ):
-            self._verdicts.append((recent, lead.choice))  # to go on with, should this replica come to lead
+            self._news.verdicts.append(
+                (recent, lead.choice)
+            )  # to go on with, should this replica come to lead
         self._enforce(self._own_plan)
 
     def configure(self, options: settings.Learning) -> None:
@@ -124,13 +130,13 @@ class Learning:
                 self.plan.calibration if same_unit else Calibration(Curve(scale=context.unit or 1.0))
             )
             choice = Choice("pinned" if context.pinned else "fallback")
-            self._enforce(
-                Plan(context, calibration, choice, context.pinned_in_seconds(calibration), self.plan.load)
-            )
+            plan = Plan(context, calibration, choice, context.pinned_in_seconds(calibration), self.plan.load)
+            self._enforce(replace(plan, reads=self.plan.reads, model=self.plan.model))
         self._step_at = 0.0
 
     def tick(self, now: float) -> None:
-        has_news = self._arrivals or self._services or self._verdicts
+        news = self._news
+        has_news = news.arrivals or news.services or news.verdicts or news.trees
         due_at = self._step_at if has_news else self._step_at + _IDLE_SECONDS
         if now >= due_at and (self._stepping is None or self._stepping.done()):
             self._stepping = asyncio.create_task(self._learn(now >= self._save_at))
@@ -138,67 +144,89 @@ class Learning:
     async def close(self) -> None:
         if self._stepping is not None:
             await self._stepping
-        self._review_at = float("inf")
+        self._closing = True
         await self._learn(save=True)
-        if self._reviewing is not None:
-            self._reviewing.cancel()
+        for task in (self._reviewing, self._fitting):
+            if task is not None:
+                task.cancel()
 
     async def _learn(self, save: bool) -> None:
-        context = self._context()
-        news = self._arrivals, self._services, self._verdicts
-        self._arrivals, self._services, self._verdicts = bytearray(), bytearray(), []
-        idle = self._lead is None and (self._reviewing is None or self._reviewing.done())
-        may_review = self._options.tune and idle and self.tuner.rested and self._clock() >= self._review_at
+        context, news, self._news = self._context(), self._news, News()
+        leads = self._lead is None and not self._closing
+        may_review = leads and self._options.tune and self.tuner.rested and self._clock() >= self._review_at
+        tasks = Tasks(
+            save, may_review and self._reviewing is None, leads and self.tuner.may_fit and not self._fitting
+        )
         try:
-            plan, recent, cpu_seconds = await asyncio.to_thread(self._step, *news, context, may_review, save)
+            step = await asyncio.to_thread(self._step, news, context, tasks)
         except Exception:
             log.exception("learning failed; the present estimates and thresholds stay")
             self._step_at = self._clock() + _SAVE_SECONDS
             return
-        self._step_at = self._clock() + max(_STEP_SECONDS, cpu_seconds / _STEP_CPU_SHARE)
+        self._step_at = self._clock() + max(_STEP_SECONDS, step.cpu_seconds / _STEP_CPU_SHARE)
         if save:
             self._save_at = self._clock() + _SAVE_SECONDS
-        if plan is not self._own_plan and context == self._context():
-            self._enforce(plan)
-        if recent is not None:
-            self._reviewing = asyncio.create_task(self._review(recent))
+        if step.plan is not self._own_plan and context == self._context():
+            self._enforce(step.plan)
+        if step.to_review is not None:
+            self._reviewing = asyncio.create_task(self._review(step.to_review))
+        if step.to_fit is not None:
+            self._fitting = asyncio.create_task(self._fit(step.to_fit))
 
-    def _step(
-        self, arrivals: bytearray, services: bytearray, verdicts: list[tuple[Recent, Choice]],
-        context: Context, may_review: bool, save: bool,
-    ) -> tuple[Plan, Recent | None, float]:  # fmt: skip
+    def _step(self, news: News, context: Context, tasks: Tasks) -> Step:
         learner, started = self._learner, time.thread_time()
         shifts = learner.shifts
-        learner.observe(np.frombuffer(arrivals, ARRIVAL), np.frombuffer(services, SERVICE))
+        learner.observe(
+            np.frombuffer(news.arrivals, ARRIVAL), np.frombuffer(news.services, SERVICE), news.features
+        )
         if learner.shifts > shifts:
             what = "sizes" if learner.sizes_since == learner.rate_since else "rate"
             log.info("%straffic has shifted in its %s, so thresholds are learned afresh", self._named, what)
-        for verdict in verdicts:
+        for verdict in news.verdicts:
             learner.adopt(*verdict)
+        if news.trees:
+            learner.trainer.adopt(*news.trees, learner.calibration)
         plan = learner.plan(context)
-        if plan is not self._own_plan:
+        if plan.recent is not self._own_plan.recent:
             _return_memory(0)
-        if save and (path := self._options.state_file):
+        if tasks.save and (path := self._options.state_file):
             try:
                 saved_state.save(learner, path)
             except OSError as error:
                 log.warning("cannot save learned state to %s: %s", path, error.strerror)
-        return plan, learner.due_for_review() if may_review else None, time.thread_time() - started
+        to_review = learner.due_for_review() if tasks.review else None
+        to_fit = learner.trainer.due(plan.calibration) if tasks.fit and plan.reads else None
+        return Step(plan, to_review, to_fit, time.thread_time() - started)
+
+    async def _fit(self, training: TrainingSet) -> None:
+        try:
+            if trees := await self.tuner.call("fit", training):
+                self._news.trees = trees, training.upto
+        except TunerError as error:
+            self._counts["fit_failed"] += 1
+            log.warning("%s%s; the present estimates stay", self._named, error)
+        self._fitting = None
 
     async def _review(self, recent: Recent) -> None:
         try:
             if choice := await self.tuner.call("review", recent):
-                self._verdicts.append((recent, choice))
+                self._news.verdicts.append((recent, choice))
         except TunerError as error:
             self._counts["tuning_failed"] += 1
             log.warning("%s; the present thresholds stay", error)
-        self._review_at = self._clock() + self._options.interval
+        self._review_at, self._reviewing = self._clock() + self._options.interval, None
 
     def _enforce(self, plan: Plan) -> None:
         self._own_plan, lead = plan, self._lead
         if lead and lead.policy == plan.context.policy and not plan.context.pinned:
             plan = replace(plan, calibration=lead.calibration, choice=lead.choice, thresholds=lead.thresholds)
+        if lead and plan.reads:
+            plan = replace(plan, model=Model(self._lead_trees, lead.trust) if self._lead_trees else None)
         before, self.plan = self.plan, plan
+        if (in_use := bool(plan.model and plan.model.in_use)) != bool(before.model and before.model.in_use):
+            log.info(
+                "%ssizes are %s predicted from the requests", self._named, "now" if in_use else "no longer"
+            )
         self._hand_over(plan)
         if _identity(plan) != _identity(before) and (plan.thresholds or before.thresholds):
             self._announce(plan)

@@ -1,4 +1,4 @@
-"""Learned state on disk: a NumPy .npz with the recent jobs, and the tuner's choices as JSON.
+"""Learned state on disk: a NumPy .npz with the recent jobs, the tuner's choices as JSON, and the predictor.
 
 Estimates and speeds are not stored, since they follow from the jobs.
 """
@@ -8,17 +8,22 @@ import json
 import os
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from cardlb import InputError, Thresholds
 from cardlb.learning.learner import Choice, Learner
+from cardlb.learning.trainer import Example, Model, Trainer, Trial, Trust
 from cardlb.learning.window import ROW
 from cardlb.policies import get_policy
+from cardlb.prediction.trees import Trees
 from cardlb.shape import Shape
 from cardlb_service.config.atomic_file import replace_file
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # later arrays are additions: each may be missing, and an earlier release passes over them
+_JOB = np.dtype([("gap", "f8"), ("kind", "i8"), ("tag", "f8"), ("seconds", "f8"), ("backend", "i8")])
+_EXAMPLE = np.dtype([("features", "i8"), ("kind", "i8"), ("tag", "f8"), ("seconds", "f8")])
 
 
 def save(learner: Learner, path: Path) -> None:
@@ -31,7 +36,11 @@ def save(learner: Learner, path: Path) -> None:
         ],
     }
     content = io.BytesIO()
-    np.savez(content, facts=json.dumps(facts), jobs=learner.window.since(learner.sizes_since))
+    rows = learner.window.since(learner.sizes_since)
+    jobs, predicted = rows[list(_JOB.names or ())].astype(_JOB), rows["predicted"].astype("f4")
+    np.savez(
+        content, facts=json.dumps(facts), jobs=jobs, predicted=predicted, **_trainer_arrays(learner.trainer)
+    )
     replace_file(path, content.getvalue())
 
 
@@ -44,12 +53,19 @@ def restore(path: Path | None) -> Learner:
         return learner
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
-            facts, jobs = json.loads(str(saved["facts"])), saved["jobs"]
+            arrays = dict(saved)
+        facts, jobs = json.loads(str(arrays["facts"])), arrays["jobs"]
         if facts["format_version"] != FORMAT_VERSION:
             raise ValueError(
                 f"it has format {facts['format_version']}, and this cardlb reads {FORMAT_VERSION}"
             )
-        learner.window.add(jobs.astype(ROW, casting="equiv"))
+        rows = np.zeros(len(jobs), ROW)
+        rows[list(_JOB.names or ())], rows["predicted"] = (
+            jobs.astype(_JOB, casting="equiv"),
+            arrays.get("predicted", 0),
+        )
+        learner.window.add(rows)
+        _restore_trainer(learner.trainer, arrays)
         learner.rate_since = max(len(jobs) - int(facts["jobs_at_present_rate"]), 0)
         for entry in facts["choices"]:
             shape = entry["shape"] and Shape(
@@ -65,3 +81,33 @@ def restore(path: Path | None) -> Learner:
             f"cannot restore learned state from {path} ({reason}): move it away to start afresh"
         ) from None
     return learner
+
+
+def _trainer_arrays(trainer: Trainer) -> dict[str, Any]:
+    """Hashes and rounded logarithms: none of a request's text."""
+    if not trainer.examples:
+        return {}
+    arrays: dict[str, Any] = {
+        "examples": np.array([(len(each.features), *each[1:]) for each in trainer.examples], _EXAMPLE),
+        "features": np.concatenate([each.features for each in trainer.examples]),
+    }
+    if model := trainer.model:
+        arrays["trees"] = np.frombuffer(model.trees.to_bytes(), np.uint8)
+        arrays["trials"] = np.array([(group, *each) for group in (0, 1) for each in trainer.trials[group]])
+        arrays["trust"] = np.array([trust or (0, 0) for trust in model.trust], float)
+    return arrays
+
+
+def _restore_trainer(trainer: Trainer, arrays: dict[str, Any]) -> None:
+    if "examples" not in arrays:
+        return
+    rows = arrays["examples"].astype(_EXAMPLE, casting="equiv")
+    features = np.split(arrays["features"].astype(np.uint64, casting="equiv"), rows["features"].cumsum()[:-1])
+    examples = [Example(each, *row[1:]) for each, row in zip(features, rows.tolist(), strict=True)]
+    model = None
+    if "trees" in arrays:
+        untagged, tagged = (Trust(*row) if row[0] else None for row in arrays["trust"].tolist())
+        model = Model(Trees.from_bytes(arrays["trees"].tobytes()), (untagged, tagged))
+        for group, *trial in arrays["trials"].tolist():
+            trainer.trials[bool(group)].append(Trial(*trial))
+    trainer.resume(examples, model)

@@ -12,16 +12,17 @@ COMMAND = (sys.executable, "-P", "-m", "cardlb_simulator.online")
 _PATIENCE_SECONDS = 600
 _REST_AFTER_FAILURE_SECONDS = 30
 _BURST_CPU_SECONDS = 10.0  # may be spent at once, which covers compiling on a first start
+_FITTING_CPU_SECONDS = 5.0
 
-Task = Literal["review", "what_if"]
+Task = Literal["review", "what_if", "fit"]
 
 
 class TunerError(Exception):
     pass
 
 
-class TunerProcess:
-    """One for all pools, and one call at a time. It starts at the first, and again after a failure."""
+class _Process:
+    """One call at a time. It starts at the first, and again after a failure."""
 
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
@@ -63,10 +64,24 @@ class TunerProcess:
         return pickle.load(process.stdout)
 
 
-class Tuner:
-    """One pool's use of the process, within its budget."""
+class TunerProcesses:
+    """All pools share them. Trees are fitted in their own, so that they never wait for a long search."""
 
-    def __init__(self, process: TunerProcess, clock: Callable[[], float], cpu_share: float = 0.1) -> None:
+    def __init__(self) -> None:
+        self._simulating, self._fitting = _Process(), _Process()
+
+    async def call(self, name: Task, arguments: tuple[Any, ...]) -> tuple[Any, float]:
+        return await (self._fitting if name == "fit" else self._simulating).call(name, arguments)
+
+    def close(self) -> None:
+        self._simulating.close()
+        self._fitting.close()
+
+
+class Tuner:
+    """One pool's use of the processes, within its budget."""
+
+    def __init__(self, process: TunerProcesses, clock: Callable[[], float], cpu_share: float = 0.1) -> None:
         self._process, self._clock, self.cpu_share = process, clock, cpu_share
         self._paid_off_at = 0.0  # when the budget will have made up for the CPU time used
         self._broken_until = 0.0
@@ -74,9 +89,16 @@ class Tuner:
 
     @property
     def rested(self) -> bool:
+        return self._may_start(_BURST_CPU_SECONDS)
+
+    @property
+    def may_fit(self) -> bool:
+        """A part of the budget is for fits alone: they are short, and thresholds rest on their estimates."""
+        return self._may_start(_BURST_CPU_SECONDS + _FITTING_CPU_SECONDS)
+
+    def _may_start(self, credit: float) -> bool:
         now = self._clock()
-        in_budget = (self._paid_off_at - now) * self.cpu_share <= _BURST_CPU_SECONDS
-        return in_budget and now >= self._broken_until
+        return (self._paid_off_at - now) * self.cpu_share <= credit and now >= self._broken_until
 
     async def call(self, name: Task, *arguments: Any) -> Any:
         try:

@@ -2,13 +2,19 @@
 
 import json
 import logging
+from base64 import b64decode, b64encode
+from dataclasses import replace
 from typing import Any
 
-from pydantic import ConfigDict, TypeAdapter, ValidationError
+import numpy as np
+from pydantic import ConfigDict, TypeAdapter
 
 from cardlb.learning.learner import Plan
+from cardlb.prediction.features import Features
+from cardlb.prediction.trees import Trees
 from cardlb_service.pool.backend import backend_number
-from cardlb_service.pool.learning.runner import Lead, Learning
+from cardlb_service.pool.learning.records import Lead
+from cardlb_service.pool.learning.runner import Learning
 from cardlb_service.pool.ticket import Ticket
 
 log = logging.getLogger("cardlb")
@@ -21,10 +27,21 @@ def arrival_note(job: Ticket) -> str:
     return "" if job.repeated else f"{job.kind} {job.tag or 0.0!r}"
 
 
+def features_note(job: Ticket) -> str:
+    """An event of its own, which a replica of an earlier release passes over."""
+    if job.repeated or job.features is None:
+        return ""
+    return f"{job.predicted!r} {b64encode(job.features.astype('<u8').tobytes()).decode()}"
+
+
 class SharedLearning:
     def __init__(self, learning: Learning) -> None:
         self._learning = learning
-        self._numbers: dict[str, int] = {}  # the learner's, for the jobs that have not ended
+        self._jobs: dict[
+            str, tuple[int, Features | None]
+        ] = {}  # that have not ended, with the learner's numbers
+        self._described: tuple[float, Features | None] = 0.0, None  # the job whose arrival is the next event
+        self._encoded: tuple[Trees | None, str] = None, ""
         self._since = "0"
         self._published: Plan | None = None
         self._digest = ""
@@ -32,7 +49,7 @@ class SharedLearning:
 
     def rejoined(self) -> None:
         self._published = self._learning.arrived_at = None
-        self._numbers.clear()
+        self._jobs.clear()
 
     def question(self) -> dict[str, Any]:
         fields, plan = {"since": self._since, "plan_digest": self._digest}, self._learning.plan
@@ -41,6 +58,10 @@ class SharedLearning:
             lead = Lead(
                 plan.context.policy, len(plan.context.workers), plan.calibration, plan.choice, plan.thresholds
             )
+            if model := plan.model:
+                if model.trees is not self._encoded[0]:
+                    self._encoded = model.trees, b64encode(model.trees.to_bytes()).decode()
+                lead = replace(lead, trees=self._encoded[1], trust=model.trust)
             fields["plan"] = _LEAD.dump_json((lead,)).decode()
         return fields
 
@@ -55,13 +76,16 @@ class SharedLearning:
             self._published = None
             try:
                 self._learning.follow(_LEAD.validate_json(answer["plan"])[0])
-            except ValidationError:
+            except ValueError:
                 log.warning("cannot read the leading replica's plan, so this one keeps its own")
 
     def _note(self, what: str, job: str, seconds: float, detail: str) -> None:
-        if what == "arrived":
-            kind, tag = detail.split()
+        if what == "described":
+            predicted, features = detail.split(" ")
+            self._described = float(predicted), np.frombuffer(b64decode(features), "<u8")
+        elif what == "arrived":
+            (kind, tag), (size, found), self._described = detail.split(), self._described, (0.0, None)
             at = max(seconds, self._learning.arrived_at or seconds)
-            self._numbers[job] = self._learning.arrived(at, int(kind), float(tag))
-        elif (number := self._numbers.pop(job, None)) is not None and seconds >= 0:
-            self._learning.served(number, seconds, backend_number(detail.rpartition("#")[0]))
+            self._jobs[job] = self._learning.arrived(at, int(kind), float(tag), size), found
+        elif (known := self._jobs.pop(job, None)) is not None and seconds >= 0:
+            self._learning.served(known[0], seconds, backend_number(detail.rpartition("#")[0]), known[1])

@@ -20,12 +20,13 @@ local function summary_of(slot)
   return text and cjson.decode(text)
 end
 
-local function charge(job, slot, age, note)
+local function charge(job, slot, age, note, features)
   if redis.call('HSETNX', charges_of(me), job, slot) == 0 then return end
   redis.call('ZADD', line_of(slot), now - age, job)
   local old = summary_of(slot) or { 0, 0, 0, now - age }
   local summary = { old[1] + 1, old[2] + size_of(job), size_of(head_of(slot)), old[4] }
   redis.call('HSET', slots, slot, cjson.encode(summary))
+  if features and features ~= '' then events[#events + 1] = { 'described', '', 0, features } end
   if note ~= '' then events[#events + 1] = { 'arrived', job, now - age, note } end
 end
 

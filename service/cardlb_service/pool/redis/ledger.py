@@ -15,7 +15,7 @@ from typing import Any
 
 from cardlb import Dispatcher, Job, Worker
 from cardlb_service.pool.learning.runner import Learning
-from cardlb_service.pool.redis.learning import SharedLearning, arrival_note
+from cardlb_service.pool.redis.learning import SharedLearning, arrival_note, features_note
 from cardlb_service.pool.redis.link import Link, LinkDown
 from cardlb_service.pool.ticket import Ticket
 
@@ -171,7 +171,10 @@ class SharedLedger:
             self._place_alone()
         chosen = self._choose([job for job in jobs if job in self._unplaced], view)
         names = {job: self._new_name(job) for job in chosen}
-        charges = [(names[job], _slot(worker), 0, arrival_note(job)) for job, worker in chosen.items()]
+        charges = [
+            (names[job], _slot(worker), 0, arrival_note(job), features_note(job))
+            for job, worker in chosen.items()
+        ]
         if "charged" not in await self._call(charges=charges):
             return
         for job, worker in chosen.items():

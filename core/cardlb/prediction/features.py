@@ -1,0 +1,153 @@
+"""What a request says of its job, as numbers that keep none of its text.
+
+A feature is 64 bits: a 32-bit hash of its field's name, a 16-bit hash of what is counted in that field (too
+short to give a word back), and the logarithm of the amount, to about 1%.
+"""
+
+import re
+from collections import Counter
+from typing import Any
+from zlib import crc32
+
+import numpy as np
+from numpy.typing import NDArray
+
+Features = NDArray[np.uint64]
+
+MOST_FEATURES = 256
+MOST_VALUES = 64  # numbers, texts and lists that are looked at in one request
+TEXT_BYTES = 2048  # of all its texts together, in which words are counted
+_LEAST_TEXT_BYTES = 64  # a text gets this many, however long the others were
+_CHOICE_BYTES = 48
+_NAME_LENGTH = 80
+_MOST_NAMES = 4096
+_NUMBER, _LENGTH, _ITEMS, _WORDS = range(4)  # what is counted, where it is not a word
+_AS_CHOICE, _AS_NUMBER_AFTER = 1, 2  # seeds that keep these hashes apart from those of words
+
+_SECRET = re.compile(
+    r"passw|passphrase|secret|credential|cookie|signature|authoriz|session|(api|access|private)[-_]?key"
+    r"|(^|[-_.:\[])(key|auth|pass|pwd|pin|otp|jwt|sig|sid|bearer)($|[.\[\]])"
+    r"|(?<!max_)(?<!max)(?<!num_)(?<!min_)token($|[.\[\]])",
+    re.IGNORECASE,
+)
+# Lower case, with a space for all that is no letter or digit. Bytes past ASCII count as letters.
+_WORD_BYTES = bytes(
+    byte if byte > 127 or byte == ord("_") else ord(chr(byte).lower()) if chr(byte).isalnum() else 32
+    for byte in range(256)
+)
+_DECIMAL = re.compile(rb"-?\d{1,15}(\.\d{1,17})?")
+
+
+class Names:
+    """The fields that have been seen lately. They are in memory only, so that the page can name them."""
+
+    def __init__(self) -> None:
+        self._fields: dict[str, int] = {}
+
+    def field(self, name: str) -> int:
+        """The high bits of its features' identities, or 0 if it looks like a credential."""
+        field = self._fields.get(name)
+        if field is None:
+            if len(self._fields) >= _MOST_NAMES:
+                self._fields = {}
+            short = name[:_NAME_LENGTH]
+            field = (
+                0
+                if _SECRET.search(name[-4 * _NAME_LENGTH :])
+                else (crc32(short.encode(errors="replace")) or 1) << 16
+            )
+            self._fields[short] = field
+        return field
+
+    def by_hash(self) -> dict[int, str]:
+        return {field >> 16: name for name, field in list(self._fields.items()) if field}
+
+
+class Tally:
+    """Adds up one request's features. Past its budget it takes no more, so its cost has a bound."""
+
+    __slots__ = ("_amounts", "_names", "_texts", "room")
+
+    def __init__(self, names: Names) -> None:
+        self._names, self.room = names, MOST_VALUES
+        self._amounts: dict[int, float] = {}
+        self._texts: list[tuple[int, bytes]] = []
+
+    def allows(self, name: str) -> bool:
+        self.room -= 1
+        return self.room >= 0 and self._names.field(name) != 0
+
+    def number(self, name: str, value: float) -> None:
+        self._add(name, _NUMBER, value)
+
+    def length(self, name: str, length: float) -> None:
+        self._add(name, _LENGTH, length)
+
+    def items(self, name: str, count: int) -> None:
+        self._add(name, _ITEMS, count)
+
+    def choice(self, name: str, text: bytes) -> None:
+        self._add(name, crc32(text, _AS_CHOICE) & 0xFFFF, 1)
+
+    def text(self, name: str, text: bytes, length: int | None = None) -> None:
+        """It may prove a number, one of a few choices, or words. `length` is for one that was cut."""
+        if len(text) <= _CHOICE_BYTES and _DECIMAL.fullmatch(text):
+            self._add(name, _NUMBER, float(text))
+        elif field := self._add(name, _LENGTH, length or len(text)):
+            if len(text) <= _CHOICE_BYTES:
+                identity = field | crc32(text, _AS_CHOICE) & 0xFFFF
+                self._amounts[identity] = self._amounts.get(identity, 0) + 1
+            if not text.isalpha():
+                self._texts.append((field, text))
+
+    def finish(self) -> Features:
+        amounts, room = self._amounts, TEXT_BYTES
+        self._texts.sort(key=lambda entry: len(entry[1]))
+        for left, (field, text) in zip(range(len(self._texts), 0, -1), self._texts, strict=False):
+            if len(amounts) >= MOST_FEATURES:
+                break
+            text = text[: max(room // left, _LEAST_TEXT_BYTES)]
+            room -= len(text)
+            _count_words(amounts, field, text)
+        count = min(len(amounts), MOST_FEATURES)
+        values = np.fromiter(amounts.values(), np.float64, count)
+        logs = np.copysign(np.log2(1 + np.abs(values)), values).astype(np.float16)
+        features: Features = np.fromiter(amounts, np.uint64, count) << np.uint64(16) | logs.view(np.uint16)
+        return features
+
+    def _add(self, name: str, what: int, amount: float) -> int:
+        self.room -= 1
+        if self.room < 0 or not (field := self._names.field(name)):
+            return 0
+        if -1e30 < amount < 1e30:
+            self._amounts[field | what] = self._amounts.get(field | what, 0) + amount
+        return field
+
+
+def _count_words(amounts: dict[int, float], field: int, text: bytes) -> None:
+    """Each number counts under the word before it, which tends to say what it means."""
+    words, get = text.translate(_WORD_BYTES).split(), amounts.get
+    amounts[field | _WORDS] = get(field | _WORDS, 0) + len(words)
+    before, after_number = b"", False
+    for word in words:
+        if not word.isdigit():
+            before, after_number = word, False
+        elif not after_number:  # else it is a fraction, or the next of a row
+            identity, after_number = field | crc32(before, _AS_NUMBER_AFTER) & 0xFFFF, True
+            amounts[identity] = get(identity, 0) + int(word[:18])
+    for word, count in Counter(words).items():
+        if word[0] > 57:
+            identity = field | crc32(word) & 0xFFFF
+            amounts[identity] = get(identity, 0) + count
+
+
+def identities(features: Features) -> NDArray[np.uint64]:
+    return features >> np.uint64(16)
+
+
+def amounts_of(features: Features) -> NDArray[Any]:
+    return features.astype(np.uint16).view(np.float16)
+
+
+def field_of(identity: int) -> int:
+    return identity >> 16
