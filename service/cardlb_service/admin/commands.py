@@ -39,7 +39,7 @@ class Commands:
 
     def summary(self) -> str:
         config = self._proxy.config
-        return f"{len(config.pools) + bool(config.backends)} pools" if config.pools else config.policy
+        return f"{len(config.pools) + bool(config.backends)} pool(s)" if config.pools else config.policy
 
     def set_policy(self, pool: Pool, policy: str, params: Params | None) -> None:
         """Pin `params`, or with None leave the thresholds to be learned."""

@@ -1,6 +1,8 @@
 """What `serve` needs of a config, beyond what `simulate` does."""
 
 import ipaddress
+import logging
+from collections.abc import Iterator
 from urllib.parse import urlsplit
 
 from cardlb import InputError
@@ -40,7 +42,22 @@ def check_servable(config: Config) -> Config:
                 f"route {number} goes to the pool {route.pool}, which has no backends: give it a pool"
             )
     _check_apart(pools)
+    for doubt in _doubts(config):
+        logging.getLogger("cardlb").warning("%s", doubt)
     return config
+
+
+def _doubts(config: Config) -> Iterator[str]:
+    """What works as it is written, but can hardly be what was meant."""
+    routes = config.routes
+    for name in config.pools.keys() - {route.pool for route in routes}:
+        yield f"no route goes to the pool {name}"
+    for number, route in enumerate(routes, start=1):
+        conditions = route.method, route.path, route.host, route.header, route.json_fields
+        if not any(conditions) and number < len(routes):
+            yield f"route {number} fits every request, so those after it are never reached"
+        if route.remember and not any(other.affinity for other in routes if other.pool == route.pool):
+            yield f"route {number} remembers keys, but no route to the pool {route.pool} has an affinity"
 
 
 def _check_apart(pools: dict[str, PoolSettings]) -> None:

@@ -116,10 +116,17 @@ def _describe(problem: Mapping[str, Any]) -> str:
         )
         if nested and problem["loc"][0] == "pools" and inner in Config.model_fields:
             return f"{place} is not a setting of a pool: move it to the top level, above every [table]"
+        if model is Route and inner in PoolSettings.model_fields:
+            return f"{place} is a setting of a pool, and not of a route"
+        if model is PoolSettings and isinstance(problem["input"], dict) and "backends" in problem["input"]:
+            return f'{place} is not a setting: a name with a dot needs quotes, as in [pools."{place[6:]}"]'
         close = difflib.get_close_matches(inner, _setting_names(model), n=1)
         return f"{place} is not a setting" + (f" (did you mean {close[0]}?)" if close else "")
     message = str(problem["msg"]).removeprefix("Value error, ")
-    if problem["type"] not in ("value_error", "missing") and place not in ("admin_token", "redis"):
+    if problem["type"] not in ("value_error", "missing", "too_short") and place not in (
+        "admin_token",
+        "redis",
+    ):
         message += f", not {problem['input']!r:.60}"
     return f"{place}: {message}" if place else message
 

@@ -32,7 +32,21 @@ def _one_of(*forms: str) -> AfterValidator:
 def _check_path(path: str) -> str:
     if not path.startswith(("/", "*")) or "?" in path:
         raise ValueError(f"a path starts with / or *, and has no query, unlike {path!r:.60}")
+    if re.search(r"//|/\.\.?(/|$)|/\{\w*\}|/<[\w:]+>", path):
+        raise ValueError(f"{path!r:.60} would never match: use * for a part that varies, and no // or dots")
     return path
+
+
+def _check_method(method: str) -> str:
+    if not re.fullmatch(r"[-\w*]+", method):
+        raise ValueError(f'{method!r:.60} is not a method: for several, write a list such as ["GET", "POST"]')
+    return method
+
+
+def _check_host(host: str) -> str:
+    if not host or "/" in host:
+        raise ValueError(f"{host!r:.60} is not a host: write its name alone, with no scheme or path")
+    return host
 
 
 def _check_name(name: str) -> str:
@@ -49,6 +63,8 @@ def _flattened(given: Any, prefix: str = "") -> Any:
     for name, value in given.items():
         if isinstance(value, dict):
             flat |= _flattened(value, f"{prefix}{name}.")
+        elif isinstance(value, list):
+            raise ValueError(f"{prefix}{name} takes one pattern: give each a route of its own")
         else:
             flat[f"{prefix}{name}"] = json.dumps(value) if isinstance(value, int | float) else value
     return flat
@@ -60,9 +76,9 @@ Pattern = Annotated[str, Field(min_length=1)]  # * matches anything
 class Route(Section):
     """A request must meet every condition that is given, and one pattern of each list."""
 
-    method: Annotated[list[Annotated[str, Field(pattern=r"^[-\w*]+$")]], Field(min_length=1)] | None = None
+    method: Annotated[list[Annotated[str, AfterValidator(_check_method)]], Field(min_length=1)] | None = None
     path: Annotated[list[Annotated[str, AfterValidator(_check_path)]], Field(min_length=1)] | None = None
-    host: Annotated[list[Pattern], Field(min_length=1)] | None = None
+    host: Annotated[list[Annotated[str, AfterValidator(_check_host)]], Field(min_length=1)] | None = None
     header: Annotated[
         dict[Annotated[str, AfterValidator(_check_name)], str], BeforeValidator(_flattened)
     ] = {}

@@ -312,6 +312,15 @@ class Config(PoolSettings):
     def all_pools(self) -> dict[str, PoolSettings]:
         return {name: self.pool(name) for name in (DEFAULT_POOL, *self.pools)}
 
+    @model_validator(mode="before")
+    @classmethod
+    def _check_brackets(cls, given: Any) -> Any:
+        if isinstance(given, dict) and isinstance(given.get("routes"), dict):
+            raise ValueError("each route starts with [[routes]], in double brackets")
+        if isinstance(given, dict) and isinstance(given.get("pools"), list):
+            raise ValueError("each pool starts with [pools.NAME]")
+        return given
+
     @field_validator("pools")
     @classmethod
     def _check_pools(cls, pools: dict[str, PoolSettings]) -> dict[str, PoolSettings]:

@@ -98,6 +98,7 @@ class Backends:
     def report_unreachable(self, backend: Backend, trouble: str) -> None:
         backend.failures += 1
         self._bar(backend, trouble, eject=self._keeps_failing(backend), suspected=False)
+        backend.suspected = False  # if it was out already, there is no more doubt
 
     def tidy(self) -> None:
         if self.leaving:

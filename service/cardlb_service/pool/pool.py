@@ -7,6 +7,7 @@ from cardlb import Dispatcher, Job, Worker
 from cardlb.learning.calibration import Binding
 from cardlb.learning.learner import Context, Plan
 from cardlb.prediction.reading import Sample
+from cardlb_service.config.routes import DEFAULT_POOL
 from cardlb_service.config.settings import PoolSettings
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.backends import Backends
@@ -80,12 +81,12 @@ class Pool:
             return
         self._require_backend()
         self.share.check_requests(dispatcher.outstanding)
-        limits = self.settings.limits
+        limits, where = self.settings.limits, "" if self.name == DEFAULT_POOL else f" in {self.name}"
         if dispatcher.waiting >= limits.queued_requests:
-            detail = f"{dispatcher.waiting} requests are waiting (limits.queued_requests)"
+            detail = f"{dispatcher.waiting} requests are waiting{where} (limits.queued_requests)"
             raise Refusal(503, "queue_full", detail)
         if dispatcher.waiting_size + size > limits.queued_seconds:
-            detail = f"the waiting work would pass {limits.queued_seconds:g} s (limits.queued_seconds)"
+            detail = f"the waiting work{where} would pass {limits.queued_seconds:g} s (limits.queued_seconds)"
             raise Refusal(503, "too_much_work", detail)
 
     def submit(self, ticket: Ticket, now: float) -> None:

@@ -43,12 +43,16 @@ class Pools:
     def configure(self, config: Config) -> None:
         """If it raises InputError, nothing has changed."""
         settings, before = config.all_pools(), self.by_name
+        drained = {backend.url for pool in self for backend in pool.backends if not backend.enabled}
         self.by_name = {name: before.get(name) or self._make(name, config) for name in settings}
         self._retiring += [pool for name, pool in before.items() if name not in settings]
         for pool in self._retiring:
             pool.configure(pool.settings.model_copy(update={"backends": []}))
         for name, pool in self.by_name.items():
             pool.configure(settings[name], self.busy_besides(pool))
+            for backend in pool.backends:
+                if backend.enabled and backend.url in drained:  # it has come from another pool
+                    pool.backends.set_enabled(backend, False)
             if self._started and name not in before:
                 self._run(pool.start())
 

@@ -1,6 +1,7 @@
 """Keeps each key with one backend of a pool, for a bounded time and in bounded memory."""
 
 from collections import OrderedDict
+from collections.abc import Mapping
 
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.pool import Pool
@@ -44,6 +45,13 @@ class Affinity:
         self._bound.move_to_end(key)
         if len(self._bound) > self._pool.settings.limits.affinity_keys:
             self._bound.popitem(last=False)
+
+    def hand_over(self, homes: Mapping[str, "Affinity"]) -> None:
+        """After a reload, the keys of a backend that is in another pool now follow it there."""
+        for key, (url, _) in list(self._bound.items()):
+            if (heir := homes.get(url, self)) is not self:
+                heir.bind(key, heir._pool.backends.by_url[url])
+                del self._bound[key]
 
     def expire(self, now: float) -> None:
         bound, settings = self._bound, self._pool.settings

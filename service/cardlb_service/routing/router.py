@@ -1,5 +1,6 @@
 """Finds a request's route, and reads from the request what that route needs."""
 
+import logging
 from dataclasses import dataclass, replace
 
 from cardlb_service.config.routes import DEFAULT_POOL
@@ -15,6 +16,8 @@ from cardlb_service.wire.heads import RequestHead
 from cardlb_service.wire.json_fields import JsonFields
 from cardlb_service.wire.refusal import Refusal
 from cardlb_service.wire.replies import Relay
+
+log = logging.getLogger("cardlb")
 
 _NO_BODY = JsonFields(b"")
 
@@ -36,8 +39,13 @@ class Route:
     def learn_keys(self, reply: Relay, backend: Backend) -> None:
         """From as much of a reply as has come."""
         if self.remember and reply.head and reply.status < 400:
-            for key in keys.in_reply(self.remember, reply.head, bytes(reply.copy or b"")):
+            found = keys.in_reply(self.remember, reply.head, bytes(reply.copy or b""))
+            for key in found:
                 self.affinity.bind(key, backend)
+            if reply.done and not found:
+                self.pool.counts["nothing_to_remember"] += 1
+                if self.pool.counts["nothing_to_remember"] == 1:
+                    log.warning("a reply on route %d has no %s to remember", self.number + 1, self.remember)
 
 
 Examined = tuple[Route, bytes | None, Tag]  # with its affinity key
@@ -54,6 +62,12 @@ class Router:
         """After the pools have been."""
         before, pools = self.affinities, self._pools
         self.affinities = {pool: before[pool] if pool in before else Affinity(pool) for pool in pools}
+        homes = {
+            backend.url: affinity for pool, affinity in self.affinities.items() for backend in pool.backends
+        }
+        for pool, affinity in before.items():
+            if any(url in homes for url in pool.backends.leaving):
+                affinity.hand_over(homes)
         self.generation += 1
         routes = []
         for number, rule in enumerate(config.routes):

@@ -54,6 +54,13 @@ def test_a_pool_takes_what_it_omits_from_the_top_level_but_for_backends_and_para
         (TOP + "[[routes]]\naffinity = 'path:0'", "N counts from 1"),
         (TOP + "[[routes]]\nremember = 'cookie'", "write json:FIELD or header:NAME"),
         (TOP + "[[routes]]\npath = 'v1/*'", r"routes\[1\].path: a path starts with /"),
+        (TOP + "[[routes]]\npath = '/t/{id}'", "would never match"),
+        (TOP + "[[routes]]\nhost = 'http://a'", "no scheme"),
+        (TOP + "[[routes]]\nmethod = 'GET,POST'", "write a list"),
+        (TOP + "[[routes]]\njson.a = ['b']", "takes one pattern"),
+        (TOP + "[[routes]]\npolicy = 'sjf'", "a setting of a pool"),
+        (TOP + "[routes]", "double brackets"),
+        (TOP + POOL.replace("big", "llama-3.1"), r'as in \[pools."llama-3.1"\]'),
         (TOP + "[[routes]]\nheader = { 'a b' = 'c' }", "not the name of a header"),
         (f"backends = ['unix:/{'a' * 200}']", "at most 107 bytes"),
     ],
@@ -61,6 +68,15 @@ def test_a_pool_takes_what_it_omits_from_the_top_level_but_for_backends_and_para
 def test_a_mistake_names_its_cause(load, text, cause):
     with pytest.raises(InputError, match=cause):
         load(text)
+
+
+def test_what_can_hardly_be_meant_draws_a_warning(load, caplog):
+    load(TOP + POOL + "[[routes]]\nremember = 'json:id'\n[[routes]]\npath = '/a'")
+    assert [record.message[:21] for record in caplog.records] == [
+        "no route goes to the ",
+        "route 1 fits every re",
+        "route 1 remembers key",
+    ]
 
 
 def test_the_spellings_of_a_unix_socket(load):

@@ -139,6 +139,30 @@ async def test_a_drained_backend_is_still_asked_about_its_tasks(rig):
     assert where(await rig.ask("GET", "/k")) == home != where(await rig.ask("POST", "/k"))
 
 
+async def test_polls_move_at_once_when_their_backend_has_died_in_a_job(rig):
+    backends = await start(
+        rig, routes=[{"method": "GET", "affinity": "path:1", "slot": False}, {"affinity": "path:1"}]
+    )
+    home = where(await rig.ask("POST", "/k"))
+    (dying,) = (backend for backend in backends if backend.url == home)
+    dying.gate.clear()
+    running = await rig.submit("POST", "/k")
+    await until(lambda: len(dying.requests) == 2)
+    await dying.kill()
+    assert [(await running.reply()).status, (await rig.ask("GET", "/k")).status] == [502, 200]
+
+
+async def test_keys_and_a_drain_follow_their_backends_into_another_pool(rig):
+    backends = await start(rig, 4, routes=[{"affinity": "path:1"}])
+    await rig.admin.post(f"/v1/backends/{backends[0].url}/drain")
+    homes = {key: where(await rig.ask("GET", key)) for key in ("/a", "/b", "/c")}
+    pools, routes = {"new": {"backends": rig.settings["backends"]}}, [{"affinity": "path:1", "pool": "new"}]
+    rig.settings |= {"backends": [], "pools": pools, "routes": routes}
+    rig.server.commands.reload()
+    assert {key: where(await rig.ask("GET", key)) for key in ("/c", "/a", "/b")} == homes
+    assert not rig.seen(backends[0]).enabled
+
+
 async def test_keys_are_bounded_in_number_and_in_age(rig):
     await start(rig, routes=[{"affinity": "path:1"}], limits={"affinity_keys": 5}, timeouts={"affinity": 100})
     home = where(await rig.ask("GET", "/kept"))

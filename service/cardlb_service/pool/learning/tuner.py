@@ -35,8 +35,9 @@ class _Process:
                 async with asyncio.timeout(_PATIENCE_SECONDS):
                     return await asyncio.to_thread(self._exchange, self._started(), name, arguments)
             except (OSError, EOFError, pickle.UnpicklingError) as error:
+                fate = f"failed ({type(error).__name__}: {error})" if self._process else "was stopped"
                 self.close()
-                raise TunerError(f"the tuner process failed ({type(error).__name__}: {error})") from None
+                raise TunerError(f"the tuner process {fate}") from None
             except asyncio.CancelledError:
                 self.close()  # or the next call would get this one's answer
                 raise
@@ -45,8 +46,9 @@ class _Process:
         process, self._process = self._process, None
         if process is not None:
             process.kill()
-            with contextlib.suppress(OSError), process:  # closes its pipes, and waits
-                pass
+            process.wait()
+            if not self._lock.locked():  # else a thread is reading, and closes the pipes when that fails
+                _close_pipes(process)
 
     def _started(self) -> subprocess.Popen[bytes]:
         if self._process is None:
@@ -59,9 +61,19 @@ class _Process:
     @staticmethod
     def _exchange(process: subprocess.Popen[bytes], name: str, arguments: tuple[Any, ...]) -> Any:
         assert process.stdin is not None and process.stdout is not None
-        pickle.dump((name, arguments), process.stdin, pickle.HIGHEST_PROTOCOL)
-        process.stdin.flush()
-        return pickle.load(process.stdout)
+        try:
+            pickle.dump((name, arguments), process.stdin, pickle.HIGHEST_PROTOCOL)
+            process.stdin.flush()
+            return pickle.load(process.stdout)
+        except BaseException:
+            _close_pipes(process)
+            raise
+
+
+def _close_pipes(process: subprocess.Popen[bytes]) -> None:
+    for pipe in filter(None, (process.stdin, process.stdout)):
+        with contextlib.suppress(OSError):
+            pipe.close()
 
 
 class TunerProcesses:
