@@ -6,6 +6,7 @@ short to give a word back), and the logarithm of the amount, to about 1%.
 
 import re
 from collections import Counter
+from itertools import islice, repeat
 from typing import Any
 from zlib import crc32
 
@@ -15,9 +16,10 @@ from numpy.typing import NDArray
 Features = NDArray[np.uint64]
 
 MOST_FEATURES = 256
-MOST_VALUES = 64  # numbers, texts and lists that are looked at in one request
+MOST_VALUES = 48  # numbers, texts and lists that are looked at in one request
 TEXT_BYTES = 2048  # of all its texts together, in which words are counted
 _LEAST_TEXT_BYTES = 64  # a text gets this many, however long the others were
+_MOST_TEXTS, _MOST_WORDS, _MOST_NUMBERS = 12, 160, 32  # the last two in each text
 _CHOICE_BYTES = 48
 _NAME_LENGTH = 80
 _MOST_NAMES = 4096
@@ -91,13 +93,13 @@ class Tally:
 
     def text(self, name: str, text: bytes, length: int | None = None) -> None:
         """It may prove a number, one of a few choices, or words. `length` is for one that was cut."""
-        if len(text) <= _CHOICE_BYTES and _DECIMAL.fullmatch(text):
+        if text[-1:].isdigit() and _DECIMAL.fullmatch(text):
             self._add(name, _NUMBER, float(text))
         elif field := self._add(name, _LENGTH, length or len(text)):
             if len(text) <= _CHOICE_BYTES:
                 identity = field | crc32(text, _AS_CHOICE) & 0xFFFF
                 self._amounts[identity] = self._amounts.get(identity, 0) + 1
-            if not text.isalpha():
+            if not text.isalpha() and len(self._texts) < _MOST_TEXTS:
                 self._texts.append((field, text))
 
     def finish(self) -> Features:
@@ -128,14 +130,17 @@ def _count_words(amounts: dict[int, float], field: int, text: bytes) -> None:
     """Each number counts under the word before it, which tends to say what it means."""
     words, get = text.translate(_WORD_BYTES).split(), amounts.get
     amounts[field | _WORDS] = get(field | _WORDS, 0) + len(words)
-    before, after_number = b"", False
+    before, numbers = b" ", 0
     for word in words:
         if not word.isdigit():
-            before, after_number = word, False
-        elif not after_number:  # else it is a fraction, or the next of a row
-            identity, after_number = field | crc32(before, _AS_NUMBER_AFTER) & 0xFFFF, True
+            before = word
+        elif before:  # else it is a fraction, or the next of a row
+            identity, before = field | crc32(before, _AS_NUMBER_AFTER) & 0xFFFF, b""
             amounts[identity] = get(identity, 0) + int(word[:18])
-    for word, count in Counter(words).items():
+            if (numbers := numbers + 1) == _MOST_NUMBERS:
+                break
+    counts = Counter(words).items() if len(words) > 8 else zip(words, repeat(1))
+    for word, count in islice(counts, min(max(MOST_FEATURES - len(amounts), 0), _MOST_WORDS)):
         if word[0] > 57:
             identity = field | crc32(word) & 0xFFFF
             amounts[identity] = get(identity, 0) + count

@@ -11,6 +11,7 @@ WHOLE_BYTES = 16 * 1024  # of a longer body, only the two ends are read
 START_BYTES, END_BYTES = 8 * 1024, 2 * 1024
 _TARGET_BYTES = 2048
 _SEGMENTS, _DEPTH, _ITEMS, _PARTS = 8, 6, 8, 12
+_MOST_BRACKETS = 400  # a document with more is slow to build, and is only scanned
 
 _FORM = re.compile(rb"[\w.%\[\]~+-]+=[!-~ ]*")
 _BINARY = re.compile(rb"[\x00-\x08\x0e-\x1f]")
@@ -84,7 +85,7 @@ def _read_form(tally: Tally, place: str, form: bytes) -> None:
 
 
 def _read_json(tally: Tally, body: Sample) -> None:
-    if len(body.start) == body.length:
+    if len(body.start) == body.length and body.start.count(b"[") + body.start.count(b"{") <= _MOST_BRACKETS:
         try:
             _walk(tally, "json:", json.loads(body.start), 0)
             return

@@ -46,10 +46,10 @@ class Trees:
         row = np.full((2, count), math.inf, np.float32)
         row[0] = -math.inf
         row[:, places[known]] = amounts_of(features[known])
-        nodes = self.roots
+        # Deciding every node at once takes fewer calls of NumPy than walking down, and they are the cost.
+        nodes, following = self.roots, np.where(row.take(self.tests) < self.cuts, self.lefts, self.rights)
         for _ in range(DEPTH):
-            goes_left = row.take(self.tests.take(nodes)) < self.cuts.take(nodes)
-            nodes = np.where(goes_left, self.lefts.take(nodes), self.rights.take(nodes))
+            nodes = following.take(nodes)
         return float(self.values.take(nodes).sum())
 
     @functools.cached_property

@@ -1,6 +1,8 @@
 """Replicas on one real redis-server, with clocks that are far apart."""
 
 import asyncio
+import json
+import random
 import signal
 import subprocess
 
@@ -12,7 +14,7 @@ from cardlb_service.config.checks import check_servable
 from cardlb_service.config.settings import Config
 from cardlb_service.pool.redis import link
 from tests.programs import require
-from tests.service.rig import Rig, dead_url, until
+from tests.service.rig import OK, Rig, dead_url, until
 
 
 class RedisServer:
@@ -167,3 +169,26 @@ async def test_each_pool_shares_a_ledger_of_its_own_and_pins_hold(rig, replicas)
     await until(lambda: sorted(map(sizes_on, own)) == [["1"], ["100"] * 3])
     assert second.proxy.pool.shared.outstanding == 0
     await finish(rig, clients)
+
+
+async def test_the_leader_learns_from_anothers_requests_and_shares_its_model(rig, replicas, redis):
+    leader, follower = await replicas(slots=20, learning={"tune": False})
+
+    async def work(request, writer):
+        await asyncio.sleep(json.loads(request.body)["pages"] / 1000)  # Redis times jobs by its own clock
+        writer.write(OK)
+
+    for backend in rig.backends:
+        backend.reply = work
+        backend.gate.set()
+    clients, chance = [await follower.connect() for _ in range(4)], random.Random(1)
+    async with asyncio.timeout(60):
+        while not (follower.proxy.pool.sizer.model and follower.proxy.pool.sizer.model.in_use):
+            bodies = [b'{"pages": %d, "title": "xyzzy"}' % chance.choice([5, 20, 80]) for _ in clients]
+            await asyncio.gather(
+                *(c.send("POST", body=b).reply() for c, b in zip(clients, bodies, strict=True))
+            )
+    assert [each.proxy.pool.learning.tuner.cpu_seconds > 0 for each in (leader, follower)] == [True, False]
+    with Redis(port=redis.port) as client:
+        kept = repr([client.xrange("cardlb:1:events"), client.hgetall("cardlb:1:facts")])
+    assert ("described" in kept, "xyzzy" in kept, "pages" in kept) == (True, False, False)
