@@ -14,6 +14,7 @@ EXAMPLE = Path(__file__).resolve().parents[1] / "examples" / "images"
 sys.path.append(str(EXAMPLE))
 
 from conversion import FORMATS, Options, convert  # noqa: E402
+from run import gunicorn_command as gunicorn_command  # noqa: E402
 from sample import draw_picture  # noqa: E402
 
 PICTURES = 100
@@ -41,12 +42,12 @@ def digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
 
 
-def make_jobs(count: int, seed: int) -> list[ImageJob]:
+def make_jobs(count: int, seed: int, median_width: int = _MEDIAN_WIDTH) -> list[ImageJob]:
     """With one seed, a shorter list is the start of a longer one."""
     rng = random.Random(seed)
     # Widths are at even quantiles, so that every seed has the same tail.
     spread = [NormalDist(sigma=_WIDTH_SIGMA).inv_cdf((n + 0.5) / PICTURES) for n in range(PICTURES)]
-    widths = [round(_MEDIAN_WIDTH * math.exp(each)) for each in spread]
+    widths = [round(median_width * math.exp(each)) for each in spread]
     pictures = [(width, _make_file(width, rng)) for width in widths]
     jobs = []
     for _ in range(count):

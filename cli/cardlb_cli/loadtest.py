@@ -1,5 +1,6 @@
 """`cardlb loadtest`."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -36,6 +37,10 @@ def loadtest(
     sizes: Annotated[
         str | None, Option(help="Distribution of job sizes, in seconds.", show_default=Scenario.sizes)
     ] = None,
+    requests: Annotated[
+        str | None,
+        Option(metavar="FILE", help="Recorded requests to replay, as JSON Lines; - is standard input."),
+    ] = None,
     trace: trace_options.TraceFile = None,
     size_column: trace_options.SizeColumn = None,
     time_column: trace_options.TimeColumn = None,
@@ -46,12 +51,16 @@ def loadtest(
     encoding: trace_options.Encoding = None,
     time_marks: trace_options.TimeMarks = None,
     pool: trace_options.Pool = None,
-    mean_size: Annotated[float | None, Option(help="Scale a trace's sizes to this mean, in seconds.")] = None,
-    method: Annotated[str, Option(help="The HTTP method of every request.")] = "GET",
+    mean_size: Annotated[
+        float | None, Option(help="Scale the sizes of --trace or --requests to this mean, in seconds.")
+    ] = None,
+    method: Annotated[
+        str | None, Option(help="The HTTP method of every request.", show_default="GET")
+    ] = None,
     duration: Annotated[
         float | None,
         Option(
-            help="Seconds of arrivals, roughly.", show_default=f"{Scenario.duration_s:g}, or a whole trace"
+            help="Seconds of arrivals, roughly.", show_default=f"{Scenario.duration_s:g}, or a whole file"
         ),
     ] = None,
     jobs: Annotated[int | None, Option(help="Number of requests, in place of --duration.")] = None,
@@ -60,7 +69,10 @@ def loadtest(
     exact_load: Annotated[
         bool, Option("--exact-load", help="Scale time so that this very sample offers --load.")
     ] = False,
-    tags: Annotated[Tags, Option(help="What X-Job-Size tells about a job.")] = Scenario.tags,
+    tags: Annotated[
+        Tags | None,
+        Option(help="What X-Job-Size tells about a job.", show_default="exact, or none with --requests"),
+    ] = None,
     noise: Annotated[float, Option(help="Sigma of the lognormal error in tags.")] = Scenario.noise,
     tag_scale: Annotated[float, Option(help="Tag units in a second: 1000 for ms.")] = Scenario.tag_scale,
     timeout: Annotated[float, Option(help="Seconds until a request counts as lost.")] = DEFAULT_TIMEOUT_S,
@@ -73,22 +85,24 @@ def loadtest(
         ),
     ] = False,
 ) -> None:
-    """Send Poisson traffic or a trace to a URL and measure response times.
+    """Send Poisson traffic, a trace or recorded requests to a URL and measure response times.
 
     Arrivals never wait for replies. Exits with 1 if any request fails. Ctrl-C prints the result so far.
     """
     from cardlb_cli import measurements
     from cardlb_loadtest.generator import Interrupted, prepare_run, require_locust, send_run
     from cardlb_loadtest.samples import check_writable, write_csv
-    from cardlb_loadtest.schedule import poisson_schedule, trace_schedule
+    from cardlb_loadtest.schedule import poisson_schedule, recorded_schedule, trace_schedule
     from cardlb_loadtest.summary import check_warmup, json_document, summarize
     from cardlb_simulator.traces import read_trace
+    from cardlb_simulator.traces.recorded import read_requests
 
     if duration is not None and jobs is not None:
         raise InputError("--duration and --jobs both set the test's length: keep one")
     duration_s = Scenario.duration_s if duration is None else duration
     asked_load = Scenario.load if load is None else load
     spec = Scenario.sizes if sizes is None else sizes
+    tags = tags or (Scenario.tags if requests is None else Tags.NONE)
     scenario = Scenario(workers, asked_load, spec, duration_s, jobs, seed, tags, noise, tag_scale, exact_load)
     reading = {
         "size_column": size_column,
@@ -100,12 +114,25 @@ def loadtest(
         "encoding": encoding,
         "time_marks": time_marks,
     }
-    if trace is None:
-        for name, value in {**reading, "pool": pool, "mean_size": mean_size}.items():
-            if value is not None:
-                raise InputError(
-                    f"--{name.replace('_', '-')} applies to a trace: add --trace FILE, or drop it"
-                )
+    sizes_known = True
+    if requests is not None:
+        _refuse({"sizes": sizes, "trace": trace}, "and --requests both give the jobs: keep one")
+        _refuse({"method": method}, "does not go with --requests, which have their own methods: drop it")
+        _refuse({**reading, "encoding": None, "pool": pool}, "applies to --trace, not to --requests: drop it")
+        if tags is Tags.NONE and (noise, tag_scale) != (Scenario.noise, Scenario.tag_scale):
+            raise InputError(
+                "--noise and --tag-scale change tags, and none are sent: add --tags exact, or drop them"
+            )
+        to_replay = read_requests(requests, encoding=encoding)
+        measurements.note("\n".join(to_replay.notes))
+        schedule = recorded_schedule(to_replay, scenario, mean_size_s=mean_size, until_s=duration)
+        scenario = replace(scenario, sizes=f"requests:{requests}", jobs=len(schedule))
+        sizes_known = to_replay.seconds is not None
+    elif trace is None:
+        _refuse(
+            {**reading, "pool": pool, "mean_size": mean_size},
+            "applies to a trace: add --trace FILE, or drop it",
+        )
         schedule = poisson_schedule(scenario)
     elif sizes is not None:
         raise InputError("--sizes and --trace both give the job sizes: keep one")
@@ -124,7 +151,7 @@ def loadtest(
     if csv:
         check_writable(csv, "--csv")
     require_locust()
-    run = prepare_run(schedule, [url], timeout, method.upper())
+    run = prepare_run(schedule, [url], timeout, "GET" if method is None else method.upper())
 
     measurements.note(f"{len(schedule):,} requests over {schedule.span_s:,.1f} s")
     stopped = False
@@ -139,7 +166,7 @@ def loadtest(
     if as_json:
         print(json_document(scenario, warmup, "url", {url: summary}))
     else:
-        _print_summary(summary)
+        _print_summary(summary, sizes_known)
     for warning in summary.warnings:
         measurements.note(f"Warning: {warning}")
     if csv:
@@ -151,13 +178,20 @@ def loadtest(
         raise typer.Exit(1)
 
 
-def _print_summary(summary: "Summary") -> None:
+def _refuse(options: Mapping[str, object], why: str) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise InputError(f"--{name.replace('_', '-')} {why}")
+
+
+def _print_summary(summary: "Summary", by_size: bool) -> None:
     from cardlb_cli.measurements import describe_traffic, print_table
     from cardlb_loadtest.summary import Times, milliseconds
 
     groups: dict[str, Times] = {"all": summary}
-    for name, size_class in summary.by_size.items():
-        groups[f"{name}, to {milliseconds(size_class.max_size)} ms"] = size_class
+    if by_size:
+        for name, size_class in summary.by_size.items():
+            groups[f"{name}, to {milliseconds(size_class.max_size)} ms"] = size_class
     print_table(
         ["jobs", "count", "mean, ms", "p50", "p99"],
         (

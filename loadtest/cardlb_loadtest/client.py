@@ -1,5 +1,6 @@
 """A blocking HTTP/1.1 client with no cap on connections and no retries, which locust's own both have."""
 
+import contextlib
 import re
 import socket
 import ssl
@@ -9,10 +10,12 @@ from urllib.parse import quote, urlsplit
 import httptools
 
 from cardlb.errors import InputError
+from cardlb_simulator.traces.recorded import Request
 
 # Below common servers' idle limits, so that none closes a connection as a request is written.
 _IDLE_LIMIT_S = 1.5
 _CHECK_TIMEOUT_S = 5.0
+_SAFE_IN_TARGET = "%/?=&:@!$()*+,;"
 
 
 class _Reply:
@@ -65,10 +68,9 @@ class Client:
             raise InputError(f"cannot use the URL {url!r}: write it as http://127.0.0.1:8080/path") from None
         path = (parts.path or "/") + (f"?{parts.query}" if parts.query else "")
         self._url = url
-        self._head = f"{method} {quote(path, safe='%/?=&:@!$()*+,;')} HTTP/1.1\r\nHost: {host}\r\n"
-        if method not in ("GET", "HEAD"):
-            self._head += "Content-Length: 0\r\n"
-        self._head_only = method == "HEAD"
+        self._host = host.encode()
+        self._plain = Request(method.encode(), quote(path, _SAFE_IN_TARGET).encode(), b"", b"")
+        self._prefix = quote(parts.path.rstrip("/"), _SAFE_IN_TARGET).encode()
         self._tls = ssl.create_default_context() if parts.scheme == "https" else None
         self._idle: list[tuple[socket.socket, float]] = []
 
@@ -82,15 +84,22 @@ class Client:
                 "start the server or correct the URL"
             ) from None
 
-    def send(self, headers: str) -> int:
-        """Send one request with these header lines, and return the status of its whole reply."""
+    def send(self, headers: str, recorded: Request | None = None) -> int:
+        """Send one request with these header lines, and return the status of its whole reply.
+
+        A recorded request goes below the URL's path.
+        """
+        request = recorded._replace(target=self._prefix + recorded.target) if recorded else self._plain
         connection = self._take_idle() or self._connect(None)
-        reply = _Reply(self._head_only)
+        reply, sent = _Reply(head_only=request.method == b"HEAD"), False
         try:
-            connection.sendall(f"{self._head}{headers}\r\n".encode())
+            # A server may refuse a body and close before it is all sent. Its reply still counts.
+            with contextlib.suppress(ConnectionError):
+                connection.sendall(self._head(request, headers) + request.body)
+                sent = True
             reply.read(connection)
         finally:
-            if reply.whole and reply.keep_alive:
+            if sent and reply.whole and reply.keep_alive:
                 self._idle.append((connection, time.monotonic()))
             else:
                 connection.close()
@@ -99,6 +108,14 @@ class Client:
     def close(self) -> None:
         while self._idle:
             self._idle.pop()[0].close()
+
+    def _head(self, request: Request, headers: str) -> bytes:
+        head = b"%b %b HTTP/1.1\r\nHost: %b\r\n" % (request.method, request.target, self._host)
+        if request.content_type:
+            head += b"Content-Type: %b\r\n" % request.content_type
+        if request.body or request.method not in (b"GET", b"HEAD"):
+            head += b"Content-Length: %d\r\n" % len(request.body)
+        return head + f"{headers}\r\n".encode()
 
     def _take_idle(self) -> socket.socket | None:
         if self._idle and time.monotonic() - self._idle[-1][1] > _IDLE_LIMIT_S:

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Sequence
 from importlib.util import find_spec
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from cardlb.errors import InputError
 from cardlb_loadtest.client import Client
@@ -38,7 +39,12 @@ def require_locust() -> None:
 def prepare_run(schedule: Schedule, urls: Sequence[str], timeout_s: float, method: str = "GET") -> Run:
     require_within("--timeout", timeout_s, 1e-3, 1e6)
     for url in urls:
-        Client(url, method).check()
+        client = Client(url, method)
+        if schedule.requests and urlsplit(url).query:
+            raise InputError(
+                f"recorded requests bring their own queries: drop the ? and the rest from {url!r}"
+            )
+        client.check()
     return Run(schedule, list(urls), timeout_s, method)
 
 

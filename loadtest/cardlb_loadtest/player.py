@@ -54,10 +54,11 @@ class Player:
         headers = f"X-True-Size: {self.run.schedule.sizes_s[job]:.9g}\r\n"
         if not math.isnan(tag := self.run.schedule.tags[job]):
             headers += f"X-Job-Size: {tag:.9g}\r\n"
+        recorded = self.run.schedule.requests[job] if self.run.schedule.requests else None
         samples.lag_s[job] = time.monotonic() - due_s
         try:
             with gevent.Timeout(self.run.timeout_s, TimeoutError("timed out")):
-                status = client.send(headers)
+                status = client.send(headers, recorded)
             failure = None if status // 100 == 2 else f"HTTP {status}"
         except OSError as error:
             status, failure = 0, error.strerror or str(error)
@@ -69,7 +70,7 @@ class Player:
         self.ended += 1
         self._on_ended(job)
         self._request_event.fire(  # type: ignore[no-untyped-call]
-            request_type=self.run.method,
+            request_type=recorded.method.decode() if recorded else self.run.method,
             name="job",
             response_time=response_s * 1e3,
             response_length=0,

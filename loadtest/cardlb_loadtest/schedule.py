@@ -1,6 +1,6 @@
 """Every request of a load test, fixed before the first is sent."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from cardlb.errors import InputError
 from cardlb.size_spec import parse_sizes
 from cardlb_loadtest.scenario import MAX_LOAD, Scenario, Tags, require_within
 from cardlb_simulator.traces import Trace
+from cardlb_simulator.traces.recorded import Recorded, Request
 
 MAX_JOBS = 5_000_000
 
@@ -21,6 +22,7 @@ class Schedule:
     sizes_s: Floats
     tags: Floats
     workers: int
+    requests: tuple[Request, ...] = ()  # Without them, every job is an empty request to the URL itself.
 
     def __len__(self) -> int:
         return len(self.arrivals_s)
@@ -78,9 +80,8 @@ def trace_schedule(
         arrivals_s = arrivals_s * (sizes_s.sum() / (scenario.workers * scenario.load * arrivals_s[-1]))
     jobs = len(sizes_s) if until_s is None else int(np.searchsorted(arrivals_s, until_s, "right"))
     if not jobs or arrivals_s[jobs - 1] == 0:
-        raise InputError(
-            "the jobs to play span no time: raise --jobs or --duration, or give --time-column none"
-        )
+        mend = "--duration" if trace.arrivals is None else "--jobs or --duration, or give --time-column none"
+        raise InputError(f"the jobs to play span no time: raise {mend}")
     if jobs > MAX_JOBS:
         raise InputError(f"a test takes at most {MAX_JOBS:,} jobs, and the trace has {jobs:,}: give --jobs")
     sizes_s = sizes_s[:jobs]
@@ -91,6 +92,24 @@ def trace_schedule(
             "give --size-unit or --mean-size if its sizes are not seconds, or a --load"
         )
     return schedule
+
+
+def recorded_schedule(
+    recorded: Recorded, scenario: Scenario, *, mean_size_s: float | None = None, until_s: float | None = None
+) -> Schedule:
+    """As a trace without times. Requests with no recorded seconds all count as `mean_size_s`."""
+    sizes_s = recorded.seconds
+    if sizes_s is None:
+        if mean_size_s is None:
+            raise InputError(
+                'the requests have no "seconds", so the rate for a load is unknown: '
+                "give --mean-size, the seconds that a worker needs for one on average"
+            )
+        if scenario.tags is not Tags.NONE:
+            raise InputError('the requests have no "seconds" to make tags from: drop --tags')
+        sizes_s = np.ones(len(recorded.requests))
+    schedule = trace_schedule(Trace(sizes_s), scenario, mean_size_s=mean_size_s, until_s=until_s)
+    return replace(schedule, requests=recorded.requests[: len(schedule)])
 
 
 def _tags(sizes_s: Floats, scenario: Scenario, rng: np.random.Generator) -> Floats:

@@ -1,0 +1,115 @@
+"""What the comparisons with other proxies share: their contenders, results, table and picture."""
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import fmean
+
+from peers import PEERS, find_program, start_peer
+
+from cardlb import InputError, policy_names
+from cardlb_loadtest.scenario import Scenario
+from cardlb_loadtest.summary import Summary, milliseconds, ratio
+from cardlb_loadtest.testbed import Testbed
+
+# HAProxy's priority queue needs tags.
+UNTAGGED_CONTENDERS = ("haproxy-leastconn", "haproxy-queue", "card", "reserve")
+BASELINES = ("haproxy-leastconn", "haproxy-priority")
+
+
+@dataclass(frozen=True)
+class Heat:
+    """The contenders that ran side by side on one seed."""
+
+    scenario: Scenario
+    cpu_share: float
+    results: dict[str, Summary]
+    predicted: dict[str, float]  # the twin's mean for each policy of ours
+
+
+def checked_contenders(names: Iterable[str]) -> list[str]:
+    contenders = list(dict.fromkeys(names))
+    for name in contenders:
+        if name in PEERS:
+            find_program(name)
+        elif name not in policy_names():
+            raise InputError(
+                f"unknown contender {name!r}: choose from {', '.join([*PEERS, *policy_names()])}"
+            )
+    return contenders
+
+
+def start_contender(bed: Testbed, name: str, backends: Sequence[str]) -> str:
+    return (
+        start_peer(bed, name, backends) if name in PEERS else bed.start_cardlb(backends, "--policy", name).url
+    )
+
+
+def average(values: Iterable[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return fmean(known) if known else None
+
+
+def print_report(heats: Sequence[Heat]) -> None:
+    runs: dict[str, list[Summary]] = {}
+    for heat in heats:
+        for name, summary in heat.results.items():
+            runs.setdefault(name, []).append(summary)
+    means = {name: average(run.mean for run in seeds) for name, seeds in runs.items()}
+    baselines = [name for name in BASELINES if name in runs]
+
+    headings = ["Proxy", "mean, ms", "by seed", "p50", "p99", "largest 1%, mean", "lost or failed"]
+    headings += [f"÷ {name}" for name in baselines]
+    print(f"| {' | '.join(headings)} |\n|---|{'--:|' * (len(headings) - 1)}")
+    for name, seeds in runs.items():
+        cells = [
+            name if name in PEERS else f"cardlb `{name}`",
+            milliseconds(means[name]),
+            " / ".join(milliseconds(run.mean) for run in seeds),
+            milliseconds(average(run.p50 for run in seeds)),
+            milliseconds(average(run.p99 for run in seeds)),
+            milliseconds(average(run.by_size["large"].mean for run in seeds)),
+            str(sum(run.lost + run.errors for run in seeds)),
+            *(ratio(means[name], means[baseline]) for baseline in baselines),
+        ]
+        print(f"| {' | '.join(cells)} |")
+
+    every = [run for seeds in runs.values() for run in seeds]
+    loads = [run.offered_load or 0 for run in every]
+    print(
+        f"\nTimes are averages over seeds. Offered load {min(loads):.3f} to {max(loads):.3f}. "
+        f"Generator lag at worst: mean {milliseconds(max(run.lag.mean or 0 for run in every))} ms, "
+        f"p99 {milliseconds(max(run.lag.p99 or 0 for run in every))} ms. "
+        f"CPU use at most {max(heat.cpu_share for heat in heats):.0%} of {os.cpu_count()} cores over a trace."
+    )
+    for name in runs.keys() - PEERS:
+        pairs = [(heat.predicted[name], heat.results[name].mean) for heat in heats if name in heat.predicted]
+        if pairs:
+            print(f"Twin ÷ live mean for {name}, by seed: {' / '.join(ratio(*pair) for pair in pairs)}")
+    for heat in heats:
+        for name, summary in heat.results.items():
+            for warning in summary.warnings:
+                print(f"Warning, {name}, seed {heat.scenario.seed}: {warning}")
+
+
+def draw(heats: Sequence[Heat], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    seeds: dict[str, list[float]] = {}
+    for heat in heats:
+        for name, summary in heat.results.items():
+            seeds.setdefault(name, []).append(1e3 * (summary.mean or 0))
+    names = sorted(seeds, key=lambda name: -fmean(seeds[name]))
+    figure = Figure(figsize=(7, 0.36 * len(names) + 0.9), layout="constrained")
+    axes = figure.subplots()
+    bars = axes.barh(
+        [name if name in PEERS else f"cardlb {name}" for name in names],
+        [fmean(seeds[name]) for name in names],
+        color=["#9aa3ad" if name in PEERS else "#0b6bcb" for name in names],
+    )
+    axes.bar_label(bars, fmt="{:,.0f}", padding=3)
+    axes.set_xlabel("Mean response time, ms (lower is better)")
+    axes.margins(x=0.08)
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=130)
