@@ -36,9 +36,7 @@ def lower_bound(workload: "Workload") -> float | None:
     return bound if math.isfinite(bound) else None
 
 
-def print_results(workload: "Workload", rows: Iterable[tuple[str, "Result"]]) -> None:
-    rows = list(rows)
-
+def print_table_of(rows: Iterable[tuple[str, "Result"]]) -> None:
     def cells(label: str, result: "Result") -> list[str]:
         classes = [result.by_size.get(name) for name in ("small", "large")]
         means = [figure(found["mean"]) if found else "-" for found in classes]
@@ -54,6 +52,11 @@ def print_results(workload: "Workload", rows: Iterable[tuple[str, "Result"]]) ->
     print_table(
         ["Seconds", "mean", "± 95%", "p50", "p99", "small half", "top 1%"], [cells(*row) for row in rows]
     )
+
+
+def print_results(workload: "Workload", rows: Iterable[tuple[str, "Result"]]) -> None:
+    rows = list(rows)
+    print_table_of(rows)
     if (bound := lower_bound(workload)) is not None:
         caveat = ", if arrivals were Poisson" if workload.replayed_jobs else ""
         print(f"Lower bound on the mean for assigning on arrival{caveat}: {figure(bound)}")

@@ -1,5 +1,6 @@
 """`cardlb simulate`"""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -7,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from cardlb import InputError, policy_names
-from cardlb_cli import predictions, reporting
+from cardlb_cli import predictions, recorded, reporting
 from cardlb_cli.measurements import note, progress
 from cardlb_cli.workload_options import Json, Report, WorkloadOptions, with_workload
 
@@ -20,7 +21,10 @@ def simulate(
     options: WorkloadOptions,
     policy: Annotated[
         list[str] | None,
-        Option(help=f"Repeat for each of {', '.join(policy_names())}; or all. [default: card and lwl]"),
+        Option(
+            help=f"Repeat for each of {', '.join(policy_names())}; or all. "
+            "[default: card and lwl; with --requests, least-connections, card and reserve]"
+        ),
     ] = None,
     config: Annotated[
         Path | None, Option(metavar="FILE", help="Take thresholds from here, not the recipes.")
@@ -29,14 +33,15 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Predict response times with the twin, which runs the proxy's own policies."""
+    if options.requests is not None:
+        refused = {"config": config, "report": report, "pool": options.pool}
+        _simulate_requests(options, policy or ["least-connections", "card", "reserve"], refused, as_json)
+        return
     if report:
         reporting.check_target(report, options.trace, config)
     settings = _pool_settings(config, options.pool) if config else None
     params = {name: given.thresholds() for name, given in settings.params.items()} if settings else {}
-    names = policy or [settings.policy if settings else "card", "lwl"]
-    names = list(
-        dict.fromkeys(name for given in names for name in (policy_names() if given == "all" else [given]))
-    )
+    names = _spelled_out(policy or [settings.policy if settings else "card", "lwl"])
     if settings and options.max_wait is None:
         options = replace(options, max_wait=settings.max_wait)
     workload, notes = options.build(has_config=config is not None)
@@ -62,6 +67,23 @@ def simulate(
         predictions.print_results(workload, rows)
     if report:
         reporting.write(report, "simulate", options, [*summary, *notes], workload, rows, fixed=params)
+
+
+def _spelled_out(names: list[str]) -> list[str]:
+    return list(
+        dict.fromkeys(name for given in names for name in (policy_names() if given == "all" else [given]))
+    )
+
+
+def _simulate_requests(
+    options: WorkloadOptions, names: list[str], refused: Mapping[str, object], as_json: bool
+) -> None:
+    outcome = recorded.run(options, _spelled_out(names), refused, exact_tags=True)
+    if as_json:
+        exact = [result.as_json() for result in outcome.comparison.exact_tags]
+        recorded.print_json(outcome, outcome.comparison.results, exact_tags=exact)
+    else:
+        recorded.print_text(outcome)
 
 
 def _pool_settings(path: Path, pool: str | None) -> "PoolSettings":

@@ -1,14 +1,15 @@
 """`cardlb tune`"""
 
 import shlex
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from cardlb import InputError, policy_names
+from cardlb import InputError, Thresholds, policy_names
 from cardlb.policies import POLICIES
-from cardlb_cli import predictions, reporting
+from cardlb_cli import predictions, recorded, reporting
 from cardlb_cli.measurements import note, print_table, progress
 from cardlb_cli.predictions import figure
 from cardlb_cli.workload_options import Json, Report, WorkloadOptions, with_workload
@@ -16,13 +17,19 @@ from cardlb_cli.workload_options import Json, Report, WorkloadOptions, with_work
 if TYPE_CHECKING:
     from cardlb_simulator import Result, Workload
 
+_CANDIDATES = ["fcfs", "card", "sjf", "reserve"]  # for --requests, beside least-connections
+
 
 @with_workload
 def tune(
     options: WorkloadOptions,
     policy: Annotated[
-        str, Option(help="The policy whose thresholds to find, or all to compare and recommend.")
-    ] = "card",
+        str | None,
+        Option(
+            help="The policy whose thresholds to find, or all to compare and recommend. "
+            f"[default: card; with --requests, the best of {', '.join(_CANDIDATES)}]"
+        ),
+    ] = None,
     objective: Annotated[str, Option(help="What to minimise: mean, or a percentile such as p99.")] = "mean",
     target: Annotated[
         float | None,
@@ -44,6 +51,11 @@ def tune(
         raise InputError(f"--target must be a number of seconds above 0, not {target:g}")
     if out:
         config_writer.check_target(out, pool)
+    if options.requests is not None:
+        refused = {"target": target, "report": report, "pool": None if out else options.pool}
+        _tune_requests(options, policy, objective, out, pool, refused, as_json)
+        return
+    policy = "card" if policy is None else policy
     if report:
         reporting.check_target(report, options.trace, out)
     workload, notes = options.build(has_config=out is not None)
@@ -100,6 +112,56 @@ def tune(
         # A trace's recipe is from its fitted part. Worked out again, it would see the jobs that score it.
         fixed = [label for label, result in rows if result is tuned or policy == "all" or options.trace]
         reporting.write(report, "tune", options, [*summary, *notes], scored_on, rows, fixed)
+
+
+def _tune_requests(
+    options: WorkloadOptions, policy: str | None, objective: str,
+    out: Path | None, pool: str, refused: Mapping[str, object], as_json: bool,
+) -> None:  # fmt: skip
+    """Thresholds are learned online, so only the policy is left to choose."""
+    from cardlb_simulator.tuning import Objective
+
+    goal = Objective(objective)
+    names = _CANDIDATES if policy is None else policy_names() if policy == "all" else [policy]
+    outcome = recorded.run(options, names, refused, exact_tags=False)
+    baseline = outcome.comparison.baseline
+    results = {result.policy: result for result in (baseline, *outcome.comparison.results)}
+    best = min(results.values(), key=goal.of)
+    wait = "" if options.max_wait is None else f" --max-wait {options.max_wait:g}"
+    command = f"cardlb serve --policy {best.policy}{wait} --backend URL ..."
+    if out:
+        _write_policy(out, pool, best.policy, options.max_wait)
+    if as_json:
+        beats_lwl = goal.of(best) < goal.of(results["lwl"]) if "lwl" in results else None
+        others = [result for result in results.values() if result is not best]
+        recorded.print_json(
+            outcome, others, tuned=best.as_json(), objective=objective, beats_lwl=beats_lwl, command=command
+        )
+        return
+    recorded.print_text(outcome)
+    verdict = (
+        "Nothing beat it"
+        if best is baseline
+        else f"Against {baseline.policy}: {recorded.gains(best, baseline)}"
+    )
+    print(
+        f"Best for the {objective}: {best.policy}, with a mean of {figure(best.mean)} s "
+        f"and a p99 of {figure(best.p99)} s. {verdict}."
+    )
+    print(f"Run it with: {command}")
+
+
+def _write_policy(path: Path, pool: str, policy: str, max_wait: float | None) -> None:
+    from cardlb_service.config.loader import read_toml
+    from cardlb_service.config.routes import DEFAULT_POOL
+    from cardlb_service.config.writer import write_params
+
+    write_params(path, pool, policy, Thresholds(), in_seconds=True, max_wait=max_wait)
+    note(f"Wrote the policy to {path}; thresholds are learned online. {_how_to_serve(path, pool)}")
+    _, settings = read_toml(path)
+    params = (settings if pool == DEFAULT_POOL else settings["pools"][pool]).get("params")
+    if isinstance(params, dict) and policy in params:
+        note(f"Warning: {path} still pins thresholds for {policy}. Remove them to get what was simulated.")
 
 
 def _how_to_serve(path: Path, pool: str) -> str:

@@ -3,7 +3,7 @@
 import functools
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -17,6 +17,8 @@ from cardlb_cli.measurements import note
 if TYPE_CHECKING:
     from cardlb_simulator import Workload
 
+DEFAULT_LOAD = 0.8
+
 Json = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else on standard output.")]
 Report = Annotated[Path | None, Option(metavar="FILE.html", help="Write a page with plots.")]
 
@@ -29,10 +31,14 @@ class WorkloadOptions:
     ] = None
     sizes: Annotated[str | None, Option(metavar="SPEC", help="Such as weibull:mean=1,scv=10.")] = None
     trace: trace_options.TraceFile = None
-    jobs: Annotated[int | None, Option(help="Jobs in a trial. [default: 1,000,000, or the whole trace]")] = (
+    requests: Annotated[
+        str | None,
+        Option(metavar="FILE", help="Recorded requests with their times, whose sizes are to be learned."),
+    ] = None
+    jobs: Annotated[int | None, Option(help="Jobs in a trial. [default: 1,000,000, or the whole file]")] = (
         None
     )
-    trials: Annotated[int | None, Option(help="[default: 10, or 1 for a replay]")] = None
+    trials: Annotated[int | None, Option(help="[default: 10; 1 for a replay; 1 to 5 for --requests]")] = None
     seed: Annotated[int, Option(help="The same seed gives the same result.")] = 1
     noise: Annotated[
         float, Option(metavar="SIGMA", help="Policies see only tags: the size times a lognormal error.")
@@ -59,25 +65,41 @@ class WorkloadOptions:
         With a config, `pool` has a use even if the jobs come from something that knows no pools.
         """
         workload, notes = self._traffic(has_config)
+        return self.on_pool(workload), notes
+
+    def check_for_requests(self, refused: Mapping[str, object]) -> None:
+        """`refused` has more flags that make no sense with --requests, each None unless it was given."""
+        flags = {name: getattr(self, name) for name in ("sizes", "trace", *_READING) if name != "encoding"}
+        flags |= {"noise": self.noise or None, **refused}
+        if given := [f"--{name.replace('_', '-')}" for name, value in flags.items() if value is not None]:
+            raise InputError(
+                f"{' and '.join(given)} cannot be used with --requests, which takes the jobs from its file "
+                f"and learns their sizes and thresholds in the run: drop {'them' if given[1:] else 'it'}"
+            )
+
+    def on_pool(self, workload: "Workload") -> "Workload":
+        """The same traffic with these flags' noise, longest wait and speeds."""
         workload = replace(
             workload, noise=self.noise, max_wait=math.inf if self.max_wait is None else self.max_wait
         )
         if self.speeds is None:
-            return workload, notes
+            return workload
         try:
             speeds = [float(speed) for speed in self.speeds.split(",")]
         except ValueError:
             raise InputError(f"--speeds must be numbers such as 1,1,2, not {self.speeds!r}") from None
         sped = workload.at_speeds(speeds)
-        return sped if workload.replayed_jobs and self.load is None else sped.at_load(workload.load), notes
+        return sped if workload.replayed_jobs and self.load is None else sped.at_load(workload.load)
 
     def _traffic(self, has_config: bool) -> tuple["Workload", tuple[str, ...]]:
         if (self.sizes is None) == (self.trace is None):
-            raise InputError("give either --sizes (such as weibull:mean=1,scv=10) or --trace FILE")
+            raise InputError(
+                "give either --sizes (such as weibull:mean=1,scv=10), --trace FILE or --requests FILE"
+            )
         from cardlb_simulator import Workload, read_trace
 
         reading = {name: getattr(self, name) for name in _READING if getattr(self, name) is not None}
-        load = 0.8 if self.load is None else self.load
+        load = DEFAULT_LOAD if self.load is None else self.load
         if self.trace is None:
             if reading:
                 raise InputError(f"--{next(iter(reading)).replace('_', '-')} is for --trace, not for --sizes")

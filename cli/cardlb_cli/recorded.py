@@ -1,0 +1,118 @@
+"""What `simulate` and `tune` share with `--requests`: the run, and how its outcome is told."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+from cardlb.policies import get_policy
+from cardlb_cli import predictions
+from cardlb_cli.measurements import note, progress
+from cardlb_cli.workload_options import DEFAULT_LOAD, WorkloadOptions
+
+if TYPE_CHECKING:
+    from cardlb_simulator import Result, Workload
+    from cardlb_simulator.online.comparison import Comparison, Prediction
+
+
+@dataclass(frozen=True)
+class Outcome:
+    workload: "Workload"
+    comparison: "Comparison"
+    requests: int
+    notes: tuple[str, ...]
+
+
+def run(
+    options: WorkloadOptions, names: Sequence[str], refused: Mapping[str, object], *, exact_tags: bool
+) -> Outcome:
+    """`refused` has the command's own flags that make no sense here, each None unless it was given."""
+    options.check_for_requests(refused)
+
+    from cardlb_simulator.online import comparison, untagged
+    from cardlb_simulator.traces.recorded import read_requests
+
+    recorded = read_requests(options.requests or "", encoding=options.encoding)
+    requests, seconds = comparison.first_jobs(recorded, options.jobs)
+    load = DEFAULT_LOAD if options.load is None else options.load
+    workload = options.on_pool(comparison.workload_of(seconds, options.workers, load))
+    notes = list(recorded.notes)
+    if borrowers := [name for name in names if untagged.borrows_estimates(get_policy(name))]:
+        notes.append(
+            f"For {', '.join(borrowers)}, the estimates are those learned under lwl, "
+            "and the thresholds are the recipe's for all of them, known from the start."
+        )
+    for sentence in notes:
+        note(sentence)
+    with progress("simulated", after_s=2) as show:
+        found = comparison.compare(
+            workload, requests, seconds, names,
+            exact_tags=exact_tags, trials=options.trials, seed=options.seed, progress=show,
+        )  # fmt: skip
+    return Outcome(workload, found, len(seconds), tuple(notes))
+
+
+def print_json(outcome: Outcome, results: Sequence["Result"], **more: Any) -> None:
+    found = outcome.comparison
+    predictions.warn((result.policy, result) for result in found.results)
+    prediction = found.prediction and asdict(found.prediction) | {
+        "fields": [field._asdict() for field in found.prediction.fields]
+    }
+    predictions.print_json(
+        outcome.workload, results,
+        requests=outcome.requests, warmup_jobs=0, trials=found.trials, notes=outcome.notes,
+        prediction=prediction, **more,
+    )  # fmt: skip
+
+
+def print_text(outcome: Outcome) -> None:
+    found = outcome.comparison
+    print(f"{predictions.describe(outcome.workload)}.")
+    print(f"{found.trials} × {outcome.requests:,} requests with no tags. The time to learn is counted.")
+    rows = [(result.policy, result) for result in found.results]
+    if found.baseline not in found.results:
+        rows.insert(0, (found.baseline.policy, found.baseline))
+    predictions.print_table_of(rows)
+    predictions.warn(rows)
+    others = [result for result in found.results if result is not found.baseline]
+    for title, results in (("With no tags", others), ("For comparison, with exact tags", found.exact_tags)):
+        if results:
+            print(f"{title}, against {found.baseline.policy}:")
+        for result in results:
+            print(f"  {result.policy}: {gains(result, found.baseline)}")
+    if found.prediction:
+        print(*_tell(found.prediction), sep="\n")
+
+
+def gains(result: "Result", baseline: "Result") -> str:
+    return f"mean {_change(result.mean, baseline.mean)}, p99 {_change(result.p99, baseline.p99)}"
+
+
+def _change(value: float, before: float) -> str:
+    percent = round(100 * (value / before - 1)) if before else 0
+    if not percent:
+        return "the same"
+    return f"{-percent}% lower" if percent < 0 else f"{percent:,}% higher (a loss)"
+
+
+def _tell(prediction: "Prediction") -> list[str]:
+    if prediction.in_use_from is None:
+        return [
+            "Prediction never came into use, so sizes were the routes' means: the requests are too few, "
+            "tell no more than their routes, or are too short or frequent to repay reading."
+        ]
+    lines = [
+        f"Prediction came into use at request {prediction.in_use_from:,} and sized "
+        f"{prediction.predicted_share:.0%} of the jobs, with a correlation of {prediction.correlation:.2f}."
+    ]
+    if not prediction.fields:
+        return [*lines, "By the end it was out of use again."]
+    named = ", ".join(f"{_printable(name)} ({share:.0%})" for name, share in prediction.fields)
+    return [*lines, f"Fields that predict time: {named}."]
+
+
+def _printable(name: str | None) -> str:
+    """A name is a client's text, which must not steer the terminal."""
+    if name is None:
+        return "an unnamed field"
+    return name if name.isprintable() else json.dumps(name)
