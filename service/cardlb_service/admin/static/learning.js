@@ -1,10 +1,12 @@
-// What the proxy has learned: how good the tags are, and its latest thresholds.
+// What the proxy has learned: how good its estimates are, and its latest thresholds.
 
 import { byId, element, figure, fill, setText } from "./dom.js";
 import { clock, count, duration, percent, whole } from "./format.js";
 
 export function drawTags({ learning: { accuracy } }) {
-  const note = accuracy ? "Estimates against measured service times." : "Too few jobs have ended to judge their tags.";
+  const note = accuracy
+    ? "The sizes in use, from tags, routes or prediction, against measured service times."
+    : "Too few jobs have ended to judge their estimates.";
   setText(byId("tags-note"), note);
   fill(byId("tags"), !accuracy ? [] : [
     figure("Correlation", accuracy.correlation.toFixed(2), "1 is exact, 0 useless"),

@@ -6,6 +6,7 @@ import { byId, element, fill, setText } from "./dom.js";
 import { clock } from "./format.js";
 import { drawChanges, drawTags } from "./learning.js";
 import { choosePool, chosenPool, drawPools, inPool } from "./pools.js";
+import { drawPredictor } from "./predictor.js";
 import { drawQueues, resetAxis } from "./queues.js";
 import { drawSizes } from "./sizes.js";
 import { drawFigures, drawTimes, warningsOf } from "./traffic.js";
@@ -15,8 +16,8 @@ const RETRY_SECONDS = 1;
 const LONGEST_REST_SECONDS = 10;
 const FALLBACK_NOTICE_MS = 20_000;
 const PANELS = [
-  drawPools, drawPolicy, drawFigures, drawQueues, drawSizes, drawTimes, drawBackends, drawTags, drawChanges,
-  followWhatIf,
+  drawPools, drawPolicy, drawFigures, drawQueues, drawSizes, drawTimes, drawBackends, drawPredictor, drawTags,
+  drawChanges, followWhatIf,
 ];
 const main = document.querySelector("main");
 let timer, heardAt, paused = false, latest = 0, fellBackAt = -Infinity;
