@@ -9,7 +9,7 @@ from playwright.async_api import expect
 
 from tests.service.rig import OK
 
-MARKUP = "<img src=x onerror=alert(1)>"
+MARKUP = "<img src=x onerror=alert(1)>\u202e"  # which ends by turning text around
 PATIENT = {"timeouts": {"idle": 1e6, "backend_idle": 1e6}, "health": {"interval": 1e6}}
 CENTRES = "all => all.map(dot => dot.getBoundingClientRect()).map(box => [box.x + 3, box.y + 3])"
 
@@ -56,7 +56,7 @@ async def test_the_panel_shows_what_the_chosen_pool_has_learned(rig, page):
 
     await teach(rig)
     await expect(state).to_have_text("In use")
-    await expect(page.locator("#fields code").first).to_have_text(f"json:{MARKUP}")
+    await expect(page.locator("#fields code").first).to_have_text(f"json:{MARKUP[:-1]}\\u{{202e}}")
     await expect(page.locator("#fields img")).to_have_count(0)
     bars = await page.locator("#fields .bar").evaluate_all("all => all.map(bar => bar.offsetWidth)")
     assert bars[0] > bars[-1] > 0

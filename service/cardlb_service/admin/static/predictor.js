@@ -13,8 +13,15 @@ const STATES = {
   in_use: ["In use", "good", "Sizes are predicted from the requests."],
 };
 
+// A name is a client's text. Characters that hide, or that turn text around, could pass it off as another.
+function spelledOut(name) {
+  return name.replace(/[\p{Cc}\p{Cf}]/gu, (hidden) => `\\u{${hidden.codePointAt(0).toString(16)}}`);
+}
+
 function fieldItem({ name, share }) {
-  const label = name === null ? element("small", "", "a field not seen since the start") : element("code", "", name);
+  const label = name === null
+    ? element("small", "", "a field not seen since the start")
+    : element("code", "", spelledOut(name));
   const bar = element("div", "", placed(element("div", "bar"), { width: share }));
   return element("li", "", label, bar, element("span", "", percent(share)));
 }
