@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo example test test-oldest lint
+.PHONY: install demo example example-compare test test-oldest lint
 
 install: .venv/.loadtest
 
@@ -11,6 +11,10 @@ demo: .venv/.loadtest
 # ARGS="--port 8090" passes options on; ARGS=--help lists them.
 example: .venv/.example
 	$(BIN)/python examples/images/run.py $(ARGS)
+
+# Response times on that service with no tags, beside least-connections. The script's psutil comes with locust.
+example-compare: .venv/.example .venv/.loadtest
+	$(BIN)/python benchmarks/image_latency.py --seeds 1 --contenders haproxy-leastconn card reserve $(ARGS)
 
 # MARKS="not docker" leaves out the tests that build the image, and MARKS=docker runs only those.
 test: .venv/.dev

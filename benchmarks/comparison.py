@@ -58,6 +58,8 @@ def print_report(heats: Sequence[Heat]) -> None:
             runs.setdefault(name, []).append(summary)
     means = {name: average(run.mean for run in seeds) for name, seeds in runs.items()}
     baselines = [name for name in BASELINES if name in runs]
+    if not baselines and "least-connections" in runs:
+        baselines = ["least-connections"]
 
     headings = ["Proxy", "mean, ms", "by seed", "p50", "p99", "largest 1%, mean", "lost or failed"]
     headings += [f"÷ {name}" for name in baselines]

@@ -21,7 +21,7 @@ from cardlb_loadtest.testbed import Testbed
 
 MIB = 2**20
 HAPROXY = "haproxy-leastconn"
-_CORES = sorted(os.sched_getaffinity(0))
+_CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []  # macOS has none
 
 
 @dataclass(frozen=True)
@@ -76,9 +76,9 @@ class Rig(Testbed):
 
     def isolate(self, proxies: Iterable[Server]) -> None:
         """Put the proxies and their children on one core, and all else, now and later, on the other cores."""
+        if len(_CORES) < 2:
+            raise InputError("the proxy needs a core of its own: run this on Linux, with two cores or more")
         core, *others = _CORES
-        if not others:
-            raise InputError("the proxy needs a core of its own: run this with two cores or more")
         _pin(psutil.Process(), others)
         for proxy in proxies:
             _pin(proxy.process, [core])

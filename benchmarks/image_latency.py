@@ -16,7 +16,9 @@ import psutil
 from comparison import UNTAGGED_CONTENDERS, Heat, checked_contenders, print_report, start_contender
 from harness import Rig, Server, make_parser, positive, print_table, run
 from image_jobs import gunicorn_command, make_jobs
+from peers import find_program
 
+from cardlb import InputError
 from cardlb.distributions import Floats
 from cardlb_cli.measurements import note
 from cardlb_loadtest.client import Client
@@ -32,6 +34,8 @@ WORKERS = 2
 MEDIAN_WIDTH = 600  # pixels: jobs of about 40 ms on average, beside which a proxy's own costs are small
 RETIMED_EVERY = 6  # a sample of the jobs that takes a few seconds
 UNTIMED = 8  # a new worker loads Pillow's codecs during its first jobs
+LOAD_TOLERANCE = 0.1  # between a seed's turns; waits grow too steeply with load to compare beyond it
+STAND_INS = {"haproxy-leastconn": "least-connections", "haproxy-queue": "fcfs"}  # the same rules, in cardlb
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,16 @@ class Turn:
     cpu_mean_s: float  # of a job, in the turn
     load: float  # the workers' CPU time, as a share of the time that arrivals took
     proxy_cores: float
+
+
+def installed_or_stand_in(contender: str) -> str:
+    if contender in STAND_INS:
+        try:
+            find_program(contender)
+        except InputError:
+            note(f"HAProxy is not installed, so cardlb's {STAND_INS[contender]} stands in for {contender}.")
+            return STAND_INS[contender]
+    return contender
 
 
 def start_workers(rig: Rig) -> list[Server]:
@@ -136,6 +150,16 @@ def print_turns(turns: Sequence[Turn]) -> None:
     )
 
 
+def warn_of_uneven_loads(turns: Sequence[Turn]) -> None:
+    for seed in dict.fromkeys(turn.heat.scenario.seed for turn in turns):
+        loads = [turn.load for turn in turns if turn.heat.scenario.seed == seed]
+        if max(loads) - min(loads) > LOAD_TOLERANCE:
+            print(
+                f"Warning, seed {seed}: real loads ran from {min(loads):.2f} to {max(loads):.2f}, "
+                "so the turns do not compare: run it again with the machine idle"
+            )
+
+
 def main() -> list[str]:
     parser = make_parser(__doc__)
     add = parser.add_argument
@@ -144,7 +168,7 @@ def main() -> list[str]:
     add("--jobs", type=positive, default=1200, help="in a turn")
     add("--load", type=float, default=0.75, help="share of what the workers can do")
     options = parser.parse_args()
-    contenders = checked_contenders(options.contenders)
+    contenders = checked_contenders(map(installed_or_stand_in, options.contenders))
     if "haproxy-priority" in contenders:
         parser.error("haproxy-priority needs tags, and none are sent: leave it out")
     scenarios = [
@@ -162,6 +186,7 @@ def main() -> list[str]:
     print_report([turn.heat for turn in turns])
     print()
     print_turns(turns)
+    warn_of_uneven_loads(turns)
     return []
 
 
