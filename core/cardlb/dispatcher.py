@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Generic, TypeVar, cast
 
 from cardlb.held_queue import HeldQueue
-from cardlb.ledger import Job, Worker
+from cardlb.ledger import Job, Worker, is_rough
 from cardlb.policies import Policy, check_queue, get_policy
 from cardlb.roster import Roster
 from cardlb.rules import Arrival, LastWorker, Limits, always
+from cardlb.stranded import Lines, by_urgency
 from cardlb.thresholds import Thresholds
 
 J = TypeVar("J", bound=Job)
@@ -23,6 +24,7 @@ class Dispatcher(Generic[J]):
     Every method that changes something returns the jobs that the caller must now send, each to its
     `job.worker`. A policy that needs thresholds acts as `lwl` (or, if it holds jobs, as `sjf`) until it has
     them. With `send_at_once` the workers queue for themselves, and the lines here only mirror theirs.
+    Otherwise a job may leave its line for a free worker: see `cardlb.stranded`.
 
     A job with a `pin` waits only for the workers of that owner, and never keeps another job from the others.
     If none of them may take jobs, `repin` is asked for its new pin.
@@ -46,6 +48,7 @@ class Dispatcher(Generic[J]):
         self._jobs: dict[J, None] = {}  # waiting and running, oldest first
         self._held: HeldQueue[J] = HeldQueue()  # by a held policy, or while there is no worker at all
         self._pinned: dict[Any, HeldQueue[J]] = {}  # likewise, by their pin; none is empty
+        self._lines = Lines()
         self._waiting_size = 0.0
         self._running = 0
         self._placed = 0
@@ -140,9 +143,11 @@ class Dispatcher(Generic[J]):
             self._roster.mark_idle(worker)
             return self.advance(now)
         successor = cast(J, next(iter(worker.line)))
-        worker.dequeue(successor)
+        if stranded := self._lines.most_urgent([worker], now):
+            successor = cast(J, by_urgency([successor, stranded[0]], now)[0])
+        self._withdraw(successor)
         self._start(successor, worker, now)
-        return () if self._send_at_once else (successor,)
+        return () if self._send_at_once else (successor, *self.advance(now))
 
     def set_workers(self, workers: Sequence[Worker], now: float) -> Sequence[J]:
         """Name the workers that may take jobs; call it too after changing a speed.
@@ -151,6 +156,9 @@ class Dispatcher(Generic[J]):
         """
         before, self._roster = self._roster, Roster(workers, self._roster.idle)
         self._use(self._policy, self._given)
+        if any(worker not in before for worker in workers):
+            self._placed += len(workers)  # past the numbers of pinned jobs too, and by a whole round
+            self._lines.pool_grew(self._placed)
         if self._acting.holding:
             gone = [queue for pin, queue in self._pinned.items() if not self._roster.owned_by(pin)]
             homeless = [job for queue in gone for job in queue]
@@ -177,10 +185,12 @@ class Dispatcher(Generic[J]):
         return self._place_again([job for job in self._jobs if job.started_at is None], now)
 
     def advance(self, now: float) -> Sequence[J]:
-        """Start the held jobs that may start. With a `max_wait`, call this at intervals too."""
+        """Start the waiting jobs that may start. Time alone can free one, so call this at intervals too."""
         holding, idle = self._acting.holding, self._roster.idle
-        if holding is None:
+        if not idle or len(self._jobs) == self._running:
             return ()
+        if holding is None:
+            return self._fill_idle(now)
         started = []
         while idle:
             held, worker = self._next_with_pins(now) if self._pinned else (self._held, idle[0])
@@ -199,6 +209,24 @@ class Dispatcher(Generic[J]):
             self._start(job, worker, now)
             started.append(job)
         return started
+
+    def _fill_idle(self, now: float) -> Sequence[J]:
+        started = []
+        while self._roster.idle and (
+            move := self._lines.most_urgent(self._roster.idle, now) or self._misplaced(now)
+        ):
+            job, worker = cast(J, move[0]), move[1]
+            self._withdraw(job)
+            started += self._assign(job, worker, now)
+        return started
+
+    def _misplaced(self, now: float) -> tuple[Job, Worker] | None:
+        """With rough estimates: a line's first job, if the policy would now give it an idle worker."""
+        if self._acting.ranked and is_rough(self.overrun):
+            for job in self._lines.leaders(now):
+                if (worker := self._choose(job, now)).running is None:
+                    return job, worker
+        return None
 
     def _next_with_pins(self, now: float) -> tuple[HeldQueue[J], Worker]:
         """The queue to start a job from, and where. Only for the last idle worker do two queues compete."""
@@ -223,6 +251,7 @@ class Dispatcher(Generic[J]):
             self._acting = get_policy("fcfs")
         fitted = self._fitted or Thresholds()
         self._limits = Limits(fitted.size_cuts, fitted.work_limits)
+        self._lines.reconsider(heeds_lateness=self._acting.ranked)
 
     def _enter(self, job: J, now: float) -> None:
         if job in self._jobs:
@@ -239,14 +268,15 @@ class Dispatcher(Generic[J]):
             held = self._held if job.pin is None else self._pinned.setdefault(job.pin, HeldQueue())
             held.add(job, policy.holding.priority(job.size) if policy.holding else 0.0)
             return ()
+        job.placed_as = Arrival(job.size, self._draw(), self._placed)
+        self._placed += job.pin is None
+        return self._assign(job, self._choose(job, now), now)
+
+    def _choose(self, job: Job, now: float) -> Worker:
+        roster, policy = self._roster, self._acting
         if job.pin is not None:
-            return self._assign(
-                job, min(roster.owned_by(job.pin), key=lambda w: w.work(now, self.overrun)), now
-            )
-        arrival = Arrival(job.size, self._draw(), self._placed)
-        self._placed += 1
-        worker = roster.choose(policy.rule, policy.ranked, arrival, self._limits, now, self.overrun)
-        return self._assign(job, worker, now)
+            return min(roster.owned_by(job.pin), key=lambda worker: worker.work(now, self.overrun))
+        return roster.choose(policy.rule, policy.ranked, job.placed_as, self._limits, now, self.overrun)
 
     def _assign(self, job: J, worker: Worker, now: float) -> Sequence[J]:
         if worker.running is None:
@@ -254,7 +284,10 @@ class Dispatcher(Generic[J]):
             self._start(job, worker, now)
             return (job,)
         worker.enqueue(job)
-        return (job,) if self._send_at_once else ()
+        if self._send_at_once:
+            return (job,)
+        self._lines.watch(worker)
+        return ()
 
     def _place_again(self, jobs: list[J], now: float) -> Sequence[J]:
         for job in jobs:
@@ -274,6 +307,8 @@ class Dispatcher(Generic[J]):
 
     def _start(self, job: J, worker: Worker, now: float) -> None:
         worker.start(job, now)
+        if worker.line and not self._send_at_once:
+            self._lines.watch(worker)
         self._running += 1
         self._stop_waiting(job)
 

@@ -1,7 +1,16 @@
-"""What each worker still has to do. Only the dispatcher writes here, and time is always an argument."""
+"""What each worker still has to do. Only the dispatcher writes here, and time is always an argument.
+
+The twin compiles this module's functions.
+"""
 
 from collections import OrderedDict
 from typing import Any
+
+from cardlb.rules import Arrival
+
+_JITTER_SECONDS = 0.005  # what a busy machine may add to any job
+_ROUGH_OVERRUN = 0.1
+_UNPLACED = Arrival(0.0, 0.0, 0)
 
 
 def work_left(expected: float, age: float, overrun: float) -> float:
@@ -9,15 +18,30 @@ def work_left(expected: float, age: float, overrun: float) -> float:
 
     `overrun` is the mean excess of the jobs that outlast their estimate, as a share of it; 0 for exact
     tags. The less that tags can be trusted, the less a job's age counts as progress. A job past its
-    estimate never counts as done. The twin compiles this function.
+    estimate never counts as done.
     """
     return max(expected - age, (age - expected) / 2, overrun * (expected + age) / 2, 1e-12)
+
+
+def late_at(started_at: float, expected: float) -> float:
+    """When a running job has taken so long that nobody should wait for it."""
+    return started_at + 2 * expected + _JITTER_SECONDS
+
+
+def is_rough(overrun: float) -> bool:
+    """Whether estimates are so far off that any line may prove to be the wrong one."""
+    return overrun > _ROUGH_OVERRUN
+
+
+def urgency(waited: float, size: float) -> float:
+    """Small jobs come first, but any job does in the end."""
+    return waited / (size + 1e-12)
 
 
 class Job:
     """One request's entry in the ledger. Callers may subclass it to carry their own data."""
 
-    __slots__ = ("arrived_at", "pin", "size", "started_at", "worker")
+    __slots__ = ("arrived_at", "pin", "placed_as", "size", "started_at", "worker")
 
     def __init__(self, size: float) -> None:
         self.size = size  # expected seconds on a worker of speed 1
@@ -25,6 +49,7 @@ class Job:
         self.started_at: float | None = None
         self.worker: Worker | None = None
         self.pin: Any = None  # if set before it is submitted, only the workers of this owner may run it
+        self.placed_as = _UNPLACED  # what the policy was shown of it
 
 
 class Worker:

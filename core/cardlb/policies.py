@@ -47,6 +47,11 @@ class Policy:
         """The others fix each worker's role, and keep to their recipes."""
         return self.has_thresholds and (self.ranked or self.holding is not None)
 
+    @property
+    def when_blind(self) -> "Policy":
+        """What it acts as if estimates are useless. One queue is what `lwl` would be with true sizes."""
+        return POLICIES["fcfs"] if self.ranked and self.has_thresholds else self
+
     def check(self, thresholds: Thresholds, workers: int) -> None:
         cuts, limits = self.lengths(workers)
         given = len(thresholds.size_cuts), len(thresholds.work_limits)

@@ -62,7 +62,13 @@ def run_entries(
 ) -> list[Result]:
     warmup, jobs, trials = run_length(workload, jobs, trials)
     check_seed(seed)
-    runs = [(policy, given or policy.recipe(workload._traffic)) for policy, given in entries]
+    acting = [
+        policy.when_blind if workload._useless_tags and not given else policy for policy, given in entries
+    ]
+    runs = [
+        (policy, given or policy.recipe(workload._traffic))
+        for policy, (_, given) in zip(acting, entries, strict=True)
+    ]
     setting, class_ends, total = workload._setting, workload._class_ends, warmup + jobs
     done, stopped = [0] * trials, threading.Event()
 
@@ -95,7 +101,7 @@ def run_entries(
                 pooled.add(trial)
     return [
         pooled.result(policy.name, thresholds, workload)
-        for (policy, thresholds), pooled in zip(runs, totals, strict=True)
+        for (policy, _), (_, thresholds), pooled in zip(entries, runs, totals, strict=True)
     ]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from cardlb import Empirical, InputError, SizeDistribution, parse_sizes
 from cardlb.distributions import Floats
-from cardlb.learning.curve import Curve, fit_curve, measure
+from cardlb.learning.curve import Accuracy, Curve, fit_curve, measure
 from cardlb.recipes import Traffic
 from cardlb_simulator.traces import Trace
 from cardlb_simulator.twin.batches import Jobs
@@ -108,21 +108,25 @@ class Workload:
         return sum(self.speeds) if self.speeds else self.workers
 
     @functools.cached_property
-    def _calibration(self) -> tuple[Curve, Floats, float]:
-        """What the proxy would learn from a sample of noisy tags: their curve, estimates and overrun."""
+    def _calibration(self) -> tuple[Curve, Floats, Accuracy]:
+        """What the proxy would learn from a sample of noisy tags: their curve, estimates and accuracy."""
         rng = np.random.default_rng(0)
         sizes = self.sizes.sample(rng, 1_000_000)
         tags = self._tags(sizes, rng)
         curve = fit_curve(tags, sizes)
         estimates = curve.all_seconds(tags)
-        return curve, estimates, max(measure(estimates, sizes).overrun, 1e-9)
+        return curve, estimates, measure(estimates, sizes)
+
+    @property
+    def _useless_tags(self) -> bool:
+        return bool(self.noise) and self._calibration[2].useless
 
     def _tags(self, sizes: Floats, rng: np.random.Generator) -> Floats:
         return sizes * np.exp(self.noise * rng.standard_normal(len(sizes)))
 
     @functools.cached_property
     def _setting(self) -> Setting:
-        overrun = self._calibration[2] if self.noise else 0.0
+        overrun = max(self._calibration[2].overrun, 1e-9) if self.noise else 0.0
         return Setting(self.speeds or [1.0] * self.workers, overrun, self.max_wait)
 
     @functools.cached_property

@@ -16,6 +16,7 @@ import simpy
 
 import cardlb_simulator
 from cardlb import Dispatcher, Job, Thresholds, Worker, parse_sizes, recipe, theory
+from cardlb.ledger import late_at
 from cardlb.policies import POLICIES
 from cardlb_simulator import Workload, simulate
 from cardlb_simulator.search import Sample
@@ -39,12 +40,14 @@ def through_dispatcher(policy, thresholds, setting, jobs):
     def send(started, now):
         for job in started:
             heapq.heappush(ends, (now + jobs.sizes[numbers[job]] / job.worker.speed, numbers[job], job))
+            heapq.heappush(alarms, (late_at(now, job.size / job.worker.speed), numbers[job], job, True))
 
     def finish_until(time):
         while ends:
             if alarms and alarms[0][0] < min(time, ends[0][0]):
-                now, job = alarms.pop(0)
-                send(dispatcher.advance(now) if job.started_at is None else (), now)
+                now, _, job, late = heapq.heappop(alarms)
+                counts = job.worker.running is job and job.worker.line if late else job.started_at is None
+                send(dispatcher.advance(now) if counts else (), now)
             elif ends[0][0] <= time:
                 now, number, job = heapq.heappop(ends)
                 outcome[number] = job.worker.owner, now - job.arrived_at
@@ -56,7 +59,7 @@ def through_dispatcher(policy, thresholds, setting, jobs):
         finish_until(now)
         job = Job(jobs.estimates[number])
         numbers[job] = number
-        alarms.append((now + setting.max_wait, job))
+        heapq.heappush(alarms, (now + setting.max_wait, number, job, False))
         send(dispatcher.submit(job, now), now)
     finish_until(math.inf)
     return zip(*(outcome[number] for number in sorted(outcome)), strict=True)
@@ -84,6 +87,7 @@ def through_twin(policy, thresholds, setting, jobs):
         ("lognormal:scv=3", Setting([1.0] * 40), 0),
         ("discrete:sizes=1/3.3/20.7,weights=20/5/1", Setting([1.0] * 3), 0),
         ("lognormal:scv=10", Setting([1.0, 2.0, 0.5, 1.0], overrun=0.8), 0.7),
+        ("lognormal:scv=3", Setting([1.0] * 6, overrun=0.05), 1.0),
     ],
 )
 def test_the_twin_decides_as_the_dispatcher_does(policy, spec, setting, noise):

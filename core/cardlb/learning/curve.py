@@ -35,6 +35,10 @@ class Accuracy(NamedTuple):
     typical_error: float  # the factor within which half of the estimates fall
     overrun: float  # see ledger.work_left
 
+    @property
+    def useless(self) -> bool:
+        return self.correlation < 0.3 and self.overrun > 0.5
+
 
 def fit_curve(tags: Floats, seconds: Floats) -> Curve:
     """Tags that say nothing about the time give a flat curve, at the mean."""

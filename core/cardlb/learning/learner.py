@@ -48,6 +48,7 @@ class Context:
     pinned: Thresholds | None = None
     binding: Binding = "free"
     predict: bool = True
+    send_at_once: bool = False
 
     def pinned_in_seconds(self, calibration: Calibration) -> Thresholds | None:
         if self.pinned and self.binding == "tags":
@@ -79,6 +80,8 @@ class Recent:
     sizes: Floats
     estimates: Floats
     shifts: int  # how many there had been
+    useless_estimates: bool = False
+    send_at_once: bool = False
 
 
 @dataclass(frozen=True)
@@ -198,23 +201,26 @@ class Learner:
         spread = np.mean(sizes**2) / sizes.mean() ** 2
         self._span = max(int(min(_JOBS_PER_SPREAD * spread, WINDOW_JOBS)), _CALIBRATION_JOBS)
         traffic = Traffic(Empirical(estimates), float(sizes.mean() / gaps.mean() / sum(speeds)), speeds)
-        blind = _is_blind(context, calibration, len(served))
+        policy, accuracy = POLICIES[context.policy], calibration.accuracy
+        useless = bool(accuracy and accuracy.useless and len(served) >= _BLIND_JOBS)
+        blind = useless and not context.pinned and policy.when_blind is not policy
         if not context.pinned and not blind:
             choice = self.choices.get((context.policy, len(speeds))) or _first_choice(
                 context, traffic, len(rows)
             )
             thresholds = choice.thresholds(context.policy, traffic)
-        overrun = calibration.accuracy.overrun if calibration.accuracy else 0.0
         recent = Recent(
             context.policy,
             choice,
             thresholds,
             speeds,
-            overrun,
+            accuracy.overrun if accuracy else 0.0,
             gaps,
             sizes[current],
             estimates[current],
             self.shifts,
+            useless,
+            context.send_at_once,
         )
         return Plan(context, calibration, choice, thresholds, traffic.load, recent, blind)
 
@@ -224,13 +230,6 @@ def _worth_reading(recent: Recent | None) -> bool:
         return True
     mean, gap = recent.sizes.mean(), recent.gaps.mean()
     return any(mean >= shortest and gap * most >= 1 for shortest, most in _WORTH_READING)
-
-
-def _is_blind(context: Context, calibration: Calibration, served: int) -> bool:
-    policy, accuracy = POLICIES[context.policy], calibration.accuracy
-    if context.pinned or policy.holding or not policy.tuned_online or not accuracy or served < _BLIND_JOBS:
-        return False
-    return accuracy.correlation < 0.3 and accuracy.overrun > 0.5
 
 
 def _first_choice(context: Context, traffic: Traffic, jobs: int) -> Choice:

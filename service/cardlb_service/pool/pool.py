@@ -189,6 +189,7 @@ class Pool:
             settings.pinned(settings.policy),
             binding,
             settings.size.predict,
+            settings.queue == "worker",
         )
 
     def _enforce(self, plan: Plan) -> None:

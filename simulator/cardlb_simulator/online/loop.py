@@ -14,8 +14,9 @@ from cardlb.policies import Policy
 from cardlb.prediction.features import Features
 from cardlb_simulator.online.review import review
 from cardlb_simulator.twin.batches import Jobs, Served
-from cardlb_simulator.twin.events import EventModel, LineModel
+from cardlb_simulator.twin.events import EventModel
 from cardlb_simulator.twin.held import HeldModel
+from cardlb_simulator.twin.lines import LineModel
 
 _STEP_JOBS = 100  # the proxy looks ten times a second
 
@@ -89,6 +90,8 @@ class LearningLoop:
             self.plan = plan
             believed = [plan.calibration.speeds.get(backend, 1.0) for backend in self._context.workers]
             self._model.adjust(plan.thresholds or self._fallback, plan.overrun, believed)
+            if isinstance(self._model, LineModel):
+                self._model.act_as_one_queue(plan.blind)
         if (recent := self.learner.due_for_review()) and (choice := review(recent)):
             self.learner.adopt(recent, choice)
         return served

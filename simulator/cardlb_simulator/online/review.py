@@ -28,7 +28,8 @@ def as_sample(recent: Recent, max_wait: float = np.inf) -> Sample:
     draws = np.random.default_rng(0).random(len(recent.gaps))
     jobs = Jobs(recent.gaps, recent.estimates if exact else recent.sizes, recent.estimates, draws)
     overrun = 0.0 if exact else max(recent.overrun, _NEARLY_EXACT)
-    return Sample(Jobs._make(map(np.ascontiguousarray, jobs)), Setting(recent.speeds, overrun, max_wait))
+    setting = Setting(recent.speeds, overrun, max_wait, recent.send_at_once)
+    return Sample(Jobs._make(map(np.ascontiguousarray, jobs)), setting)
 
 
 def load_of(jobs: Jobs, speeds: tuple[float, ...]) -> float:

@@ -21,16 +21,23 @@ def what_if(recent: Recent, max_wait: float) -> dict[str, Any]:
     jobs, present = whole.jobs.part(-_MOST_JOBS), POLICIES[recent.policy]
     sizes = Empirical(jobs.estimates)
 
+    def unaided(policy: Policy) -> Policy:
+        """What the proxy runs in its place while it has no thresholds."""
+        blind = recent.useless_estimates and not recent.send_at_once
+        return (policy.when_blind if blind else policy).fallback
+
     def row(
         policy: Policy, speeds: tuple[float, ...], given: list[Thresholds | None] | None = None
     ) -> dict[str, Any]:
         sample, load = Sample(jobs, replace(whole.setting, speeds=speeds)), load_of(jobs, speeds)
-        if given is None:
+        if given is None and unaided(policy) is not policy.fallback:
+            given = [None]
+        elif given is None:
             # The proxy would learn thresholds at least as good as the best of these.
             given = [policy.recipe(Traffic(sizes, load, speeds)), *([None] if policy.tuned_online else [])]
             if policy is present and recent.thresholds:
                 given.append(policy.fit(recent.thresholds, len(speeds)))
-        runs = [sample.responses(policy if each else policy.fallback, each or Thresholds()) for each in given]
+        runs = [sample.responses(policy if each else unaided(policy), each or Thresholds()) for each in given]
         responses = min(runs, key=np.sum)
         p50, p99 = np.percentile(responses, [50, 99]).tolist()
         mean = float(responses.mean())

@@ -18,7 +18,7 @@ Records = NDArray[Any]
 
 NOBODY = -1
 _JOB = np.dtype(
-    [(name, "f8") for name in ("arrived_at", "size", "estimate", "priority")]
+    [(name, "f8") for name in ("arrived_at", "size", "estimate", "draw", "priority")]
     + [(name, "i8") for name in ("number", "next", "previous", "in_heap")]
 )
 _WORKER = np.dtype(
@@ -28,7 +28,7 @@ _WORKER = np.dtype(
 _TOTALS = np.dtype(
     [(name, "f8") for name in ("now", "overrun")]
     + [(name, "i8") for name in ("arrived", "finished", "busy", "free", "unused", "served")]
-    + [(name, "i8") for name in ("held", "oldest", "newest", "first_idle")]
+    + [(name, "i8") for name in ("held", "oldest", "newest", "first_idle", "may_move", "one_queue")]
 )
 
 
@@ -64,7 +64,7 @@ def admit(floor: Floor, jobs: Jobs, index: int) -> int:
         totals.free = floor.jobs[place].next
     job = floor.jobs[place]
     job.arrived_at, job.size, job.estimate = totals.now, jobs.sizes[index], jobs.estimates[index]
-    job.number, job.next = totals.arrived, NOBODY
+    job.draw, job.number, job.next = jobs.draws[index], totals.arrived, NOBODY
     totals.arrived += 1
     return place
 

@@ -27,7 +27,7 @@ def inlined(function: F) -> F:
     return cast(F, cast(Any, register_jitable)(forceinline=True, **_OPTIONS)(function))
 
 
-for _function in [ledger.work_left, *vars(rules).values()]:
+for _function in [*vars(ledger).values(), *vars(rules).values()]:
     if inspect.isfunction(_function) and _function.__module__.startswith("cardlb."):
         inlined(_function)
 
