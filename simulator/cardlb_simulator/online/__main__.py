@@ -1,5 +1,6 @@
 """The proxy's tuner process. It answers pickled calls on its standard streams until its input ends."""
 
+import contextlib
 import os
 import pickle
 import sys
@@ -9,6 +10,9 @@ from importlib import import_module
 
 def main() -> None:
     os.nice(19)
+    # At any niceness Linux may let it finish its time slice while a request waits, but not in this class.
+    with contextlib.suppress(AttributeError, OSError):
+        os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a library prints must not pass for an answer
