@@ -88,6 +88,8 @@ def _print_pool(title: str, state: dict[str, Any]) -> None:
 
 
 def _word(backend: dict[str, Any]) -> str:
+    if backend["enabled"] and backend["healthy"] and backend.get("backed_off"):
+        return "backed off"
     return "drained" if not backend["enabled"] else "up" if backend["healthy"] else "down"
 
 

@@ -53,6 +53,7 @@ spec:
             - {name: CARDLB_QUEUE, value: worker}
             - {name: CARDLB_REDIS, value: "redis://cardlb-redis:6379/0"}
             - {name: CARDLB_POLICY, value: card}
+            - {name: CARDLB_DISCOVERY_KEEP, value: "0"} # a pod that has left the answer is about to end
             - {name: CARDLB_TIMEOUTS__DRAIN, value: "300"}
             - {name: CARDLB_TEMP_DIR, value: /var/spool/cardlb}
             - name: CARDLB_ADMIN_TOKEN

@@ -157,7 +157,8 @@ def test_the_unit_is_restarted_after_a_busy_port_but_not_after_a_mistake():
 def test_no_pod_is_killed_while_it_drains(config):
     assert pod("cardlb")["terminationGracePeriodSeconds"] > pre_stop_s("cardlb") + config.timeouts.drain
     worker_grace_s = pod("cardlb-workers")["terminationGracePeriodSeconds"]
-    assert worker_grace_s > pre_stop_s("cardlb-workers") > DNS_CACHE_S + config.discovery_interval
+    noticed_s = DNS_CACHE_S + config.discovery_interval + config.discovery_keep
+    assert worker_grace_s > pre_stop_s("cardlb-workers") > noticed_s
 
 
 def test_the_containers_commands_pass_their_probes_without_a_token_or_redis():

@@ -61,12 +61,12 @@ def add_page(app: FastAPI, proxy: Proxy) -> None:
 
 def _summary(pool: Pool) -> dict[str, Any]:
     """As /v1/state, without the parts that grow with the pool."""
-    dispatcher, shared = pool.dispatcher, views.view_shared(pool)
+    shared = views.view_shared(pool)
     return {
         **views.view_policy(pool).model_dump(exclude={"params"}),
         "pool": pool.name,
-        "outstanding": dispatcher.outstanding,
-        "waiting": dispatcher.waiting,
+        "outstanding": pool.outstanding,
+        "waiting": pool.waiting,
         "learning": views.view_learning(pool).model_dump(include={"jobs", "load", "accuracy", "predictor"}),
         "shared": shared and shared.model_dump(),
         "policies": {name: policy.summary for name, policy in POLICIES.items()},

@@ -21,6 +21,9 @@ class BackendView(BaseModel):
     enabled: bool = Field(description="False while it is drained")
     healthy: bool
     trouble: str | None = Field(description="Why it is not healthy")
+    backed_off: bool = Field(
+        description="It gets no jobs for now, since it refuses or fails more than others"
+    )
     slots: int
     speed: float
     jobs: int = Field(description="Waiting and running")
@@ -145,6 +148,7 @@ def view_backend(pool: Pool, backend: Backend) -> BackendView:
         enabled=backend.enabled,
         healthy=backend.healthy,
         trouble=backend.trouble,
+        backed_off=backend.backed_off,
         slots=backend.slots,
         speed=backend.speed,
         jobs=pool.jobs_of(backend),
@@ -221,11 +225,11 @@ def view_pools(proxy: Proxy) -> list[PoolView]:
             ready=proxy.is_ready(pool),
             backends=len(pool.backends),
             in_service=sum(backend.enabled and backend.healthy for backend in pool.backends),
-            outstanding=pool.dispatcher.outstanding,
-            waiting=pool.dispatcher.waiting,
+            outstanding=pool.outstanding,
+            waiting=pool.waiting,
         )
         for pool in proxy.pools
-        if pool is not proxy.pool or pool.backends or not proxy.config.pools
+        if pool is not proxy.pool or pool.backends or pool.name in proxy.config.pools_in_use()
     ]
 
 
@@ -236,8 +240,8 @@ def view_state(proxy: Proxy, pool: Pool) -> StateView:
         queue=pool.settings.queue,
         ready=proxy.is_ready(None if pool is proxy.pool else pool),
         draining=proxy.draining,
-        outstanding=pool.dispatcher.outstanding,
-        waiting=pool.dispatcher.waiting,
+        outstanding=pool.outstanding,
+        waiting=pool.waiting,
         connections=len(proxy.connections),
         learning=view_learning(pool),
         shared=view_shared(pool),

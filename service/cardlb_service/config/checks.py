@@ -19,8 +19,10 @@ def is_loopback(host: str) -> bool:
 
 
 def check_servable(config: Config) -> Config:
-    if not config.backends and not config.pools:
-        raise InputError("no backends: give --backend URL, or list backends in the config")
+    if "backends" not in config.model_fields_set and not config.pools:
+        raise InputError(
+            "no backends: give --backend URL, or list backends in the config (backends = [] starts with none)"
+        )
     if config.admin_token is None and not is_loopback(config.admin_host):
         raise InputError(
             f"admin_host {config.admin_host} is not loopback: set admin_token or CARDLB_ADMIN_TOKEN"
@@ -28,16 +30,14 @@ def check_servable(config: Config) -> Config:
     if config.port and (config.host, config.port) == (config.admin_host, config.admin_port):
         raise InputError(f"port and admin_port are both {config.port}: change one")
     pools = config.all_pools()
-    for name, pool in pools.items():
+    for name in config.pools_in_use():
         try:
-            if name != DEFAULT_POOL and not pool.backends:
-                raise InputError("it has no backends: list some, or remove the pool")
-            if pool.backends:
-                _check_pool(config, pool)
+            _check_pool(config, pools[name])
         except InputError as error:
             raise InputError(f"pool {name}: {error}" if config.pools else str(error)) from None
     for number, route in enumerate(config.routes, start=1):
-        if not pools[route.pool].backends:
+        named = "pool" in route.model_fields_set or "backends" in config.model_fields_set
+        if route.pool == DEFAULT_POOL and not named:
             raise InputError(
                 f"route {number} goes to the pool {route.pool}, which has no backends: give it a pool"
             )
@@ -50,6 +50,9 @@ def check_servable(config: Config) -> Config:
 def _doubts(config: Config) -> Iterator[str]:
     """What works as it is written, but can hardly be what was meant."""
     routes = config.routes
+    for name in config.pools_in_use():
+        if not config.pool(name).backends:
+            yield f"the pool {name} has no backends, so its requests wait for one (timeouts.no_backend)"
     for name in config.pools.keys() - {route.pool for route in routes}:
         yield f"no route goes to the pool {name}"
     for number, route in enumerate(routes, start=1):
@@ -91,7 +94,7 @@ def _check_pool(config: Config, pool: PoolSettings) -> None:
         )
     policy = get_policy(pool.policy)
     check_queue(policy, pool.queue == "worker")
-    if pinned := pool.pinned(pool.policy):
+    if pool.backends and (pinned := pool.pinned(pool.policy)):
         workers = pool.workers
         if any(spec.discoverable for spec in pool.backends):  # it may be of any size that the lists agree on
             lengths = len(pinned.size_cuts), len(pinned.work_limits)

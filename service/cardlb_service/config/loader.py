@@ -87,6 +87,7 @@ def _warn_of_misspelt_variables() -> None:
         if (
             name != variable
             and name not in known
+            and not name.startswith("HEALTH__HEADERS__")
             and (close := difflib.get_close_matches(name, known, 1, 0.8))
         ):
             logging.getLogger("cardlb").warning(
@@ -123,10 +124,8 @@ def _describe(problem: Mapping[str, Any]) -> str:
         close = difflib.get_close_matches(inner, _setting_names(model), n=1)
         return f"{place} is not a setting" + (f" (did you mean {close[0]}?)" if close else "")
     message = str(problem["msg"]).removeprefix("Value error, ")
-    if problem["type"] not in ("value_error", "missing", "too_short") and place not in (
-        "admin_token",
-        "redis",
-    ):
+    secret = place in ("admin_token", "redis") or "headers" in f"{place} {problem['input']!r}"
+    if problem["type"] not in ("value_error", "missing", "too_short") and not secret:
         message += f", not {problem['input']!r:.60}"
     return f"{place}: {message}" if place else message
 

@@ -9,11 +9,11 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator
 from cardlb_service.config.section import Section
 
 DEFAULT_POOL = "default"
-_FIELD_NAME = r"[-!#$%&'+.^_`|~0-9A-Za-z]+"
+FIELD_NAME = r"[-!#$%&'+.^_`|~0-9A-Za-z]+"
 _FORMS = {
     "cookie": "cookie",
     "path:N": r"path:[1-9]\d{0,2}",
-    "header:NAME": f"header:{_FIELD_NAME}",
+    "header:NAME": f"header:{FIELD_NAME}",
     "query:NAME": "query:.+",
     "json:FIELD": "json:.+",
 }
@@ -50,7 +50,7 @@ def _check_host(host: str) -> str:
 
 
 def _check_name(name: str) -> str:
-    if not re.fullmatch(_FIELD_NAME, name):
+    if not re.fullmatch(FIELD_NAME, name):
         raise ValueError(f"{name!r:.60} is not the name of a header field")
     return name
 
@@ -85,6 +85,7 @@ class Route(Section):
     json_fields: Annotated[dict[Pattern, str], BeforeValidator(_flattened)] = Field({}, alias="json")
     pool: str = DEFAULT_POOL
     slot: bool = True  # false: forwarded at once, outside the ledger and the learner
+    retry: bool = False  # safe to run twice, whatever its method
     affinity: Annotated[str, _one_of(*_FORMS)] | None = None
     remember: Annotated[str, _one_of("json:FIELD", "header:NAME")] | None = None
 

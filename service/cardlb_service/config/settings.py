@@ -21,7 +21,7 @@ from pydantic import (
 
 from cardlb import Thresholds
 from cardlb.policies import get_policy
-from cardlb_service.config.routes import DEFAULT_POOL, Route
+from cardlb_service.config.routes import DEFAULT_POOL, FIELD_NAME, Route
 from cardlb_service.config.section import Section
 
 FORMAT_VERSION = 1
@@ -185,6 +185,7 @@ class Timeouts(Section):
     idle: Seconds = 75  # above the 60 s of most balancers that may stand in front
     connect: Seconds = 5
     queue: Seconds = 1800
+    no_backend: Annotated[float, Field(ge=0)] = 30  # below the 60 s after which many clients give up
     reply: Seconds = 3600
     keepalive: Seconds = 30  # a machine that has vanished sends no reset
     abandoned: Seconds = 3  # an endless stream must not hold a worker once its client is gone
@@ -200,13 +201,36 @@ class Health(Section):
     probe_failures: Count = 2
     request_failures: Count = 5
     ejection: Seconds = 5  # doubles with each repeat, up to 16 times this
+    headers: dict[str, SecretStr] = {}  # sent with probes
+
+    @field_validator("headers", mode="before")
+    @classmethod
+    def _check_headers(cls, given: Any) -> Any:
+        """No message quotes a value, or a name that may be a whole line."""
+        if not isinstance(given, dict) or not all(re.fullmatch(FIELD_NAME, str(name)) for name in given):
+            raise ValueError(
+                'write a table of field names and values, as in { Authorization = "Bearer TOKEN" }'
+            )
+        if len({name.lower() for name in given}) < len(given):
+            raise ValueError("a field is named twice")
+        values = {}
+        for name, value in given.items():
+            if name.lower() in ("connection", "content-length", "transfer-encoding", "upgrade", "expect"):
+                raise ValueError(f"a probe has no body and its own connection, so drop {name}")
+            text = value.get_secret_value() if isinstance(value, SecretStr) else value
+            if not isinstance(text, str) or not re.fullmatch(r"[\t -~]*", text.strip()):
+                raise ValueError("each value must be one line of printable ASCII, in quotes")
+            values[name] = text.strip()
+        return values
 
 
 class Retries(Section):
-    """For idempotent requests that were already sent. A failed connect is always tried elsewhere."""
+    """For requests that were already sent. A failed connect is always tried elsewhere."""
 
-    attempts: Annotated[int, Field(ge=0)] = 2
+    attempts: Annotated[int, Field(ge=0)] = 2  # of one that is idempotent, or on a route with `retry`
     budget: Annotated[float, Field(ge=0, le=1)] = 0.2  # retries earned by each request
+    statuses: list[Annotated[int, Field(ge=400, le=599)]] = []  # replies that mean "not run"
+    status_attempts: Annotated[int, Field(ge=0, le=1000)] = 6  # enough to see one worker backed off
 
 
 class Tls(Section):
@@ -236,6 +260,8 @@ class PoolSettings(Section):
     slots: Slots = 1
     queue: Literal["proxy", "worker"] = "proxy"
     discovery_interval: Annotated[float, Field(ge=0.1)] = 5
+    discovery_keep: Annotated[float, Field(ge=0)] = 20  # longer would outlast a pod's usual preStop
+    cancel: bool = False  # only some workers stop a job when its connection closes
     backend_header: bool = True
     host_header: Literal["client", "backend"] = "client"
     size: Size = Size()
@@ -308,6 +334,11 @@ class Config(PoolSettings):
         return top.model_copy(update={"backends": [], "params": {}, "learning": learning}).overlaid(
             self.pools[name]
         )
+
+    def pools_in_use(self) -> list[str]:
+        """Beside other pools, an empty default one counts only if a route goes to it."""
+        used = self.backends or not self.pools or any(route.pool == DEFAULT_POOL for route in self.routes)
+        return [DEFAULT_POOL, *self.pools] if used else list(self.pools)
 
     def all_pools(self) -> dict[str, PoolSettings]:
         return {name: self.pool(name) for name in (DEFAULT_POOL, *self.pools)}

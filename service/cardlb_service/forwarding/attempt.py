@@ -1,7 +1,6 @@
 """One try at one backend: its connection, its reply, and what they show of its health."""
 
 import asyncio
-import errno
 from typing import Protocol
 
 from cardlb_service.forwarding import tcp
@@ -9,6 +8,7 @@ from cardlb_service.forwarding.dialer import Dialer
 from cardlb_service.forwarding.retries import Failure
 from cardlb_service.forwarding.upstream import Upstream
 from cardlb_service.pool.backend import Backend
+from cardlb_service.pool.backends import OUT_OF_SOCKETS, means_absent
 from cardlb_service.pool.pool import Pool
 from cardlb_service.wire.refusal import Refusal
 from cardlb_service.wire.replies import Relay
@@ -106,14 +106,14 @@ class Attempt:
             self._owner.connected(upstream, self._pool.clock())
 
     def _connect_failed(self, error: OSError) -> None:
-        if error.errno in (errno.EMFILE, errno.ENFILE, errno.EADDRNOTAVAIL):
+        if error.errno in OUT_OF_SOCKETS:
             detail = f"the proxy cannot open a socket: {error.strerror}"
             self._owner.failed(Failure.FINAL, Refusal(503, "out_of_sockets", detail))
             return
         timed_out = isinstance(error, TimeoutError)
         reason = "timed out (timeouts.connect)" if timed_out else error.strerror or error
         self._dialer.drop(self.backend)
-        self._pool.backends.report_unreachable(self.backend, f"cannot connect: {reason}")
+        self._pool.backends.report_unreachable(self.backend, f"cannot connect: {reason}", means_absent(error))
         refusal = Refusal(
             504 if timed_out else 502, "connect_failed", f"cannot connect to a backend: {reason}"
         )

@@ -2,27 +2,18 @@
 
 import asyncio
 import math
-from collections.abc import Iterator
 
 from cardlb.prediction.reading import Sample
 from cardlb_service.forwarding import deadlines, intake, retries
 from cardlb_service.forwarding.attempt import Attempt
 from cardlb_service.forwarding.context import Client, Context
+from cardlb_service.forwarding.flow import Flow
 from cardlb_service.forwarding.outcome import CLIENT_LEFT, Outcome
-from cardlb_service.forwarding.phases import (
-    CONNECTING,
-    DONE,
-    MOVES,
-    READING,
-    RELAYING,
-    RUNNING,
-    WAITING,
-    Phase,
-)
+from cardlb_service.forwarding.phases import CONNECTING, DONE, READING, RELAYING, RUNNING, WAITING
 from cardlb_service.forwarding.retries import Failure
-from cardlb_service.forwarding.upload import PROGRESS_BYTES, Upload
 from cardlb_service.forwarding.upstream import Upstream
 from cardlb_service.pool.backend import Backend
+from cardlb_service.pool.standby import NoneUsable
 from cardlb_service.pool.ticket import Ticket
 from cardlb_service.routing import keys
 from cardlb_service.routing.router import Examined, Route
@@ -31,14 +22,13 @@ from cardlb_service.wire.refusal import Refusal
 from cardlb_service.wire.replies import Relay
 
 
-class Exchange:
+class Exchange(Flow):
     """It is a member of `live` until it is done."""
 
     # Slots make attributes quicker to read, which counts here.
     __slots__ = (
-        "_backend_at", "_client_at", "_context", "_cookie", "_examining", "_failures", "_key", "_left_at",
-        "_live", "_origin", "_pool", "_queued_at", "_read_mark", "_received_at", "_request", "_route",
-        "attempt", "client", "deadline", "phase", "ticket", "tunnel", "upload", "upstream", "wants_input",
+        "_cookie", "_examining", "_failures", "_key", "_live", "_origin", "_request",
+        "_resume_at", "_route", "attempt", "received_at", "ticket",
     )  # fmt: skip
 
     def __init__(self, context: Context, live: set["Exchange"], client: Client, request: RequestHead) -> None:
@@ -47,19 +37,15 @@ class Exchange:
         self._route: Route | None = None
         self._key: bytes | None = None  # for affinity
         self._cookie = b""  # a field for the reply
-        self.phase = READING
-        self.client: Client | None = client  # until it leaves
-        self.upload: Upload | None = None
+        self.phase, self.client, self._read_mark = READING, client, 0
+        self.upload = self.upstream = None
         self.ticket: Ticket | None = None
         self.attempt: Attempt | None = None
-        self.upstream: Upstream | None = None  # the attempt's
         self._examining: asyncio.Task[None] | None = None
         self._failures: tuple[Failure, ...] = ()  # that led to another attempt
         self.wants_input = self.tunnel = False
-        self._read_mark = 0
-        self._left_at = self.deadline = math.inf
-        # The last progress on each side, from which the time-outs count.
-        self._received_at = self._queued_at = self._client_at = self._backend_at = context.clock()
+        self._left_at = self._resume_at = self.deadline = math.inf
+        self.received_at = self._queued_at = self._client_at = self._backend_at = context.clock()
 
     def begin(self) -> None:
         request = self._request
@@ -73,17 +59,11 @@ class Exchange:
             if has_body:
                 self._begin_upload(route)
             else:
-                self._dispatch(router.examine(request, route, None, request.length), self._received_at)
+                self._dispatch(router.examine(request, route, None, request.length), self.received_at)
         except Refusal as refusal:
             self.refuse(refusal)
 
     # The client's side
-
-    @property
-    def input_blocked(self) -> bool:
-        if not self.wants_input:
-            return False
-        return bool((self.upload and self.upload.blocked) or (self.upstream and self.upstream.lagging))
 
     def client_data(self, data: bytes) -> bytes:
         """Take bytes of the body, or of a tunnel, and return those that follow."""
@@ -105,22 +85,19 @@ class Exchange:
             self._flow()
         return rest
 
-    def client_congested(self) -> None:
-        self._client_at = self._backend_at = self._context.clock()
-        if self.client is not None and self.client.congested:
-            self._read_mark = self.client.delivered() + PROGRESS_BYTES
-        self._flow()
-
     def client_half_closed(self) -> None:
         # One whose body is still being stored gets the chance of a free worker, as it would from memory.
         if self.wants_input or self.phase is WAITING:
             self._finish(CLIENT_LEFT)
+        elif self._pool.settings.cancel and self.client is not None:  # a plain close looks just like this
+            self.client.abort()
+            self.client_left()
         else:
             self._flow()
 
     def client_left(self) -> None:
         self.client, self._left_at = None, self._context.clock()
-        if self.upstream is None or self.wants_input or self.tunnel:
+        if self.upstream is None or self.wants_input or self.tunnel or self._pool.settings.cancel:
             self._finish(CLIENT_LEFT)
         else:
             self._flow()  # the worker is still busy, so its slot stays taken until the reply ends
@@ -141,20 +118,28 @@ class Exchange:
 
     def replied(self, relay: Relay, out: bytes) -> None:
         assert self.attempt is not None and self._route is not None
-        began, backend = self.phase is RUNNING and relay.status, self.attempt.backend
+        status, backend = relay.status, self.attempt.backend
+        began = self.phase is RUNNING and status
+        if (
+            began >= 400
+            and status in self._pool.settings.retries.statuses
+            and self._retry_refused(backend, status)
+        ):
+            return
         if self._route.remember and (began or relay.done):
             self._route.learn_keys(relay, backend)
         if out and self.client is not None:
             self.client.write(out)
         if relay.done:
-            if self.ticket is not None:  # a cheap page says nothing of whether a worker can do its jobs
-                self._pool.backends.report_status(backend, relay.status)
-            self._finish(relay.status, relay.keep_client)
+            # A cheap page says nothing of whether a worker can do its jobs.
+            if (status >= 400 or backend.watched) and self.ticket is not None:
+                self._pool.backends.report_status(backend, status, self.ticket)
+            self._finish(status, relay.keep_client)
             return
         self._backend_at = self._context.clock()
         if began:
             self._enter(RELAYING)
-        if began and relay.status == 101:
+        if began == 101:
             self._open_tunnel()
         else:
             self._flow()
@@ -170,12 +155,6 @@ class Exchange:
         else:
             self.client.read_ahead()
             self._flow()
-
-    def backend_congested(self) -> None:
-        self._client_at = self._backend_at = self._context.clock()
-        if self.upload is not None and self.upstream is not None and not self.upstream.lagging:
-            self.upload.send_on(self.upstream)
-        self._flow()
 
     # Reading
 
@@ -227,14 +206,15 @@ class Exchange:
     def leave_empty_pool(self) -> None:
         """After a reload, a job whose pool has lost all its backends is routed afresh."""
         if self.phase is WAITING and not self._pool.backends:
-            now = self._context.clock()
+            now, since = self._context.clock(), self._queued_at
             self._let_go(now)
             self._enter(READING)
-            self._route = self.ticket = None
+            self._route, self.ticket, self._resume_at = None, None, math.inf
             try:
                 self._examine(now)
             except Refusal as refusal:
                 self.refuse(refusal)
+            self._queued_at, self.deadline = since, 0.0  # reloads must not prolong its wait
 
     def _dispatch(self, found: Examined, now: float) -> None:
         route, self._key, (kind, tag) = found
@@ -249,7 +229,9 @@ class Exchange:
         if self._key is None and route.key_source == "cookie":
             self._key, self._cookie = keys.new_cookie(self._origin.secure)
         if route.slot:
-            self.ticket = Ticket(pool.sizer.seconds(kind, tag), self._send, kind, tag)
+            self.ticket = Ticket(
+                pool.sizer.seconds(kind, tag), self._send, kind, tag, self._request, self._origin
+            )
             if pool.sizer.reads:
                 pool.predict(self.ticket, self._request, self.upload.sample() if self.upload else Sample())
             pool.admit(self.ticket.size)
@@ -259,14 +241,27 @@ class Exchange:
 
     def _seek_backend(self, route: Route, now: float) -> None:
         pool, ticket, key = route.pool, self.ticket, self._key
-        if ticket is None:
-            self._send(route.affinity.backend_for(key) if key else pool.least_busy(), now)
-            return
-        if key:
-            route.affinity.pin(ticket, key)
+        try:
+            if ticket is None:
+                self._send(route.affinity.backend_for(key) if key else pool.least_busy(), now)
+                return
+            if key:
+                route.affinity.pin(ticket, key)
+        except NoneUsable:
+            pool.stand_by(self._resume)
+            ticket = None
         self._enter(WAITING)
-        self._queued_at, self.deadline = now, now + pool.settings.timeouts.queue
-        pool.submit(ticket, now)
+        self._queued_at, self.deadline = now, now + pool.recheck_seconds
+        if ticket is not None:
+            pool.submit(ticket, now)
+
+    def _resume(self) -> None:
+        assert self._route is not None
+        self._resume_at = math.inf
+        try:
+            self._seek_backend(self._route, self._context.clock())
+        except Refusal as refusal:
+            self.refuse(refusal)
 
     def _send(self, backend: Backend, now: float) -> None:
         assert self._route is not None
@@ -288,11 +283,13 @@ class Exchange:
     # Failures
 
     def expire(self, now: float) -> None:
-        client, attempt, timeouts = self.client, self.attempt, self._pool.settings.timeouts
-        if client is not None and client.congested and client.delivered() >= self._read_mark:
-            self.client_congested()  # slow, but it is reading
-        self.deadline, refusal = deadlines.earliest(self._timeouts(), timeouts)
+        if self._resume_at <= now:
+            self._resume()
+            return
+        attempt, timeouts = self.attempt, self._pool.settings.timeouts
+        self.deadline, timeout = self._next_timeout()
         if self.deadline <= now:
+            refusal = deadlines.answer(timeout, self._pool)
             if refusal.status == 504 and attempt is not None and not self.tunnel:
                 attempt.report_broken(refusal.detail)
             self.refuse(refusal)
@@ -300,42 +297,53 @@ class Exchange:
             self.deadline = min(self.deadline, now + timeouts.keepalive / 6)
             if now - self._backend_at >= timeouts.keepalive / 2:
                 attempt.check_alive()
-
-    def _timeouts(self) -> Iterator[tuple[deadlines.Timeout, float]]:
-        client, phase = self.client, self.phase
-        awaits_body = self.wants_input and not self.tunnel and not self.input_blocked
-        if awaits_body:
-            yield deadlines.BODY, self._client_at
-        if self.upload is not None and self.upload.spool.writing:
-            yield deadlines.DISK, self._backend_at
-        if phase is WAITING:
-            yield deadlines.QUEUE, self._queued_at
-        if phase not in (RUNNING, RELAYING):
-            return
-        if client is not None and client.congested:
-            yield deadlines.SEND, self._client_at
-            return
-        if not awaits_body:  # a backend that waits for a slow client is not at fault
-            yield deadlines.REPLY, self._backend_at
-        if phase is RELAYING and (client is None or client.half_closed):
-            yield deadlines.ABANDONED, self._left_at if client is None else self._backend_at
+        elif self.phase is WAITING:
+            self.deadline = min(self.deadline, self._resume_at, now + self._pool.recheck_seconds)
 
     def failed(self, failure: Failure, refusal: Refusal) -> None:
-        assert self._route is not None
-        client, phase, now = self.client, self.phase, self._context.clock()
-        awaited = (
-            client is not None and phase is not RELAYING and not (client.half_closed and phase is RUNNING)
-        )
-        can_resend = awaited and (self.upload is None or self.upload.replayable)
-        if not (can_resend and retries.allowed(self._pool, self._request.method, failure, self._failures)):
+        assert self._route is not None and self.attempt is not None
+        if not self._may_retry(failure):
             self.refuse(refusal)
             return
+        if failure is Failure.MAY_HAVE_RUN and self._route.retry:  # it may be restarting, and drop more
+            self._pool.backends.hold(self.attempt.backend)
+        self._retry(failure)
+
+    def _retry_refused(self, backend: Backend, status: int) -> bool:
+        """Before any of the reply has gone to the client."""
+        assert self._route is not None
+        ticket = self.ticket
+        movable = ticket is not None and ticket.pin is None
+        if not self._may_retry(
+            Failure.REFUSED_BY_OUTLIER if movable and backend.on_trial else Failure.REFUSED
+        ):
+            return False
+        if ticket is not None:
+            self._pool.backends.report_status(backend, status, ticket)
+            self._route.affinity.unbind_new(ticket)
+        self._retry(Failure.REFUSED_BY_OUTLIER if movable and not backend.usable else Failure.REFUSED)
+        return True
+
+    def _may_retry(self, failure: Failure) -> bool:
+        client, phase = self.client, self.phase
+        if client is None or phase is RELAYING or (client.half_closed and phase is RUNNING):
+            return False
+        repeatable = self._request.method in retries.IDEMPOTENT or bool(self._route and self._route.retry)
+        age, kept = self._context.clock() - self.received_at, self.upload is None or self.upload.replayable
+        return kept and retries.allowed(self._pool, failure, self._failures, repeatable, age)
+
+    def _retry(self, failure: Failure) -> None:
+        now = self._queued_at = self._context.clock()
         self._failures += (failure,)
         self._pool.counts["retry"] += 1
         self._let_go(now)
         if self.ticket is not None:
             self.ticket.repeated = True
-        self._seek_backend(self._route, now)
+        if pause := retries.pause_seconds(self._failures):
+            self._enter(WAITING)
+            self._resume_at = now + pause
+        else:
+            self._resume()
         self._flow()
 
     # Endings
@@ -367,20 +375,11 @@ class Exchange:
             client.end_exchange(keep_alive, now)
         request = self._request if context.config.request_log else None
         tag, size, started_at = (ticket.tag, ticket.size, ticket.started_at) if ticket else (None, 0.0, None)
-        tries = self._failures.count(Failure.MAY_HAVE_RUN) if self._failures else 0
+        tries = len(self._failures) - self._failures.count(Failure.NOT_SENT) if self._failures else 0
         values = (
-            self._pool.name,
-            request,
-            backend,
-            status,
-            error,
-            tag,
-            size,
-            tries,
-            self._received_at,
-            started_at,
-            now,
-        )
+            self._pool.name, request, backend, status, error, tag, size, tries,
+            self.received_at, started_at, now,
+        )  # fmt: skip
         context.outcomes.append(tuple.__new__(Outcome, values))  # at half the cost of Outcome(...)
 
     def _let_go(self, now: float, served: bool = False) -> None:
@@ -389,20 +388,10 @@ class Exchange:
             self._examining.cancel()
         if self.attempt is not None:
             self.attempt.close(now, self.upload is None or self.upload.sent_all)
+        elif self._pool.standby:
+            self._pool.standby.pop(self._resume, None)
         self.attempt = self.upstream = self._examining = None
         if self.ticket is not None:
             if self._key and self._route is not None:
                 self._route.affinity.settle(self.ticket, None)
             self._pool.release(self.ticket, now, served)
-
-    def _enter(self, phase: Phase) -> None:
-        assert phase in MOVES[self.phase], (self.phase, phase)
-        self.phase = phase
-
-    def _flow(self) -> None:
-        """Back-pressure: read from each side only while the other keeps up."""
-        if self.upstream is not None:
-            self.upstream.read(self.client is None or not self.client.congested)
-        if self.client is not None:
-            self.client.update_reading()
-        self.deadline = 0.0  # `expire` works out the real one at the next tick, off the busy path

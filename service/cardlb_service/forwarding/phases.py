@@ -5,7 +5,7 @@ from enum import Enum
 
 class Phase(Enum):
     READING = "its body is coming, or being stored or examined"
-    WAITING = "it has a ticket in a pool"
+    WAITING = "it waits for a slot, for a first backend, or to be sent again"
     CONNECTING = "it has a backend, but no connection to it yet"
     RUNNING = "it is sent, or being sent, and the reply has not begun"
     RELAYING = "the reply, or a tunnel, is passing through"
@@ -21,7 +21,7 @@ READING, WAITING, CONNECTING, RUNNING, RELAYING, DONE = Phase
 # but for the one to READING, which is for a job whose pool a reload has taken away.
 MOVES = {
     READING: (WAITING, CONNECTING, RUNNING, DONE),
-    WAITING: (CONNECTING, RUNNING, DONE, READING),
+    WAITING: (CONNECTING, RUNNING, DONE, READING, WAITING),
     CONNECTING: (RUNNING, DONE, WAITING, CONNECTING),
     RUNNING: (RELAYING, DONE, WAITING, CONNECTING, RUNNING),
     RELAYING: (DONE,),

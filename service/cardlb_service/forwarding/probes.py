@@ -1,14 +1,21 @@
 """Sends the health probes that pools ask for."""
 
 import asyncio
+from collections.abc import Callable
 
-from cardlb_service.config.settings import PoolSettings
+from cardlb_service.config.settings import Health, PoolSettings
 from cardlb_service.forwarding.dialer import Dialer
 from cardlb_service.pool.backend import Backend
 from cardlb_service.wire.heads import HeadReader, ReplyHead
 from cardlb_service.wire.refusal import Refusal
 
-_REQUEST = b"GET %b HTTP/1.1\r\nHost: %b\r\nUser-Agent: cardlb-health\r\nConnection: close\r\n\r\n"
+
+def _request(backend: Backend, health: Health) -> bytes:
+    given = {name: value.get_secret_value() for name, value in health.headers.items()}
+    own = {"Host": backend.authority.decode(), "User-Agent": "cardlb-health", "Connection": "close"}
+    fields = {name: value for name, value in own.items() if name not in map(str.title, given)} | given
+    lines = (f"{name}: {value}\r\n" for name, value in fields.items())
+    return f"GET {health.path} HTTP/1.1\r\n{''.join(lines)}\r\n".encode()
 
 
 class HttpProber:
@@ -18,11 +25,12 @@ class HttpProber:
     def holds_connection(self, backend: Backend) -> bool:
         return self._dialer.holds_idle(backend)
 
-    async def probe(self, backend: Backend, settings: PoolSettings) -> int:
+    async def probe(self, backend: Backend, settings: PoolSettings, connected: Callable[[], None]) -> int:
         upstream = await self._dialer.open(backend, settings, timeout=None)
         try:
+            connected()
             answer = upstream.listener = _Answer(settings.limits.head_bytes)
-            upstream.write(_REQUEST % (settings.health.path.encode(), backend.authority))
+            upstream.write(_request(backend, settings.health))
             return await answer.status
         finally:
             upstream.close(flush=True)
@@ -41,12 +49,13 @@ class _Answer:
                 raw, data = self._heads.feed(data)
                 if raw is not None and (status := ReplyHead(raw).status) >= 200:
                     self.status.set_result(status)
-        except Refusal as fault:
-            self.status.set_exception(ConnectionError(f"its reply is not valid: {fault.detail}"))
+        except Refusal:  # its detail may quote an echo of health.headers
+            self.status.set_exception(ConnectionError("its reply is not valid"))
 
     def backend_closed(self, clean: bool) -> None:
         if not self.status.done():
-            self.status.set_exception(ConnectionError("it closed the connection without an answer"))
+            kind = ConnectionError if clean else ConnectionResetError
+            self.status.set_exception(kind("it closed the connection without an answer"))
 
     def backend_congested(self) -> None:
         pass

@@ -74,11 +74,11 @@ class Proxy:
         for_clients = descriptors - min(workers + 128, descriptors // 2)
         context.connection_limit = min(config.limits.connections, for_clients)
         self.buffers.configure(config, folder, for_clients)
-        alone = sum(bool(pool.backends) for pool in pools) < 2
+        alone = len(config.pools_in_use()) < 2
         totals = context.connection_limit, self.buffers.disk_limit or config.limits.memory_bytes / 2
         for pool in self.pools:
             pool.share.resize(*((math.inf, math.inf) if alone else totals))
-        for exchange in list(self.exchanges):
+        for exchange in sorted(self.exchanges, key=lambda exchange: exchange.received_at):
             exchange.leave_empty_pool()
 
     def tick(self) -> None:

@@ -1,24 +1,41 @@
-"""Decides whether a request whose backend failed may go to another."""
+"""Decides whether a request that a backend failed or refused may be sent again, and how soon."""
 
+import random
 from collections.abc import Sequence
 from enum import Enum
 
 from cardlb_service.pool.pool import Pool
 
-_IDEMPOTENT = frozenset([b"GET", b"HEAD", b"OPTIONS", b"TRACE", b"PUT", b"DELETE"])
+IDEMPOTENT = frozenset([b"GET", b"HEAD", b"OPTIONS", b"TRACE", b"PUT", b"DELETE"])
+_MOST_WAITS = 20  # for backends that pass a probe and are gone again
+_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.1, 1.0
 
 
 class Failure(Enum):
     NOT_SENT = "connecting failed"
     MAY_HAVE_RUN = "the connection broke"
+    REFUSED = "the reply's status is one of retries.statuses"
+    REFUSED_BY_OUTLIER = "so, by a backend that gets no more jobs for now"
     FINAL = "another try would not help"
 
 
-def allowed(pool: Pool, method: bytes, failure: Failure, earlier: Sequence[Failure]) -> bool:
+def allowed(pool: Pool, failure: Failure, earlier: Sequence[Failure], repeatable: bool, age: float) -> bool:
     """A yes for one that may have run is paid for from the pool's budget."""
-    backends, times = pool.backends, earlier.count(failure) + 1
-    if failure is Failure.FINAL or not backends.usable:
+    backends, settings, times = pool.backends, pool.settings, earlier.count(failure) + 1
+    if failure is Failure.FINAL or backends.all_drained:
         return False
     if failure is Failure.NOT_SENT:  # any method may go elsewhere, but the tour of a dead pool must end
-        return times < len(backends) + (2 if backends.ready else 0)
-    return method in _IDEMPOTENT and times <= pool.settings.retries.attempts and pool.retry_budget.spend()
+        return times < len(backends) + (2 if backends.ready else 0 if backends.usable else _MOST_WAITS)
+    if failure is Failure.REFUSED:
+        return times <= settings.retries.status_attempts
+    if failure is Failure.REFUSED_BY_OUTLIER:
+        return settings.retries.status_attempts > 0 and age < settings.timeouts.queue
+    return repeatable and times <= settings.retries.attempts and pool.retry_budget.spend()
+
+
+def pause_seconds(failures: Sequence[Failure]) -> float:
+    """After the last of them. Jobs that were refused together do not come back together."""
+    if failures[-1] is not Failure.REFUSED:
+        return 0.0
+    doubled = _FIRST_PAUSE_SECONDS * 2.0 ** (failures.count(Failure.REFUSED) - 1)
+    return min(doubled, _LONGEST_PAUSE_SECONDS) * random.uniform(0.5, 1)

@@ -1,10 +1,13 @@
 """One server behind the proxy. "Enabled" is the operator's word, "healthy" is ours."""
 
+import math
 from urllib.parse import urlsplit
 from zlib import crc32
 
 from cardlb import Worker
 from cardlb_service.config.settings import BackendSpec
+
+UNPROBED = "it has not passed a health check yet"
 
 
 class Discovered(BackendSpec):
@@ -41,7 +44,14 @@ class Backend:
         self.slots = 0
         self.enabled = True
         self.removed = self.usable = False
-        self.trouble: str | None = None  # why it is not healthy
+        self.trouble: str | None = UNPROBED  # why it is not healthy
+        self.loading = True  # it is not worth a try, even if no other is
+        self.failing_since = math.inf  # since its last passed probe
+        self.proven = False  # it has served a job since then, so its 503s to probes mean nothing
+        self.trial_at = math.inf  # while it says 503: when a job may test that
+        self.settled_at = 0.0  # a probe from before this may have met a dying process
+        self.backed_off = self.on_trial = False  # as an outlier; after that it has one slot for one job
+        self.watched = False  # even its good replies must be reported
         self.suspected = False  # it is out only because of requests, which a client may have made fail
         self.barred_until = 0.0  # no probe brings it back before this
         self.failures = 0  # requests that failed in a row

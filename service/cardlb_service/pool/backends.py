@@ -1,17 +1,30 @@
 """Which backends a pool has, and which of them may take jobs: their ejection and their return."""
 
+import errno
 import logging
+import math
+import ssl
 from collections.abc import Callable, Iterator, Mapping
 
 from cardlb import Worker
 from cardlb_service.config.settings import BackendSpec, PoolSettings
-from cardlb_service.pool.backend import Backend, Discovered
+from cardlb_service.pool.backend import UNPROBED, Backend, Discovered
+from cardlb_service.pool.outliers import Outliers
+from cardlb_service.pool.ticket import Ticket
 
 log = logging.getLogger("cardlb")
 
 # A dying process may still accept a connection. This long after a failure it surely does not.
 _SETTLE_SECONDS = 0.1
 _WORKER_FAULTS = frozenset([500, 502, 503, 504])
+_HOLD_GAP_SECONDS = 1.0  # or a client that breaks connections could keep the whole pool on hold
+_TRIAL_SECONDS = 30.0
+OUT_OF_SOCKETS = (errno.EMFILE, errno.ENFILE, errno.EADDRNOTAVAIL)
+
+
+def means_absent(error: OSError) -> bool:
+    """Whether waiting may mend a failed connect, as it cannot a bad certificate."""
+    return not isinstance(error, ssl.SSLError) and error.errno not in OUT_OF_SOCKETS
 
 
 class Backends:
@@ -25,6 +38,9 @@ class Backends:
         self.leaving: dict[str, Backend] = {}  # removed, but still running something
         self.endpoints: set[tuple[str, int]] = set()
         self.usable: list[Backend] = []
+        self.none_since = clock()  # since when none is usable; infinite while one is
+        self._outliers = Outliers()
+        self._trying_anyway = False
         self.addresses: dict[str, list[str]] = {}  # of the URLs whose names have had several
         self.revision = 0  # counts the changes to the backends and their health
         self._learned_speeds: Mapping[int, float] = {}
@@ -37,7 +53,24 @@ class Backends:
 
     @property
     def ready(self) -> bool:
-        return any(backend.healthy for backend in self.usable)
+        return any(backend.healthy and backend.enabled for backend in self)
+
+    @property
+    def all_drained(self) -> bool:
+        return bool(self.by_url) and not any(backend.enabled for backend in self)
+
+    def why_none(self) -> str:
+        """For a client, so it names no address."""
+        if troubles := [backend.trouble or "a connection broke" for backend in self if backend.enabled]:
+            return f"the pool has {len(troubles)}, and the first is out since {troubles[0]}"
+        return "every backend is drained" if self.by_url else "the pool is empty"
+
+    def take_for_trial(self, now: float) -> Backend | None:
+        """One that has said 503 for so long that its health path may never say anything else."""
+        backend = next((b for b in self if b.trial_at <= now and b.enabled and not b.jobs), None)
+        if backend is not None:
+            backend.trial_at = self._next_trial_at()
+        return backend
 
     def configure(self, settings: PoolSettings) -> None:
         self.settings = settings
@@ -64,26 +97,66 @@ class Backends:
         backend.enabled = enabled
         self._refresh()
 
-    def mark(self, backend: Backend, trouble: str | None, *, suspected: bool = False) -> None:
-        """Take a backend out for the given reason, or with None bring it back."""
-        changed = backend.healthy != (trouble is None)
-        backend.trouble, backend.suspected = trouble, suspected
-        if changed:
-            if trouble:
-                log.warning("backend %s is out: %s", backend.url, trouble)
-            else:
-                log.info("backend %s is back", backend.url)
+    def set_loading(self, backend: Backend, loading: bool) -> None:
+        if loading != backend.loading:
+            backend.loading = loading
             self._refresh()
 
-    def report_status(self, backend: Backend, status: int) -> None:
+    def probe_passed(self, backend: Backend, *, back: bool) -> None:
+        backend.failing_since = backend.trial_at = math.inf
+        backend.proven = False
+        if back and not backend.healthy:
+            log.info("backend %s is ready", backend.url)
+            backend.trouble, backend.suspected, backend.loading = None, False, False
+            self._refresh()
+        self.set_loading(backend, False)
+
+    def probe_failed(self, backend: Backend, trouble: str, out: bool, absent: bool, unready: bool) -> None:
+        """`out`: enough have failed in a row. `absent`: nothing listens. `unready`: it said 503."""
+        backend.failing_since, backend.watched = min(backend.failing_since, self._clock()), True
+        backend.proven &= not absent
+        backend.trial_at = min(backend.trial_at, self._next_trial_at()) if unready else math.inf
+        loading = absent or (unready and not backend.proven)
+        if out or backend.trouble == UNPROBED:
+            self._take_out(backend, trouble, suspected=False, loading=loading)
+        elif backend.loading or not backend.healthy:
+            self.set_loading(backend, loading)
+
+    def report_status(self, backend: Backend, status: int, ticket: Ticket) -> None:
+        """It may be left out for a status below 400, unless the backend is `watched`."""
         if status in _WORKER_FAULTS:
             self.report_error(backend, str(status))
         else:
             backend.failures = backend.ejections = 0
+        if status == 503 and backend.trial_at < math.inf:  # the job agrees with the probes
+            backend.proven, backend.trial_at = False, self._next_trial_at()
+            self.set_loading(backend, not backend.healthy)
+        elif (
+            status < 500 and backend.trial_at < math.inf and (ticket.started_at or 0) >= backend.failing_since
+        ):
+            backend.proven = True
+            self.set_loading(backend, False)
+        if not (
+            status == 429 or (status >= 500 and status != 501) or status in self.settings.retries.statuses
+        ):
+            changed = self._outliers.good(backend)
+        elif ticket.pin is None:  # a pinned client is seen by no other backend, so nothing can be compared
+            spare = backend.healthy and self._can_spare(lambda other: not other.usable)
+            changed = self._outliers.bad(backend, ticket.client(), self.usable, spare, self._clock())
+        else:
+            changed = False
+        backend.watched = bool(
+            backend.failures
+            or backend.failing_since < math.inf
+            or backend.on_trial
+            or backend in self._outliers
+        )
+        if changed:
+            self._refresh()
 
     def report_error(self, backend: Backend, answer: str) -> None:
         """The backend is alive, but its answer was an error."""
-        backend.failures += 1
+        backend.failures, backend.watched = backend.failures + 1, True
         # Clients can provoke errors, so these alone never leave more than half of the pool out.
         if self._keeps_failing(backend) and self._can_spare(lambda other: not other.healthy):
             trouble = f"{backend.failures} requests failed in a row, the last with {answer}"
@@ -94,15 +167,28 @@ class Backends:
         self.report_error(backend, "no whole reply")
         if self._can_spare(lambda other: other.suspected):
             self._bar(backend, trouble, eject=False, suspected=True)
+        if self._clock() >= backend.settled_at + _HOLD_GAP_SECONDS:
+            self.hold(backend)
 
-    def report_unreachable(self, backend: Backend, trouble: str) -> None:
-        backend.failures += 1
-        self._bar(backend, trouble, eject=self._keeps_failing(backend), suspected=False)
+    def report_unreachable(self, backend: Backend, trouble: str, absent: bool) -> None:
+        backend.failures, backend.watched = backend.failures + 1, True
+        self._bar(backend, trouble, eject=self._keeps_failing(backend), suspected=False, loading=absent)
         backend.suspected = False  # if it was out already, there is no more doubt
+        if absent:
+            backend.proven, backend.trial_at = False, math.inf
+            self.hold(backend)
 
-    def tidy(self) -> None:
+    def hold(self, backend: Backend) -> None:
+        """Nothing goes there, even if there is no other, until a later probe has been answered."""
+        backend.settled_at = self._clock() + _SETTLE_SECONDS
+        self.revision += 1
+        self.set_loading(backend, True)
+
+    def tick(self, now: float) -> None:
         if self.leaving:
             self.leaving = {url: backend for url, backend in self.leaving.items() if backend.active}
+        if self._outliers.expire(now):
+            self._refresh()
 
     def _expanded(self) -> Iterator[BackendSpec]:
         for spec in self.settings.backends:
@@ -116,14 +202,32 @@ class Backends:
         for backend in self:
             speed = backend.spec.speed or self._learned_speeds.get(backend.number, 1.0)
             backend.resize(backend.spec.slots or self.settings.slots, speed)
-        enabled = [backend for backend in self if backend.enabled]
-        # With none healthy, trying them all beats refusing: the checks may be wrong, or out of date.
-        self.usable = [backend for backend in enabled if backend.healthy] or enabled
-        usable = set(self.usable)
+        enabled = [backend for backend in self if backend.enabled and not backend.loading]
+        healthy = [backend for backend in enabled if backend.healthy]
+        # With none healthy, trying those that are not loading beats refusing: the checks may be wrong.
+        self.usable = [backend for backend in healthy if not backend.backed_off] or healthy or enabled
+        self.none_since = math.inf if self.usable else min(self.none_since, self._clock())
+        if enabled and not healthy and not self._trying_anyway:
+            log.warning("no backend is healthy, so jobs go to those that are not loading (check health.path)")
+        self._trying_anyway = not healthy and (self._trying_anyway or bool(enabled))
+        slots = {backend: 1 if backend.on_trial else backend.slots for backend in self.usable}
         for backend in self:
-            backend.usable = backend in usable
-        most = max((backend.slots for backend in self.usable), default=0)
-        self._changed([b.workers[slot] for slot in range(most) for b in self.usable if slot < b.slots])
+            backend.usable = backend in slots
+        most = max(slots.values(), default=0)
+        self._changed([b.workers[slot] for slot in range(most) for b in slots if slot < slots[b]])
+
+    def _next_trial_at(self) -> float:
+        return self._clock() + max(self.settings.timeouts.no_backend, _TRIAL_SECONDS)
+
+    def _take_out(self, backend: Backend, trouble: str, *, suspected: bool, loading: bool) -> None:
+        changed = backend.healthy or loading != backend.loading
+        if backend.trouble in (None, UNPROBED):
+            log.warning(
+                "backend %s is %s: %s", backend.url, "out" if backend.healthy else "not ready", trouble
+            )
+        backend.trouble, backend.suspected, backend.loading = trouble, suspected, loading
+        if changed:
+            self._refresh()
 
     def _keeps_failing(self, backend: Backend) -> bool:
         return backend.failures >= self.settings.health.request_failures
@@ -132,10 +236,12 @@ class Backends:
         enabled = [backend for backend in self if backend.enabled]
         return 2 * (sum(map(is_out, enabled)) + 1) <= len(enabled)
 
-    def _bar(self, backend: Backend, trouble: str, *, eject: bool, suspected: bool) -> None:
+    def _bar(
+        self, backend: Backend, trouble: str, *, eject: bool, suspected: bool, loading: bool = False
+    ) -> None:
         """Nothing more goes there until a later probe has found the backend alive."""
         if backend.healthy:
             ejection = self.settings.health.ejection * 2 ** min(backend.ejections, 4)
             backend.barred_until = self._clock() + (ejection if eject else _SETTLE_SECONDS)
             backend.ejections += eject
-            self.mark(backend, trouble, suspected=suspected)
+            self._take_out(backend, trouble, suspected=suspected, loading=loading)

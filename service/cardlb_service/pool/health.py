@@ -1,26 +1,31 @@
 """Active health checks. They change a backend's health and never touch the ledger."""
 
 import asyncio
+import contextlib
 import heapq
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Protocol
 from weakref import WeakKeyDictionary
 
-from cardlb_service.config.settings import PoolSettings
+from cardlb_service.config.settings import Health, PoolSettings
 from cardlb_service.pool.backend import Backend
-from cardlb_service.pool.backends import Backends
+from cardlb_service.pool.backends import Backends, means_absent
 
-Verdict = Literal["alive", "silent", "failed"]
+log = logging.getLogger("cardlb")
+
 # A large pool's probes, all at once, would stall forwarding and time each other out.
 _PROBES_A_TICK = 20
+_EAGER_SECONDS, _STARVED_SECONDS = 0.1, 0.25  # between the probes of a backend that is loading
+_HANG_SECONDS = 0.5  # one that has taken a probe and is silent this long is not taken to be loading
 
 
 class Prober(Protocol):
     """Whoever has the sockets."""
 
-    async def probe(self, backend: Backend, settings: PoolSettings) -> int:
+    async def probe(self, backend: Backend, settings: PoolSettings, connected: Callable[[], None]) -> int:
         """The status of the answer. Raises OSError if there is none."""
 
     def holds_connection(self, backend: Backend) -> bool:
@@ -31,17 +36,17 @@ class Prober(Protocol):
 class _Record:
     due_at: float = 0.0
     probed_at: float = 0.0
+    connected_at: float = math.inf  # of the probe that is under way
     probing: bool = False
     failures: int = 0
-    answers_while_busy: bool = False
     # Probes left unanswered would fill a one-at-a-time server's listen queue, so they pause for this job.
     silent_during: int | None = None
 
 
 def _due_at(backend: Backend, record: _Record) -> float:
     """The end of a bar brings the next probe forward."""
-    barred = record.probed_at < backend.barred_until
-    return min(record.due_at, backend.barred_until) if barred else record.due_at
+    ends = (end for end in (backend.barred_until, backend.settled_at) if record.probed_at < end)
+    return min([record.due_at, *ends])
 
 
 class HealthChecker:
@@ -50,6 +55,16 @@ class HealthChecker:
         self._records: WeakKeyDictionary[Backend, _Record] = WeakKeyDictionary()
         self._probes: set[asyncio.Task[None]] = set()
         self._scan_at, self._scanned_revision = 0.0, -1
+        self._warned_of: Health | None = None
+
+    async def start(self) -> None:
+        """Wait briefly for the first answers, so that the first requests meet the whole pool."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_HANG_SECONDS):
+                for _ in range(0, len(self._backends), _PROBES_A_TICK):
+                    self.tick(self._clock())
+                    if self._probes:
+                        await asyncio.wait(self._probes)
 
     def tick(self, now: float) -> None:
         backends = self._backends
@@ -60,8 +75,8 @@ class HealthChecker:
         for backend in backends:
             record = self._records.get(backend) or self._records.setdefault(backend, _Record())
             if record.probing:
-                continue
-            if now < _due_at(backend, record):
+                self._watch_for_hang(backend, record, now)
+            elif now < _due_at(backend, record):
                 self._scan_at = min(self._scan_at, _due_at(backend, record))
             elif backend.healthy and backend.active and record.silent_during == backend.finished:
                 self._scan_at = min(self._scan_at, now + backends.settings.health.interval)
@@ -70,7 +85,7 @@ class HealthChecker:
         if len(due) > _PROBES_A_TICK:
             self._scan_at = now
         for backend, record in heapq.nsmallest(_PROBES_A_TICK, due, key=lambda pair: _due_at(*pair)):
-            record.probing, record.probed_at = True, now
+            record.probing, record.probed_at, record.connected_at = True, now, math.inf
             task = asyncio.create_task(self._check(backend, record))
             self._probes.add(task)
             task.add_done_callback(self._probes.discard)
@@ -80,43 +95,71 @@ class HealthChecker:
             task.cancel()
         await asyncio.gather(*self._probes, return_exceptions=True)
 
+    def _watch_for_hang(self, backend: Backend, record: _Record, now: float) -> None:
+        # One that has said 503 is loading until a whole probe says otherwise.
+        if backend.loading and backend.trial_at == math.inf and record.probed_at >= backend.settled_at:
+            if now >= record.connected_at + _HANG_SECONDS:
+                self._backends.set_loading(backend, False)
+            else:
+                self._scan_at = min(self._scan_at, record.connected_at + _HANG_SECONDS)
+
     async def _check(self, backend: Backend, record: _Record) -> None:
-        health, active, finished = self._backends.settings.health, backend.active, backend.finished
-        held_open = self._prober.holds_connection(backend)  # a one-at-a-time server may be waiting on it
         try:
-            verdict, reason = await self._probe(backend)
+            await self._probe(backend, record)
         finally:
-            record.probing, record.due_at = False, self._clock() + health.interval
+            now, pause = self._clock(), self._backends.settings.health.interval
+            if backend.loading:
+                patient = max(_EAGER_SECONDS, (now - backend.failing_since) / 20)
+                pause = min(pause, patient, math.inf if self._backends.usable else _STARVED_SECONDS)
+            record.probing, record.due_at = False, now + pause
             self._scan_at = min(self._scan_at, _due_at(backend, record))
-        if verdict == "alive":
-            record.failures = 0
-            record.answers_while_busy |= active >= backend.slots and await self._still_running(
-                backend, finished
-            )
-            if record.probed_at >= backend.barred_until:
-                self._backends.mark(backend, None)
-            return
-        busy = active or backend.active or backend.finished != finished or held_open
-        if verdict == "silent" and busy and not record.answers_while_busy:
-            record.silent_during = finished
-            return
-        record.failures += 1
-        if record.failures >= health.probe_failures:
-            self._backends.mark(backend, reason)
 
-    @staticmethod
-    async def _still_running(backend: Backend, finished: int) -> bool:
-        await asyncio.sleep(0.05)  # the probe may have slipped in just before or after the job
-        return backend.active > 0 and backend.finished == finished
+    async def _probe(self, backend: Backend, record: _Record) -> None:
+        settings, active, finished = self._backends.settings, backend.active, backend.finished
+        held_open = self._prober.holds_connection(backend)  # a one-at-a-time server may be waiting on it
 
-    async def _probe(self, backend: Backend) -> tuple[Verdict, str]:
-        settings = self._backends.settings
+        def connected() -> None:
+            record.connected_at = self._clock()
+            self._watch_for_hang(backend, record, record.connected_at)
+
         try:
             async with asyncio.timeout(settings.health.timeout):
-                status = await self._prober.probe(backend, settings)
+                status = await self._prober.probe(backend, settings, connected)
         except TimeoutError:
-            return "silent", f"its health check has no answer in {settings.health.timeout:g} s"
+            if backend.healthy and (active or backend.active or backend.finished != finished or held_open):
+                record.silent_during = finished
+                self._backends.set_loading(backend, False)
+                return
+            reason = f"has no answer in {settings.health.timeout:g} s"
+            self._failed(backend, record, reason, absent=record.connected_at == math.inf)
         except OSError as error:
-            return "failed", f"its health check fails: {error.strerror or error}"
-        # A server with no such path, or no GET at all (501), has still answered.
-        return "alive" if status < 500 or status == 501 else "failed", f"its health check answers {status}"
+            # A port forwarder, such as Docker's, accepts for a server that is not there yet, and then resets.
+            unread = record.connected_at == math.inf or isinstance(error, ConnectionResetError)
+            reason = f"fails: {error.strerror or error}"
+            self._failed(backend, record, reason, absent=unread and means_absent(error))
+        else:
+            # A server with no such path, or no GET at all (501), has still answered.
+            if status < 500 or status == 501:
+                self._passed(backend, record, status)
+            else:
+                self._failed(backend, record, f"answers {status}", unready=status == 503)
+
+    def _passed(self, backend: Backend, record: _Record, status: int) -> None:
+        record.failures, health = 0, self._backends.settings.health
+        if status in (401, 403) and health != self._warned_of:
+            self._warned_of = health
+            log.warning(
+                "%s answers %d to the health check %s. That counts as a pass, but cannot show whether it is "
+                "ready: give probes a token that it accepts, in health.headers",
+                backend.url, status, health.path.partition("?")[0],
+            )  # fmt: skip
+        if record.probed_at >= backend.settled_at:
+            self._backends.probe_passed(backend, back=record.probed_at >= backend.barred_until)
+
+    def _failed(
+        self, backend: Backend, record: _Record, reason: str, *, absent: bool = False, unready: bool = False
+    ) -> None:
+        record.failures += 1
+        if record.probed_at >= backend.settled_at:
+            out = record.failures >= self._backends.settings.health.probe_failures
+            self._backends.probe_failed(backend, f"its health check {reason}", out, absent, unready)

@@ -20,6 +20,7 @@ from cardlb_service.pool.redis.ledger import SharedLedger
 from cardlb_service.pool.redis.link import Link
 from cardlb_service.pool.retry_budget import RetryBudget
 from cardlb_service.pool.share import Share
+from cardlb_service.pool.standby import NoneUsable, Standby
 from cardlb_service.pool.ticket import Ticket
 from cardlb_service.sizing.sizer import Sizer
 from cardlb_service.wire.heads import RequestHead
@@ -37,7 +38,8 @@ class Pool:
         link: Link | None = None,
     ) -> None:
         self.name, self.settings, self.clock = name, settings, clock
-        self.share = Share()
+        self.share, self.standby = Share(), Standby()
+        self.recheck_seconds = 0.0  # no time-out of a waiting request can begin and end within this
         self._newcomers: list[Backend] = []
         self._stand_ins: dict[Ticket, tuple[Worker, Job]] = {}
         self.counts: Counter[str] = Counter()  # by a refusal's cause, and "retry"
@@ -53,7 +55,7 @@ class Pool:
         self.forecast = Forecast(self.learning, clock)
         self.shared = SharedLedger(link, self.dispatcher, clock, self._start, self.learning) if link else None
         self.health = HealthChecker(self.backends, clock, prober)
-        self.discovery = Discovery(self.backends)
+        self.discovery = Discovery(self.backends, clock)
         self.configure(settings)
 
     def configure(self, settings: PoolSettings, busy_elsewhere: Iterable[Backend] = ()) -> None:
@@ -67,6 +69,14 @@ class Pool:
 
     # Jobs
 
+    @property
+    def outstanding(self) -> int:
+        return self.dispatcher.outstanding + len(self.standby)
+
+    @property
+    def waiting(self) -> int:
+        return self.dispatcher.waiting + len(self.standby)
+
     def predict(self, ticket: Ticket, request: RequestHead, body: Sample) -> None:
         """Let the request itself have its say on the ticket's size."""
         features = ticket.features = self.sizer.read(request, ticket.kind, body)
@@ -79,11 +89,13 @@ class Pool:
         dispatcher = self.dispatcher
         if dispatcher.idle and not dispatcher.waiting:
             return
-        self._require_backend()
-        self.share.check_requests(dispatcher.outstanding)
+        if not self.backends.usable and self.backends.all_drained:
+            raise Refusal(503, "no_backend", "every backend is drained")
+        standing_by = len(self.standby)
+        self.share.check_requests(dispatcher.outstanding + standing_by)
         limits, where = self.settings.limits, "" if self.name == DEFAULT_POOL else f" in {self.name}"
-        if dispatcher.waiting >= limits.queued_requests:
-            detail = f"{dispatcher.waiting} requests are waiting{where} (limits.queued_requests)"
+        if (waiting := dispatcher.waiting + standing_by) >= limits.queued_requests:
+            detail = f"{waiting} requests are waiting{where} (limits.queued_requests)"
             raise Refusal(503, "queue_full", detail)
         if dispatcher.waiting_size + size > limits.queued_seconds:
             detail = f"the waiting work{where} would pass {limits.queued_seconds:g} s (limits.queued_seconds)"
@@ -97,6 +109,14 @@ class Pool:
                 ticket.number = self.learning.arrived(now, ticket.kind, ticket.tag or 0.0, ticket.predicted)
         if started := (self.shared or self.dispatcher).submit(ticket, now):
             self._start(started, now)
+        elif not self.backends.usable and not ticket.pin and (backend := self.backends.take_for_trial(now)):
+            self.dispatcher.release(ticket, now)
+            self._start(self.dispatcher.charge(ticket, backend.workers[0], now), now)
+
+    def stand_by(self, resume: Callable[[], None]) -> None:
+        """After NoneUsable: `resume` is called once a backend is. Raises a 503 if it cannot wait."""
+        self.admit(0.0)
+        self.standby[resume] = None
 
     def release(self, ticket: Ticket, now: float, served: bool = False) -> None:
         """Take it off the ledger, whether it ran or not. Its time is learned only if it was `served`."""
@@ -135,6 +155,8 @@ class Pool:
 
     async def start(self) -> None:
         await self.discovery.start()
+        await self.health.start()
+        self.learning.configure(self.settings.learning)  # saved thresholds are for a number of workers
         if self.shared:
             await self.shared.start()
 
@@ -144,7 +166,9 @@ class Pool:
                 del self._stand_ins[ticket]
                 self.release(ticket, now)
         self._start(self.dispatcher.advance(now), now)
-        self.backends.tidy()
+        self.backends.tick(now)
+        if self.standby and self.backends.usable:
+            self.standby.wake()
         self.learning.tick(now)
         self.health.tick(now)
         self.discovery.tick(now)
@@ -162,7 +186,8 @@ class Pool:
             ticket.start(ticket.worker.owner, now)
 
     def _use_workers(self, workers: list[Worker]) -> None:
-        now = self.clock()
+        now, timeouts = self.clock(), self.settings.timeouts
+        self.recheck_seconds = min(timeouts.queue, max(timeouts.no_backend, 1.0 if workers else 0.0))
         while self._newcomers:
             theirs = self._newcomers.pop()
             ours = self.backends.by_url.get(theirs.url)
@@ -175,7 +200,7 @@ class Pool:
 
     def _require_backend(self) -> None:
         if not self.backends.usable:
-            raise Refusal(503, "no_backend", "every backend is drained or removed")
+            raise NoneUsable
 
     def _context(self) -> Context:
         settings = self.settings

@@ -1,24 +1,53 @@
 """All that a pool knows of a job."""
 
+import re
 from collections.abc import Callable
 
 from cardlb import Job
 from cardlb.prediction.features import Features
 from cardlb_service.pool.backend import Backend
+from cardlb_service.wire.heads import RequestHead
+from cardlb_service.wire.requests import Origin
+
+_NAMES_A_CLIENT = re.compile(rb"authorization|api-?key|token|client|user|tenant|cookie|forwarded-for")
 
 
 class Ticket(Job):
     """`start` is called when it is the job's turn. `kind` and `tag` are what its size was worked out from."""
 
-    __slots__ = ("features", "key", "kind", "number", "predicted", "repeated", "start", "tag")
+    __slots__ = (
+        "features",
+        "key",
+        "kind",
+        "number",
+        "origin",
+        "predicted",
+        "repeated",
+        "request",
+        "start",
+        "tag",
+    )
 
     def __init__(
-        self, size: float, start: Callable[[Backend, float], None], kind: int = 0, tag: float | None = None
+        self,
+        size: float,
+        start: Callable[[Backend, float], None],
+        kind: int = 0,
+        tag: float | None = None,
+        request: RequestHead | None = None,
+        origin: Origin | None = None,
     ) -> None:
         Job.__init__(self, size)
         self.start, self.kind, self.tag = start, kind, tag
+        self.request, self.origin = request, origin
         self.key: bytes | None = None  # by which it is pinned
         self.features: Features | None = None
         self.predicted = 0.0  # its size, if that came from its features
         self.number = 0  # the learner's
         self.repeated = False  # it has been submitted before
+
+    def client(self) -> int:
+        """A guess at who sent it: the same for one address with the same credentials."""
+        fields = self.request.fields.items() if self.request else ()
+        named = frozenset(field for field in fields if _NAMES_A_CLIENT.search(field[0]))
+        return hash((self.origin and self.origin.address, named))

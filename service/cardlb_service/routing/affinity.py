@@ -35,6 +35,11 @@ class Affinity:
             if backend is not None:
                 self.bind(ticket.key, backend)
 
+    def unbind_new(self, ticket: Ticket) -> None:
+        """A key's first job was not run where it went, so nothing there belongs to the key."""
+        if ticket.key and ticket.pin is None:
+            self._bound.pop(ticket.key, None)
+
     def backend_for(self, key: bytes) -> Backend:
         """For a request that takes no slot."""
         return self._home(key, takes_slot=False)
@@ -79,7 +84,8 @@ class Affinity:
             self.bind(key, home)
             return home
         other = pool.least_loaded() if takes_slot else pool.least_busy()
-        self.bind(key, home if home and home.suspected else other)
+        returns = home and (home.suspected or (home.healthy and home.enabled))
+        self.bind(key, home if home and returns else other)
         return other
 
     def _repin(self, ticket: Ticket) -> Backend | None:

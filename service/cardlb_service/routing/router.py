@@ -31,6 +31,7 @@ class Route:
     slot: bool = True
     key_source: str | None = None
     remember: str | None = None
+    retry: bool = False
 
     @property
     def reads_json(self) -> bool:
@@ -72,9 +73,8 @@ class Router:
         routes = []
         for number, rule in enumerate(config.routes):
             pool = pools.by_name[rule.pool]
-            route = Route(
-                pool, self.affinities[pool], self.generation, number, rule.slot, rule.affinity, rule.remember
-            )
+            effects = rule.slot, rule.affinity, rule.remember, rule.retry
+            route = Route(pool, self.affinities[pool], self.generation, number, *effects)
             routes.append((Conditions(rule), route))
         self._routes, self._only_default = routes, not config.pools
         self._default = Route(pools.default, self.affinities[pools.default], self.generation, len(routes))

@@ -39,7 +39,13 @@ class Sizer:
 
     def read_header(self, request: RequestHead) -> float | None:
         text = request.fields.get(self._header)
-        return None if text is None else _number(text, "the header", self._size.header)
+        if text is None:
+            return None
+        if (tag := _number(text)) is None:
+            shown = text[:40].decode(errors="replace")
+            detail = f"the header {self._size.header} must be one finite number of 0 or more, not {shown!r}"
+            raise Refusal(400, "bad_size", detail)
+        return tag
 
     def reads_body(self, request: RequestHead, length: int) -> bool:
         """Whether its tag may be in a body of this length."""
@@ -90,24 +96,19 @@ def _from_query(request: RequestHead, name: str | None) -> float | None:
         return None
     query = request.target.partition(b"?")[2].decode(errors="replace")
     text = dict(parse_qsl(query)).get(name)
-    return None if text is None else _number(text.encode(), "the query parameter", name)
+    return None if text is None else _number(text.encode())
 
 
 def _from_json(body: JsonFields | None, path: str | None) -> float | None:
-    if path is None or body is None or (value := body.get(path)) is None:
+    if path is None or body is None or (value := body.get(path)) is None or value is COMPOUND:
         return None
-    text = "a list or an object" if value is COMPOUND else str(value)
-    return _number(text.encode(errors="replace"), "the JSON field", path)
+    return _number(str(value).encode(errors="replace"))
 
 
-def _number(text: bytes, source: str, name: str) -> float:
+def _number(text: bytes) -> float | None:
+    """None if it is no size. The backend's own fields may well hold -1 or "auto"."""
     try:
         value = math.nan if b"_" in text else float(text)
     except ValueError:
-        value = math.nan
-    if not 0 <= value < math.inf:
-        shown = text[:40].decode(errors="replace")
-        raise Refusal(
-            400, "bad_size", f"{source} {name} must be one finite number of 0 or more, not {shown!r}"
-        )
-    return value
+        return None
+    return value if 0 <= value < math.inf else None

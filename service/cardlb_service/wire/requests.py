@@ -21,11 +21,11 @@ class Origin:
 
     def __init__(self, address: str, scheme: str, trusted: bool) -> None:
         self.secure = scheme == "https"
-        self._address, self._scheme, self._trusted = address.encode(), scheme.encode(), trusted
+        self.address, self._scheme, self._trusted = address.encode(), scheme.encode(), trusted
 
     def forward(self, request: RequestHead, backend_host: bytes, own_host: bool = False) -> bytes:
         """With `own_host`, or if the request has no Host, the backend is sent its own name."""
-        fields, chain = request.fields, self._address
+        fields, chain = request.fields, self.address
         host = fields.get(b"host")
         added = b"Host: %b\r\n" % backend_host if host is None or own_host else b""
         if self._trusted:

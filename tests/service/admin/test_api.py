@@ -8,7 +8,7 @@ from cardlb import InputError
 from cardlb_service.config.checks import check_servable
 from cardlb_service.config.settings import Config
 from cardlb_simulator import read_trace
-from tests.service.rig import dead_url, until
+from tests.service.rig import until
 
 
 def path_of(backend):
@@ -93,7 +93,7 @@ async def test_thresholds_follow_the_number_of_workers(rig):
 
 @pytest.mark.parametrize(
     "bad",
-    [{"backends": []}, {"queue": "worker"}, {"request_log": "/nowhere/log"}, {"tls": {"backend_ca": "/no"}}],
+    [{"admin_port": 1}, {"queue": "worker"}, {"request_log": "/nowhere/log"}, {"tls": {"backend_ca": "/no"}}],
 )
 async def test_a_bad_reload_leaves_the_old_config(rig, bad):
     await rig.start(await rig.backend())
@@ -142,9 +142,10 @@ async def test_openapi_describes_the_routes(rig):
 
 
 async def test_metrics(rig):
-    backend = await rig.backend()
+    dead, backend = await rig.backend(), await rig.backend()
     params = {"card": {"size_cuts": [1, 2], "work_limits": [3]}}
-    await rig.start(dead_url(), backend, limits={"queued_requests": 1}, params=params)
+    await rig.start(dead, backend, limits={"queued_requests": 1}, params=params)
+    await dead.kill()
     backend.gate.clear()
     clients = [await rig.submit(size=0.9)]  # first to the dead backend
     await until(lambda: backend.requests)

@@ -37,7 +37,7 @@ def test_a_pool_takes_what_it_omits_from_the_top_level_but_for_backends_and_para
             "http://a:1 cannot be in both of the pools default and big",
         ),
         ('backends = ["a"]\n' + POOL.replace("b:1", "a:80"), "cannot be in both"),
-        (TOP + "[pools.big]", "pool big: it has no backends"),
+        ("policy = 'lwl'", r"no backends.*backends = \[\] starts with none"),
         (TOP + POOL.replace("big", "default"), "the top level is the pool default"),
         (TOP + POOL.replace("big", '"a/b"'), "cannot name a pool"),
         (TOP + POOL + "port = 1", "pools.big.port is not a setting of a pool"),
@@ -77,6 +77,48 @@ def test_what_can_hardly_be_meant_draws_a_warning(load, caplog):
         "route 1 fits every re",
         "route 1 remembers key",
     ]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "backends = []\nparams.card = { m_minus = 1, m_plus = 2, c = 1 }",
+        "[pools.big]\n[[routes]]\npool = 'big'",
+        POOL + "[[routes]]\npath = '/big'\npool = 'big'\n[[routes]]\npool = 'default'",
+    ],
+)
+def test_a_pool_may_be_empty_with_a_warning(load, caplog, text):
+    load(text)
+    assert ["timeouts.no_backend" in record.message for record in caplog.records] == [True]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        r'health.headers.A = "hush\r\nB: c"',
+        r'health.headers.A = "hush\u0000"',
+        'health.headers.A = "hushé"',
+        'health.headers.A = ["hush"]',
+        'health.headers = "A: hush"',
+        'health.headers = { "A: hush" = "" }',
+        'health.headers = { A = "hush", a = "hush" }',
+        'health.headers.Content-Length = "hush"',
+        'health.header.A = "hush"',
+        '[[health]]\nheaders.A = "hush"',
+        '[pools.big]\nhealth.headers = ["hush"]',
+    ],
+)
+def test_a_bad_probe_header_is_refused_and_not_quoted(load, text):
+    with pytest.raises(InputError, match="health") as raised:
+        load(TOP + text)
+    assert "hush" not in str(raised.value)
+
+
+def test_a_probe_header_may_come_from_a_variable(load, monkeypatch, caplog):
+    monkeypatch.setenv("CARDLB_HEALTH__HEADERS__AUTHORIZATION", "Bearer hush\n")
+    config = load(TOP)
+    assert config.health.headers["authorization"].get_secret_value() == "Bearer hush"
+    assert ("hush" in repr(config) + config.model_dump_json(), caplog.text) == (False, "")
 
 
 def test_the_spellings_of_a_unix_socket(load):

@@ -158,7 +158,8 @@ async def test_a_tag_is_found_in_a_body_on_disk(rig):
     await rig.submit("POST", body=json.dumps({"text": "x" * 99_999, "n": 7}).encode())
     assert (rig.proxy.pool.dispatcher.waiting_size, rig.proxy.buffers.disk > 0) == (7, True)
     bad = json.dumps({"text": "x" * 99_999, "n": "many"}).encode()
-    assert (await rig.ask("POST", body=bad)).refusal == (400, "bad_size")
+    await rig.submit("POST", body=bad)
+    assert rig.proxy.pool.dispatcher.waiting_size == 7 + 1
 
 
 async def test_a_client_that_shuts_its_side_after_a_large_upload_is_answered(rig):

@@ -62,17 +62,18 @@ async def test_a_bad_size_is_refused_by_name(rig, size):
     assert "X-Job-Size" in json.loads(reply.body)["detail"]
 
 
-async def test_a_dead_backend_gives_502(rig):
-    await rig.start(dead_url())
-    assert (await rig.ask("POST", body=b"x")).status == 502
+async def test_a_dead_backend_gives_503_after_the_wait(rig):
+    await rig.start(dead_url(), timeouts={"no_backend": 0.05})
+    assert (await rig.ask("POST", body=b"x")).refusal == (503, "no_backend")
     await rig.assert_ledger_is_zero()
     assert (await rig.admin.get("/healthz")).status_code == 200
     assert (await rig.admin.get("/readyz")).status_code == 503
 
 
 async def test_a_failed_connect_sends_any_method_elsewhere(rig):
-    backend = await rig.backend()
-    await rig.start(dead_url(), backend, policy="round-robin")
+    dead, backend = await rig.backend(), await rig.backend()
+    await rig.start(dead, backend, policy="round-robin")
+    await dead.kill()
     assert [(await rig.ask("POST", body=b"x")).status for _ in range(4)] == [200] * 4
     assert len(backend.requests) == 4
     await rig.assert_ledger_is_zero()

@@ -166,13 +166,16 @@ async def test_a_dead_workers_jobs_go_elsewhere_unless_they_may_have_run(rig, qu
     await rig.assert_ledger_is_zero()
 
 
-async def test_a_connect_that_hangs_gives_504(rig):
+async def test_a_connect_that_hangs_takes_the_backend_out_and_the_job_waits(rig):
+    backend = await rig.backend()
+    await rig.start(backend, timeouts={"connect": 0.05, "no_backend": 0.1})
+    await backend.kill()
     with (
-        socket.create_server(("127.0.0.1", 0), backlog=0) as full,
+        socket.create_server(("127.0.0.1", backend.port), backlog=0) as full,
         socket.create_connection(full.getsockname()),
     ):
-        await rig.start(f"127.0.0.1:{full.getsockname()[1]}", timeouts={"connect": 0.05})
-        assert (await rig.ask("POST")).refusal == (504, "connect_failed")
+        reply = await rig.ask("POST")
+        assert (reply.refusal, b"timeouts.connect" in reply.body) == ((503, "no_backend"), True)
         await rig.assert_ledger_is_zero()
 
 

@@ -158,8 +158,8 @@ async def test_pipelined_requests_are_answered_in_order(rig):
 
 
 async def test_a_refusal_does_not_swallow_the_pipelined_request_after_it(rig):
-    await rig.start(await rig.backend(echo), size={"json_field": "n"})
-    client = (await rig.connect()).send("POST", body=b'{"n": -1}').send("GET", "/next")
+    await rig.start(await rig.backend(echo), routes=[{"json": {"n": 1}}])
+    client = (await rig.connect()).send("POST", size=-1, body=b'{"n": 1}').send("GET", "/next")
     assert (await client.reply()).refusal == (400, "bad_size")
     assert (await client.reply()).body == b"/next"
 

@@ -9,15 +9,20 @@ from cardlb_service.pool.ticket import Ticket
 
 
 class Bench:
-    """Backends are named by a letter. `answers` gives a probe's status, or None for silence; else 200."""
+    """Backends are named by a letter. They have passed a probe, unless the bench is `cold`.
 
-    def __init__(self, names="ab", **settings):
+    `answers` gives a probe's status, None for a time-out, an error for its connect, or an event to hang on.
+    """
+
+    def __init__(self, names="ab", cold=False, **settings):
         self.now, self.answers, self.probed = 1000.0, {}, []
         self.running = {}  # the name of each started ticket's backend
         backends = [{"url": name, "discover": False} for name in names]
         self.pool = Pool(
             "default", PoolSettings(backends=backends, **settings), lambda: self.now, self, TunerProcesses()
         )
+        for backend in () if cold else self.pool.backends:
+            self.pool.backends.probe_passed(backend, back=True)
 
     def backend(self, name):
         return self.pool.backends.by_url[f"http://{name}"]
@@ -28,10 +33,11 @@ class Bench:
         self.pool.submit(ticket, self.now)
         return ticket
 
-    def finish(self, ticket):
+    def finish(self, ticket, status=200):
         """Returns where it ran."""
         name = self.running.pop(ticket)
-        self.pool.release(ticket, self.now, served=True)
+        self.pool.backends.report_status(ticket.worker.owner, status, ticket)
+        self.pool.release(ticket, self.now, served=status < 400)
         return name
 
     async def advance(self, seconds):
@@ -40,11 +46,14 @@ class Bench:
         for _ in range(5):  # the turns that a probe's task takes
             await asyncio.sleep(0)
 
-    async def probe(self, backend, settings):
+    async def probe(self, backend, settings, connected):
         self.probed.append(backend.hostname)
-        if (status := self.answers.get(backend.hostname, 200)) is None:
+        if isinstance(status := self.answers.get(backend.hostname, 200), OSError):
+            raise status
+        connected()
+        if status is None:
             raise TimeoutError
-        return status
+        return await status.wait() if isinstance(status, asyncio.Event) else status
 
     def holds_connection(self, backend):
         return False

@@ -1,3 +1,4 @@
+import asyncio
 import socket
 
 import pytest
@@ -22,11 +23,14 @@ async def named(rig, monkeypatch):
         return list(answer)
 
     monkeypatch.setattr(discovery, "resolve", resolve)
-    await rig.start(f"http://workers.test:{port}", policy="round-robin", timeouts={"idle": 1e6})
+    await rig.start(
+        f"http://workers.test:{port}", policy="round-robin", discovery_keep=0, timeouts={"idle": 1e6}
+    )
     return answer
 
 
 async def look_again(rig):
+    await asyncio.sleep(0.005)  # lets the last look-up end
     lookups = rig.proxy.pool.discovery._lookups
     before = set(lookups.values())
     rig.skip(5)
@@ -54,6 +58,43 @@ async def test_an_empty_or_failed_answer_keeps_the_pool(rig, named, answer):
     assert await look_again(rig) == [backend.url for backend in rig.backends[:2]]
     await rig.admin.post("/v1/reload")
     assert (len(rig.proxy.pool.backends), (await rig.ask()).status) == (2, 200)
+
+
+async def test_a_missing_address_stays_for_a_time_while_it_passes_its_probes(rig, named):
+    first, second, third = rig.backends
+    rig.settings["discovery_keep"] = 100
+    rig.server.reload()
+    named[:] = ["127.0.0.3"]
+    assert await look_again(rig) == [first.url, second.url, third.url]
+    await first.kill()
+    await until(lambda: rig.skip(1) or len(rig.proxy.pool.backends) == 2)
+    rig.skip(50)
+    named.append("127.0.0.2")
+    await look_again(rig), await look_again(rig)
+    named.pop()
+    await look_again(rig), await look_again(rig)
+    rig.skip(70)
+    assert await look_again(rig) == [second.url, third.url]
+    rig.skip(30)
+    assert await look_again(rig) == [third.url]
+
+
+async def test_a_job_waits_for_a_name_that_does_not_resolve_yet(rig, named, monkeypatch):
+    async def no_such_name(*args, **options):
+        raise socket.gaierror(-2, "no such name")
+
+    dialer = rig.proxy._context.dialer
+    dial = dialer.open
+    monkeypatch.setattr(
+        dialer, "open", lambda b, *a, **k: (no_such_name if "test" in b.url else dial)(b, *a, **k)
+    )
+    named[:] = ["fail"]
+    rig.settings["backends"] = [f"http://later.test:{rig.backends[0].port}"]
+    rig.server.reload()
+    client = await rig.submit("POST")
+    await look_again(rig)
+    named[:] = ["127.0.0.2", "127.0.0.3"]
+    assert (await client.reply()).status == 200
 
 
 async def test_a_discovered_address_is_drained_and_not_removed(rig, named):

@@ -19,3 +19,22 @@ async def test_two_failed_probes_move_the_waiting_jobs_and_one_pass_brings_it_ba
     pool.answers.clear()
     await pool.advance(2)
     assert pool.backend("a").healthy
+
+
+async def test_busy_is_not_dead_whatever_it_once_answered(bench):
+    pool = bench("a")
+    pool.submit()
+    pool.backend("a").active = 1
+    await pool.advance(2)
+    pool.answers["a"] = None
+    for _ in range(5):
+        await pool.advance(2)
+    assert (pool.backend("a").healthy, len(pool.probed)) == (True, 2)
+
+
+async def test_a_probe_that_is_turned_away_passes_with_one_warning(bench, caplog):
+    pool = bench(cold=True)
+    pool.answers |= {"a": 401, "b": 403}
+    for _ in range(3):
+        await pool.advance(2)
+    assert (len(pool.pool.backends.usable), caplog.text.count("health.headers")) == (2, 1)

@@ -1,7 +1,6 @@
 """Learning in the live proxy. Backends push the proxy's clock forward instead of sleeping."""
 
 import asyncio
-import json
 import sys
 
 import numpy as np
@@ -81,14 +80,15 @@ async def test_tags_from_other_sources(rig, target, fields, body, tag):
     assert (outcomes[0].tag, outcomes[0].size) == (tag, tag / 2 if tag else 1)
 
 
-@pytest.mark.parametrize(
-    ("target", "body", "named"), [("/?n=-1", b"", "query parameter n"), ("/", b'{"n": NaN}', "JSON field n")]
-)
-async def test_a_bad_tag_from_another_source_is_named(rig, target, body, named):
-    client = await start(rig, size={"query": "n", "json_field": "n"})
-    reply = await client.send("POST", target, body=body).reply()
-    assert reply.status == 400
-    assert named in json.loads(reply.body)["detail"]
+async def test_a_bad_tag_from_another_source_than_the_header_is_no_tag(rig):
+    client, outcomes = await start(rig, size={"query": "n", "json_field": "n"}), []
+    rig.proxy.observers.append(outcomes.extend)
+    values = [b"-1", b'"auto"', b"[1]", b"{}", b"true", b"NaN", b"1e999", b"9" * 400]
+    cases = [("/", b'{"n": %b}' % value) for value in values] + [("/?n=-1", b""), ("/?n=x", b'{"n": 3}')]
+    for target, body in cases:
+        assert (await client.send("POST", target, body=body).reply()).status == 200
+    await until(lambda: len(outcomes) == len(cases))
+    assert [outcome.tag for outcome in outcomes] == [None] * (len(cases) - 1) + [3]
 
 
 def save_busy_state(path):

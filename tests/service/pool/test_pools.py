@@ -146,8 +146,8 @@ async def test_a_reload_with_a_pool_that_cannot_start_changes_nothing(rig, tmp_p
 
 async def test_a_backend_on_a_unix_socket(rig, tmp_path_factory):
     path, backend = tmp_path_factory.mktemp("u") / "a b.sock", FakeBackend()
-    await rig.start(f"unix://{path}", host_header="backend")
-    assert (await rig.ask()).refusal == (502, "connect_failed")
+    await rig.start(f"unix://{path}", host_header="backend", timeouts={"no_backend": 0})
+    assert (await rig.ask()).refusal == (503, "no_backend")
     async with await asyncio.start_unix_server(backend._serve, path):
         await until(lambda: rig.skip(1) or rig.proxy.is_ready())
         reply = await rig.ask("POST", body=bytes(3_000_000))

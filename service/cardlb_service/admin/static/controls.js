@@ -59,10 +59,10 @@ function newRow(name) {
   return element("tr", "", Object.assign(cell(name), { title: name }), ...middle, cell(button));
 }
 
-function health({ enabled, healthy, trouble, jobs }) {
+function health({ enabled, healthy, backed_off, trouble, jobs }) {
   const [label, mood] = !enabled
     ? [jobs ? "Draining" : "Drained", "warn"]
-    : healthy ? ["Healthy", "good"] : ["Down", "bad"];
+    : !healthy ? ["Down", "bad"] : backed_off ? ["Backed off", "warn"] : ["Healthy", "good"];
   return [element("span", `badge ${mood}`, label), ...(trouble ? [element("small", "", trouble)] : [])];
 }
 
