@@ -14,6 +14,7 @@ from typing import Literal
 
 _PATIENCE_S = 20.0
 _LEAVING_SHARE = 0.02
+_RETRY_SHARE = 0.2  # of the POSTs
 _LENGTH = re.compile(rb"\r\ncontent-length: *(\d+)", re.IGNORECASE)
 
 Leaving = Literal["close", "reset", "mid-body"]
@@ -23,6 +24,7 @@ Leaving = Literal["close", "reset", "mid-body"]
 class Request:
     number: int
     post: bool
+    retry: bool  # a POST on the route that may run it twice
     size_s: float
     leaving: Leaving | None
     leaves_after_s: float
@@ -30,10 +32,14 @@ class Request:
     cause: str | None = None  # of an error, in the proxy's word
     answered_at: float = 0.0
 
+    @property
+    def repeatable(self) -> bool:
+        return self.retry or not self.post
+
     def encode(self) -> bytes:
-        body = b"x" * 200 if self.post else b""
+        body, route = b"x" * 200 if self.post else b"", "again" if self.retry else "job"
         lines = [
-            f"{'POST' if self.post else 'GET'} /job/{self.number}/{self.size_s:.6f} HTTP/1.1",
+            f"{'POST' if self.post else 'GET'} /{route}/{self.number}/{self.size_s:.6f} HTTP/1.1",
             "Host: chaos",
             f"X-Job-Size: {self.size_s:.6f}",
             *([f"Content-Length: {len(body)}"] if body else []),
@@ -49,7 +55,8 @@ def plan_requests(count: int, seed: int) -> list[Request]:
         ways: list[Leaving] = ["close", "reset", "mid-body"] if post else ["close", "reset"]
         leaving = draw.choice(ways) if draw.random() < _LEAVING_SHARE else None
         size_s = draw.weibullvariate(0.0006, 0.5)
-        requests.append(Request(number, post, size_s, leaving, draw.uniform(0, 0.01)))
+        retry = post and draw.random() < _RETRY_SHARE
+        requests.append(Request(number, post, retry, size_s, leaving, draw.uniform(0, 0.01)))
     return requests
 
 
@@ -88,7 +95,7 @@ class Clients:
             body = await reader.readexactly(int(length[1])) if length else b""
         request.status, request.answered_at = int(head[9:12]), time.monotonic()
         if request.status != 200:
-            request.cause = json.loads(body)["error"]
+            request.cause = json.loads(body)["error"] if body else "from a worker"
         elif body != b"%d" % request.number:
             self.strays += 1
         return b"\r\nconnection: close" not in head.lower()

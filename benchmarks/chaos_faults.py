@@ -3,6 +3,7 @@
 import json
 import random
 import signal
+import socket
 import sys
 import threading
 import time
@@ -29,6 +30,7 @@ class Outage:
     ended_at: float
     cause: str  # what the proxy may answer to the jobs that the worker held
     waiting: int  # in that worker's line, by the proxy's account
+    workers: int = 1
 
 
 class Faults:
@@ -38,7 +40,7 @@ class Faults:
         self._config = rig.folder / "cardlb.toml"
         self._ports = [rig.free_port() for _ in range(_WORKERS)]
         self._workers = {port: self._start_worker(port) for port in self._ports}
-        self._listed = self._ports
+        self._listed, self._cancel = self._ports, False
         self._write_config()
         rig.wait_ready()
         self.proxy = rig.cardlb([], "--config", str(self._config))
@@ -50,6 +52,12 @@ class Faults:
             "freezes past the time-out": self._hang,
             "good reloads": self._reload,
             "bad reloads": self._reload_badly,
+            "late joiners": self._join_late,
+            "spells of 429": self._refuse,
+            "spells of restarts": self._restart_often,
+            "deaths of all": self._kill_all,
+            "cancelled jobs": self._cancel_a_job,
+            "scalings to zero": self._scale_to_zero,
         }
         self._order = self._shuffled()
         self.counts: Counter[str] = Counter()
@@ -67,11 +75,17 @@ class Faults:
         files = self._rig.folder.glob("*.receipts")
         return Counter(int(line) for file in files for line in file.read_bytes().split())
 
+    def noted(self, event: str) -> list[int]:
+        """The requests that the workers wrote down as "early", "refused", "dropped" and so on."""
+        file = self._rig.folder / f"{event}.notes"
+        return [int(line) for line in file.read_bytes().split()] if file.exists() else []
+
     def _shuffled(self) -> Iterator[str]:
-        """Every kind comes in the first round. The long freeze stalls the run, so it is rarer later."""
+        """Every kind comes in the first round. Those that stall the run are rarer later."""
         kinds = list(self.kinds)
         yield from self._draw.sample(kinds, len(kinds))
-        kinds += 2 * [kind for kind in kinds if self.kinds[kind] != self._hang]
+        stalling = self._hang, self._kill_all, self._scale_to_zero
+        kinds += 2 * [kind for kind in kinds if self.kinds[kind] not in stalling]
         while True:
             yield from self._draw.sample(kinds, len(kinds))
 
@@ -103,8 +117,65 @@ class Faults:
         self._await_return()
         self.outages.append(Outage(began_at, time.monotonic(), "reply_timeout", 0))
 
+    def _kill_all(self) -> None:
+        began_at = time.monotonic()
+        for worker in self._workers.values():
+            worker.kill()
+        time.sleep(self._draw.uniform(0.05, 0.3))
+        self._workers = {port: self._start_worker(port) for port in self._ports}
+        self._rig.wait_ready()
+        self._await_return()
+        self.outages.append(Outage(began_at, time.monotonic(), "backend_closed", 0, len(self._listed)))
+
+    def _join_late(self) -> None:
+        self._rejoin(staying=self._ports[:-1])
+
+    def _scale_to_zero(self) -> None:
+        self._rejoin(staying=[])
+
+    def _rejoin(self, staying: list[int]) -> None:
+        """The others leave, and come back while they load."""
+        self._list(staying)
+        joining = [port for port in self._ports if port not in staying]
+        for port in joining:
+            self._expect("let a removed worker rest", partial(self._tell, port, "idle"))
+        time.sleep(0.15)  # the proxy forgets it at its next tick
+        for port in joining:
+            self._tell(port, "load", self._draw.uniform(0.1, 0.5))
+        self._list(self._ports)
+        self._await_return()
+
+    def _refuse(self) -> None:
+        self._tell(self._draw.choice(self._listed), "refuse", self._draw.uniform(0.2, 1.2))
+        time.sleep(1.2)
+
+    def _restart_often(self) -> None:
+        port = self._draw.choice(self._listed)
+        self._tell(port, "restart", 0.5)
+        time.sleep(0.5)
+        self._await_return()
+
+    def _cancel_a_job(self) -> None:
+        self._cancel = True
+        self._reload()
+        stalled, cancelled = len(self.noted("stalled")), len(self.noted("cancelled"))
+        with socket.create_connection(("127.0.0.1", self.proxy.port)) as client:
+            client.sendall(b"POST /stall/0/0 HTTP/1.1\r\nHost: chaos\r\nX-Job-Size: 0.001\r\n\r\n")
+            self._expect("send a job", lambda: len(self.noted("stalled")) > stalled)
+        self._expect("cancel a job", lambda: len(self.noted("cancelled")) > cancelled, _REPLY_TIMEOUT_S / 2)
+        self._cancel = False
+        self._reload()
+
+    def _tell(self, port: int, order: str, seconds: float = 0) -> bool:
+        with socket.create_connection(("127.0.0.1", port), timeout=10) as worker:
+            worker.sendall(f"POST /{order}/0/{seconds:.3f} HTTP/1.1\r\n\r\n".encode())
+            return worker.recv(1024).startswith(b"HTTP/1.1 200")
+
     def _reload(self) -> None:
-        self._listed = self._ports[:-1] if self._listed == self._ports else self._ports
+        self._list(self._ports[:-1] if self._listed == self._ports else self._ports)
+
+    def _list(self, ports: list[int]) -> None:
+        self._listed = ports
         self._write_config()
         self.proxy.process.send_signal(signal.SIGHUP)
         self._expect("apply a good config", self._config_holds)
@@ -125,8 +196,8 @@ class Faults:
     def _await_return(self) -> None:
         self._expect("take a worker back", lambda: all(b["healthy"] for b in self.proxy.state()["backends"]))
 
-    def _expect(self, deed: str, done: Callable[[], bool]) -> None:
-        deadline_s = time.monotonic() + 10
+    def _expect(self, deed: str, done: Callable[[], bool], within_s: float = 10) -> None:
+        deadline_s = time.monotonic() + within_s
         while not done():
             if time.monotonic() > deadline_s:
                 self.unheeded.append(deed)
@@ -139,7 +210,7 @@ class Faults:
 
     def _start_worker(self, port: int) -> psutil.Process:
         script = Path(__file__).resolve().with_name("chaos_worker.py")
-        command = [sys.executable, str(script), str(port), f"{port}.receipts"]
+        command = [sys.executable, str(script), str(port)]
         return psutil.Process(self._rig.start_server("worker", command, local_url(port)).process.pid)
 
     def _write_config(self) -> None:
@@ -150,4 +221,7 @@ class Faults:
             timeouts.reply = {_REPLY_TIMEOUT_S}
             health.interval = 0.25
             health.ejection = 0.5
+            cancel = {json.dumps(self._cancel)}
+            retries.statuses = [429]
+            routes = [{{ path = "/again/*", retry = true }}]
         """)
