@@ -128,29 +128,17 @@ class Backends:
             self.report_error(backend, str(status))
         else:
             backend.failures = backend.ejections = 0
-        if status == 503 and backend.trial_at < math.inf:  # the job agrees with the probes
-            backend.proven, backend.trial_at = False, self._next_trial_at()
-            self.set_loading(backend, not backend.healthy)
-        elif (
-            status < 500 and backend.trial_at < math.inf and (ticket.started_at or 0) >= backend.failing_since
-        ):
-            backend.proven = True
-            self.set_loading(backend, False)
-        if not (
-            status == 429 or (status >= 500 and status != 501) or status in self.settings.retries.statuses
-        ):
+        if backend.trial_at < math.inf:
+            self._check_probes_against(backend, status, ticket)
+        refused = status == 429 or status in self.settings.retries.statuses
+        changed = False
+        if not refused and (status < 500 or status == 501):
             changed = self._outliers.good(backend)
         elif ticket.pin is None:  # a pinned client is seen by no other backend, so nothing can be compared
             spare = backend.healthy and self._can_spare(lambda other: not other.usable)
             changed = self._outliers.bad(backend, ticket.client(), self.usable, spare, self._clock())
-        else:
-            changed = False
-        backend.watched = bool(
-            backend.failures
-            or backend.failing_since < math.inf
-            or backend.on_trial
-            or backend in self._outliers
-        )
+        in_doubt = backend.failures > 0 or backend.failing_since < math.inf
+        backend.watched = in_doubt or backend.on_trial or backend in self._outliers
         if changed:
             self._refresh()
 
@@ -215,6 +203,15 @@ class Backends:
             backend.usable = backend in slots
         most = max(slots.values(), default=0)
         self._changed([b.workers[slot] for slot in range(most) for b in slots if slot < slots[b]])
+
+    def _check_probes_against(self, backend: Backend, status: int, ticket: Ticket) -> None:
+        """They say 503. A job that began after them shows whether that is true."""
+        if status == 503:
+            backend.proven, backend.trial_at = False, self._next_trial_at()
+            self.set_loading(backend, not backend.healthy)
+        elif status < 500 and (ticket.started_at or 0) >= backend.failing_since:
+            backend.proven = True
+            self.set_loading(backend, False)
 
     def _next_trial_at(self) -> float:
         return self._clock() + max(self.settings.timeouts.no_backend, _TRIAL_SECONDS)

@@ -16,17 +16,8 @@ class Ticket(Job):
     """`start` is called when it is the job's turn. `kind` and `tag` are what its size was worked out from."""
 
     __slots__ = (
-        "features",
-        "key",
-        "kind",
-        "number",
-        "origin",
-        "predicted",
-        "repeated",
-        "request",
-        "start",
-        "tag",
-    )
+        "features", "key", "kind", "number", "origin", "predicted", "repeated", "request", "start", "tag",
+    )  # fmt: skip
 
     def __init__(
         self,

@@ -94,7 +94,7 @@ async def test_a_refusal_is_shown_and_text_stays_text(rig, page):
     await expect(page.locator("#outcome")).to_contain_text("use --queue proxy")
     await expect(page.locator("#policy")).to_have_value("card")
     for backend in rig.backends:
-        rig.proxy.pool.backends.mark(rig.seen(backend), MARKUP)
+        rig.proxy.pool.backends.probe_failed(rig.seen(backend), MARKUP, out=True, absent=False, unready=False)
     await expect(page.locator("#backends small")).to_have_text([MARKUP] * 2)
     await expect(page.locator("#warnings")).to_contain_text("No backend")
 
