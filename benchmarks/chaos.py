@@ -30,7 +30,8 @@ class Rest(NamedTuple):
     jobs: int
     work_s: float
     connections: int
-    descriptors: int
+    descriptors: int  # without the two pipes of each tuner process, which starts when it is first needed
+    tuners: int
     memory_mib: float
 
 
@@ -54,14 +55,15 @@ def read_at_rest(proxy: Cardlb) -> Rest:
     time.sleep(1.2)  # idle backend connections close after a second
     descriptors = []
     for _ in range(20):  # the least is a moment with no health probe under way
-        descriptors.append(proxy.process.num_fds())
+        descriptors.append(proxy.process.num_fds() - 2 * len(proxy.process.children()))
         time.sleep(0.01)
-    state = proxy.state()
+    state, tuners = proxy.state(), len(proxy.process.children())
     return Rest(
         max(state["outstanding"], sum(backend["jobs"] for backend in state["backends"])),
         sum(abs(backend["work"]) for backend in state["backends"]),
         state["connections"],
         min(descriptors),
+        tuners,
         proxy.memory_mib(),
     )
 
@@ -113,6 +115,7 @@ def audit(
         Check("Jobs in the ledger at rest", max(rest.jobs for rest in rests)),
         Check("Work in the ledger at rest, s", max(rest.work_s for rest in rests)),
         Check("Client connections at rest", max(rest.connections for rest in rests)),
+        Check("Tuner processes", max(rest.tuners for rest in rests), 2),
         Check("Descriptors gained in the second half", end.descriptors - half.descriptors),
         Check(
             "Memory gained in the second half, MiB",
