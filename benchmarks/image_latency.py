@@ -1,6 +1,6 @@
 """Response times of real image conversions behind cardlb and HAProxy, with no tags and no config.
 
-The workers need every core, so contenders run in turn, each at a rate set from the machine's speed just then.
+The workers need every core, so contenders run in turn, each at a rate set from the one before.
 """
 
 import contextlib
@@ -32,9 +32,9 @@ from cardlb_simulator.traces.recorded import Recorded, Request
 
 WORKERS = 2
 MEDIAN_WIDTH = 600  # pixels: jobs of about 40 ms on average, beside which a proxy's own costs are small
-RETIMED_EVERY = 6  # a sample of the jobs that takes a few seconds
 UNTIMED = 8  # a new worker loads Pillow's codecs during its first jobs
-LOAD_TOLERANCE = 0.1  # between a seed's turns; waits grow too steeply with load to compare beyond it
+LOAD_TOLERANCE = 0.035  # of a turn's real load; waits grow too steeply with load to compare beyond it
+TRIES = 3
 STAND_INS = {"haproxy-leastconn": "least-connections", "haproxy-queue": "fcfs"}  # the same rules, in cardlb
 
 
@@ -42,10 +42,13 @@ STAND_INS = {"haproxy-leastconn": "least-connections", "haproxy-queue": "fcfs"} 
 class Turn:
     contender: str
     heat: Heat
-    timed_mean_s: float  # of a job, as timed just before
     cpu_mean_s: float  # of a job, in the turn
     load: float  # the workers' CPU time, as a share of the time that arrivals took
     proxy_cores: float
+
+    @property
+    def miss(self) -> float:
+        return abs(self.load - self.heat.scenario.load)
 
 
 def installed_or_stand_in(contender: str) -> str:
@@ -106,14 +109,16 @@ def record_jobs(count: int, seed: int) -> tuple[tuple[Request, ...], Floats]:
         Request(b"POST", job.target.encode(), b"application/octet-stream", job.body) for job in jobs
     )
     with Rig() as rig:
-        return requests, time_jobs(start_workers(rig), requests)
+        workers = start_workers(rig)
+        before_s, times_s = cpu_s(*workers), time_jobs(workers, requests)
+        return requests, times_s * (cpu_s(*workers) - before_s) / times_s.sum()
 
 
 def run_turn(contender: str, scenario: Scenario, requests: tuple[Request, ...], times_s: Floats) -> Turn:
     with Rig() as rig:
         workers = start_workers(rig)
-        slowdown = time_jobs(workers, requests[::RETIMED_EVERY]).sum() / times_s[::RETIMED_EVERY].sum()
-        schedule = recorded_schedule(Recorded(requests, times_s * slowdown), scenario)
+        time_jobs(workers, requests[:UNTIMED])
+        schedule = recorded_schedule(Recorded(requests, times_s), scenario)
         proxy = rig.newest(start_contender(rig, contender, [worker.url for worker in workers]))
         rig.wait_ready()
         note(f"Seed {scenario.seed}, {schedule.span_s:.0f} s: {contender}")
@@ -125,7 +130,6 @@ def run_turn(contender: str, scenario: Scenario, requests: tuple[Request, ...], 
     return Turn(
         contender,
         Heat(scenario, cpu_share, {contender: summarize(schedule, samples)}, predicted={}),
-        timed_mean_s=float(schedule.sizes_s.mean()),
         cpu_mean_s=work_s / len(schedule),
         load=work_s / (WORKERS * schedule.span_s),
         proxy_cores=proxy_s / elapsed_s,
@@ -134,12 +138,11 @@ def run_turn(contender: str, scenario: Scenario, requests: tuple[Request, ...], 
 
 def print_turns(turns: Sequence[Turn]) -> None:
     print_table(
-        ["Turn", "seed", "job before, ms", "job's CPU, ms", "real load", "proxy's cores", "mean, ms"],
+        ["Turn", "seed", "job's CPU, ms", "real load", "proxy's cores", "mean, ms"],
         (
             [
                 turn.contender,
                 str(turn.heat.scenario.seed),
-                milliseconds(turn.timed_mean_s),
                 milliseconds(turn.cpu_mean_s),
                 f"{turn.load:.2f}",
                 f"{turn.proxy_cores:.2f}",
@@ -151,12 +154,11 @@ def print_turns(turns: Sequence[Turn]) -> None:
 
 
 def warn_of_uneven_loads(turns: Sequence[Turn]) -> None:
-    for seed in dict.fromkeys(turn.heat.scenario.seed for turn in turns):
-        loads = [turn.load for turn in turns if turn.heat.scenario.seed == seed]
-        if max(loads) - min(loads) > LOAD_TOLERANCE:
+    for turn in turns:
+        if turn.miss > LOAD_TOLERANCE:
             print(
-                f"Warning, seed {seed}: real loads ran from {min(loads):.2f} to {max(loads):.2f}, "
-                "so the turns do not compare: run it again with the machine idle"
+                f"Warning, {turn.contender}, seed {turn.heat.scenario.seed}: its real load was "
+                f"{turn.load:.2f}, so it does not compare: run it again with the machine idle"
             )
 
 
@@ -182,7 +184,11 @@ def main() -> list[str]:
         note(f"Mean {milliseconds(times_s.mean())} ms, scv {times_s.var() / times_s.mean() ** 2:.1f}")
         first = place % len(contenders)
         for contender in contenders[first:] + contenders[:first]:
-            turns.append(run_turn(contender, scenario, requests, times_s))
+            tries: list[Turn] = []
+            while len(tries) < TRIES and all(turn.miss > LOAD_TOLERANCE for turn in tries):
+                tries.append(run_turn(contender, scenario, requests, times_s))
+                times_s = times_s * (tries[-1].cpu_mean_s / times_s.mean()) ** 0.7  # a part of it is chance
+            turns.append(min(tries, key=lambda turn: turn.miss))
     print_report([turn.heat for turn in turns])
     print()
     print_turns(turns)
