@@ -23,7 +23,9 @@ def share(workers: int, scv: float, load: float, noise: float, count: int, seed:
     workload = Workload.poisson(f"weibull:scv={scv}", workers=workers, load=load)
     jobs, speeds = next(workload._batches(count, [seed], count)), [1.0] * workers
     tags = jobs.sizes * np.random.default_rng([seed, 1]).lognormal(0, noise, count)
-    ours = LearningLoop(POLICIES["card"], speeds).responses(jobs._replace(estimates=tags))
+    loop = LearningLoop(POLICIES["card"], speeds)
+    loop.review_spacing = 4  # as for a proxy whose tuner is short of CPU time
+    ours = loop.responses(jobs._replace(estimates=tags))
     return ours.mean() / Sample(jobs, Setting(speeds)).score(POLICIES["least-connections"], Thresholds())
 
 

@@ -157,8 +157,7 @@ class Dispatcher(Generic[J]):
         before, self._roster = self._roster, Roster(workers, self._roster.idle)
         self._use(self._policy, self._given)
         if any(worker not in before for worker in workers):
-            self._placed += len(workers)  # past the numbers of pinned jobs too, and by a whole round
-            self._lines.pool_grew(self._placed)
+            self._lines.pool_grew()
         if self._acting.holding:
             gone = [queue for pin, queue in self._pinned.items() if not self._roster.owned_by(pin)]
             homeless = [job for queue in gone for job in queue]
@@ -211,7 +210,7 @@ class Dispatcher(Generic[J]):
         return started
 
     def _fill_idle(self, now: float) -> Sequence[J]:
-        started = []
+        started: list[J] = []
         while self._roster.idle and (
             move := self._lines.most_urgent(self._roster.idle, now) or self._misplaced(now)
         ):
@@ -268,7 +267,7 @@ class Dispatcher(Generic[J]):
             held = self._held if job.pin is None else self._pinned.setdefault(job.pin, HeldQueue())
             held.add(job, policy.holding.priority(job.size) if policy.holding else 0.0)
             return ()
-        job.placed_as = Arrival(job.size, self._draw(), self._placed)
+        job.placed_as, job.epoch = Arrival(job.size, self._draw(), self._placed), self._lines.epoch
         self._placed += job.pin is None
         return self._assign(job, self._choose(job, now), now)
 

@@ -17,7 +17,7 @@ class Lines:
         self._heeds_lateness = False
         self._due_at = math.inf  # no job is stranded before this
         self._workers: dict[Worker, None] = {}  # one whose line has emptied stays until the next search
-        self._placed_before_growth = 0
+        self.epoch = 0
 
     def watch(self, worker: Worker) -> None:
         """Call this when its line grows, or moves up."""
@@ -27,8 +27,8 @@ class Lines:
     def reconsider(self, heeds_lateness: bool) -> None:
         self._heeds_lateness, self._due_at = heeds_lateness, -math.inf
 
-    def pool_grew(self, jobs_placed: int) -> None:
-        self._placed_before_growth, self._due_at = jobs_placed, -math.inf
+    def pool_grew(self) -> None:
+        self.epoch, self._due_at = self.epoch + 1, -math.inf
 
     def most_urgent(self, takers: list[Worker], now: float) -> tuple[Job, Worker] | None:
         """A stranded job, and the first of these workers that may run it."""
@@ -51,7 +51,7 @@ class Lines:
     def _stranded_at(self, worker: Worker) -> float:
         if worker.running is None:
             return math.inf
-        if next(iter(worker.line)).placed_as.number < self._placed_before_growth:
+        if next(iter(worker.line)).epoch < self.epoch:
             return -math.inf
         if not self._heeds_lateness:
             return math.inf

@@ -36,6 +36,8 @@ class LearningLoop:
         self._policy, self._speeds = policy, np.array(speeds)
         self._context = Context(policy.name, tuple(range(count)))
         self.learner = Learner()
+        self.review_spacing = 1.0  # the jobs must grow by this factor between reviews, which are the cost
+        self._reviewed_at = 0
         self.plan = self.learner.plan(self._context)
         fallback = policy.as_fallback(count)
         if fallback is None:
@@ -92,8 +94,10 @@ class LearningLoop:
             self._model.adjust(plan.thresholds or self._fallback, plan.overrun, believed)
             if isinstance(self._model, LineModel):
                 self._model.act_as_one_queue(plan.blind)
-        if (recent := self.learner.due_for_review()) and (choice := review(recent)):
-            self.learner.adopt(recent, choice)
+        if first >= self.review_spacing * self._reviewed_at and (recent := self.learner.due_for_review()):
+            self._reviewed_at = first
+            if choice := review(recent):
+                self.learner.adopt(recent, choice)
         return served
 
     def _train(self) -> None:
