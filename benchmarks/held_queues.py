@@ -51,7 +51,9 @@ def main() -> None:
         "mean | smaller half | largest 1% | p99.99 |\n|---|--:|--:|--:|--:|",
     )
     print(f"\nIn mean sizes, at n = 4, scv 10, load 0.85:\n\n| Policy | {headings}")
-    for result in simulate(standard, ["least-connections", "lwl", "card", "dice", "sjf", "reserve"], **RUN):
+    for result in simulate(
+        standard, ["least-connections", "lwl", "card", "dice", "sjf", "reserve", "balanced"], **RUN
+    ):
         print_row(f"`{result.policy}`", *times(result))
     print(f"\n| `max_wait` for `reserve` | {headings}")
     for max_wait in (math.inf, 300, 100, 30, 10):

@@ -46,12 +46,27 @@ def print_table_of(rows: Iterable[tuple[str, "Result"]]) -> None:
             figure(result.ci95) if result.ci95 >= 100 else f"{result.ci95:.2g}",
             figure(result.p50),
             figure(result.p99),
+            figure(result.percentile(99.9)),
             *means,
         ]
 
     print_table(
-        ["Seconds", "mean", "± 95%", "p50", "p99", "small half", "top 1%"], [cells(*row) for row in rows]
+        ["Seconds", "mean", "± 95%", "p50", "p99", "p99.9", "small half", "top 1%"],
+        [cells(*row) for row in rows],
     )
+
+
+def gains(result: "Result", baseline: "Result") -> str:
+    """The tail always stands beside the mean."""
+    changes = [_change(result.percentile(percent), baseline.percentile(percent)) for percent in (99, 99.9)]
+    return f"mean {_change(result.mean, baseline.mean)}, p99 {changes[0]}, p99.9 {changes[1]}"
+
+
+def _change(value: float, before: float) -> str:
+    percent = round(100 * (value / before - 1)) if before else 0
+    if not percent:
+        return "the same"
+    return f"{-percent}% lower" if percent < 0 else f"{percent:,}% higher (a loss)"
 
 
 def print_results(workload: "Workload", rows: Iterable[tuple[str, "Result"]]) -> None:

@@ -79,20 +79,9 @@ def print_text(outcome: Outcome) -> None:
         if results:
             print(f"{title}, against {found.baseline.policy}:")
         for result in results:
-            print(f"  {result.policy}: {gains(result, found.baseline)}")
+            print(f"  {result.policy}: {predictions.gains(result, found.baseline)}")
     if found.prediction:
         print(*_tell(found.prediction), sep="\n")
-
-
-def gains(result: "Result", baseline: "Result") -> str:
-    return f"mean {_change(result.mean, baseline.mean)}, p99 {_change(result.p99, baseline.p99)}"
-
-
-def _change(value: float, before: float) -> str:
-    percent = round(100 * (value / before - 1)) if before else 0
-    if not percent:
-        return "the same"
-    return f"{-percent}% lower" if percent < 0 else f"{percent:,}% higher (a loss)"
 
 
 def _tell(prediction: "Prediction") -> list[str]:

@@ -23,7 +23,7 @@ def simulate(
         list[str] | None,
         Option(
             help=f"Repeat for each of {', '.join(policy_names())}; or all. "
-            "[default: card and lwl; with --requests, least-connections, card and reserve]"
+            "[default: card and lwl; with --requests, least-connections, card, reserve and balanced]"
         ),
     ] = None,
     config: Annotated[
@@ -35,7 +35,9 @@ def simulate(
     """Predict response times with the twin, which runs the proxy's own policies."""
     if options.requests is not None:
         refused = {"config": config, "report": report, "pool": options.pool}
-        _simulate_requests(options, policy or ["least-connections", "card", "reserve"], refused, as_json)
+        _simulate_requests(
+            options, policy or ["least-connections", "card", "reserve", "balanced"], refused, as_json
+        )
         return
     if report:
         reporting.check_target(report, options.trace, config)

@@ -1,7 +1,7 @@
 """`cardlb tune`"""
 
 import shlex
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,8 +16,9 @@ from cardlb_cli.workload_options import Json, Report, WorkloadOptions, with_work
 
 if TYPE_CHECKING:
     from cardlb_simulator import Result, Workload
+    from cardlb_simulator.tuning import Tuning
 
-_CANDIDATES = ["fcfs", "card", "sjf", "reserve"]  # for --requests, beside least-connections
+_CANDIDATES = ["fcfs", "card", "sjf", "reserve", "balanced"]  # for --requests, beside least-connections
 
 
 @with_workload
@@ -74,14 +75,9 @@ def tune(
         else "fresh jobs"
     )
     summary = [f"Scored on {unseen}: {predictions.describe(scored_on)}.", f"Tuned for the {objective}."]
-    if not found.beats_lwl and policy != "lwl":
-        loser = "No policy beat" if policy == "all" else f"{policy} did not beat"
-        summary.append(f"{loser} lwl on the jobs kept for scoring, so the result acts as lwl.")
-        note(summary[-1])
-    elif policy == "all":
-        on_arrival = next(r for r in (tuned, *found.baselines) if not POLICIES[r.policy].holding)
-        summary.append(f"Recommended: {tuned.policy}. With --queue worker: {on_arrival.policy}.")
-        note(summary[-1])
+    for sentence in _verdict(found, policy, objective):
+        summary.append(sentence)
+        note(sentence)
     if out:
         config_writer.write_params(
             out, pool, tuned.policy, tuned.params, in_seconds=workload.in_seconds, max_wait=options.max_wait
@@ -97,6 +93,7 @@ def tune(
         predictions.warn(rows)
         more: dict[str, Any] = {"capacity": [_need_as_json(*need) for need in needs.items()]} if needs else {}
         more |= {"objective": objective, "beats_lwl": found.beats_lwl, "notes": notes}
+        more["least_connections"] = found.least_connections and found.least_connections.as_json()
         predictions.print_json(scored_on, found.baselines, tuned=tuned.as_json(), **more)
     else:
         print(summary[0])
@@ -114,6 +111,32 @@ def tune(
         reporting.write(report, "tune", options, [*summary, *notes], scored_on, rows, fixed)
 
 
+def _verdict(found: "Tuning", policy: str, objective: str) -> Iterator[str]:
+    results = [found.tuned, *found.baselines]
+    tuned, usual = found.tuned, found.least_connections
+    assert usual is not None
+    if not found.beats_lwl and policy != "lwl":
+        loser = "No policy beat" if policy == "all" else f"{policy} did not beat"
+        yield f"{loser} lwl on the jobs kept for scoring, so the result acts as lwl."
+    if tuned is not usual:
+        title = f"Recommended: {tuned.policy}. Against" if policy == "all" else "The result, against"
+        yield f"{title} {usual.policy}: {predictions.gains(tuned, usual)}."
+    if policy == "all":
+        yield from _passed_over(tuned, results, usual, objective)
+        on_arrival = next(result for result in results if not POLICIES[result.policy].holding)
+        yield f"With --queue worker: {on_arrival.policy} ({predictions.gains(on_arrival, usual)})."
+
+
+def _passed_over(
+    best: "Result", results: Iterable["Result"], usual: "Result", objective: str
+) -> Iterator[str]:
+    lowest = min(
+        (result for result in results if result.stable), key=lambda result: result.mean, default=best
+    )
+    if objective == "mean" and lowest.mean < best.mean:
+        yield f"{lowest.policy} has a lower mean, but costs the tail: {predictions.gains(lowest, usual)}."
+
+
 def _tune_requests(
     options: WorkloadOptions, policy: str | None, objective: str,
     out: Path | None, pool: str, refused: Mapping[str, object], as_json: bool,
@@ -126,7 +149,7 @@ def _tune_requests(
     outcome = recorded.run(options, names, refused, exact_tags=False)
     baseline = outcome.comparison.baseline
     results = {result.policy: result for result in (baseline, *outcome.comparison.results)}
-    best = min(results.values(), key=goal.of)
+    best = min(results.values(), key=goal.ranking(baseline if len(names) > 1 else None))
     wait = "" if options.max_wait is None else f" --max-wait {options.max_wait:g}"
     command = f"cardlb serve --policy {best.policy}{wait} --backend URL ..."
     if out:
@@ -142,12 +165,14 @@ def _tune_requests(
     verdict = (
         "Nothing beat it"
         if best is baseline
-        else f"Against {baseline.policy}: {recorded.gains(best, baseline)}"
+        else f"Against {baseline.policy}: {predictions.gains(best, baseline)}"
     )
     print(
         f"Best for the {objective}: {best.policy}, with a mean of {figure(best.mean)} s "
         f"and a p99 of {figure(best.p99)} s. {verdict}."
     )
+    for sentence in _passed_over(best, results.values(), baseline, objective):
+        print(sentence)
     print(f"Run it with: {command}")
 
 

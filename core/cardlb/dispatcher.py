@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar, cast
 
 from cardlb.held_queue import HeldQueue
 from cardlb.ledger import Job, Worker, is_rough
-from cardlb.policies import Policy, check_queue, get_policy
+from cardlb.policies import Holding, Policy, check_queue, get_policy
 from cardlb.roster import Roster
 from cardlb.rules import Arrival, LastWorker, Limits, always
 from cardlb.stranded import Lines, by_urgency
@@ -22,8 +22,8 @@ class Dispatcher(Generic[J]):
     """Chooses a worker for each job and charges it in one step.
 
     Every method that changes something returns the jobs that the caller must now send, each to its
-    `job.worker`. A policy that needs thresholds acts as `lwl` (or, if it holds jobs, as `sjf`) until it has
-    them. With `send_at_once` the workers queue for themselves, and the lines here only mirror theirs.
+    `job.worker`. A policy that needs thresholds acts as its fallback until it has them.
+    With `send_at_once` the workers queue for themselves, and the lines here only mirror theirs.
     Otherwise a job may leave its line for a free worker: see `cardlb.stranded`.
 
     A job with a `pin` waits only for the workers of that owner, and never keeps another job from the others.
@@ -53,6 +53,7 @@ class Dispatcher(Generic[J]):
         self._running = 0
         self._placed = 0
         self._blind = False
+        self._ordered_by: tuple[Holding | None, Limits] | None = None
         check_queue(get_policy(policy), send_at_once)
         self._use(get_policy(policy), thresholds)
 
@@ -89,6 +90,12 @@ class Dispatcher(Generic[J]):
 
     def count_held_for(self, owner: Any) -> int:
         return len(self._pinned.get(owner, ()))
+
+    def held_below(self, priority: int) -> J | None:
+        """The job to shed for one of this class: the newest of the lowest class, if that is lower."""
+        lasts = [queue.last() for queue in (self._held, *self._pinned.values()) if queue]
+        job = min(lasts, key=lambda job: (job.priority_class, -job.arrived_at), default=None)
+        return job if job is not None and job.priority_class < priority else None
 
     @property
     def idle(self) -> int:
@@ -201,7 +208,11 @@ class Dispatcher(Generic[J]):
                 if len(idle) == 1 < len(self.workers) and holding.may_start is not always:
                     next_free = min(w.work(now, self.overrun) for w in self.workers if w.running is not None)
                     last = LastWorker(job.size / worker.speed, next_free, len(held))
-                    if not holding.may_start(last, self._limits):
+                    # A worker is not kept free while a lower class waits behind this job.
+                    if (
+                        not holding.may_start(last, self._limits)
+                        and held.last().priority_class == job.priority_class
+                    ):
                         break
             self._withdraw(job)
             idle.remove(worker)
@@ -236,7 +247,7 @@ class Dispatcher(Generic[J]):
         if len(idle) > 1 or not self._held:
             return self._pinned[worker.owner], worker
 
-        def urgency(queue: HeldQueue[J]) -> tuple[float, float, float]:
+        def urgency(queue: HeldQueue[J]) -> tuple[float, tuple[int, float], float]:
             overdue_since = min(next(iter(queue)).arrived_at + self.max_wait, math.nextafter(now, math.inf))
             return overdue_since, queue.lowest(), queue.first().arrived_at
 
@@ -251,6 +262,14 @@ class Dispatcher(Generic[J]):
         fitted = self._fitted or Thresholds()
         self._limits = Limits(fitted.size_cuts, fitted.work_limits)
         self._lines.reconsider(heeds_lateness=self._acting.ranked)
+        if self._ordered_by != (self._acting.holding, self._limits):
+            self._ordered_by = self._acting.holding, self._limits
+            for queue in (self._held, *self._pinned.values()):
+                queue.reorder(self._key)
+
+    def _key(self, job: J) -> float:
+        holding = self._acting.holding
+        return holding.key(job.size, job.arrived_at, self._limits) if holding else 0.0
 
     def _enter(self, job: J, now: float) -> None:
         if job in self._jobs:
@@ -265,9 +284,9 @@ class Dispatcher(Generic[J]):
             job.pin = self.repin(job)
         if policy.holding or not roster.workers:
             held = self._held if job.pin is None else self._pinned.setdefault(job.pin, HeldQueue())
-            held.add(job, policy.holding.priority(job.size) if policy.holding else 0.0)
+            held.add(job, self._key(job))
             return ()
-        job.placed_as, job.epoch = Arrival(job.size, self._draw(), self._placed), self._lines.epoch
+        job.placed_as, job.pool_epoch = Arrival(job.size, self._draw(), self._placed), self._lines.epoch
         self._placed += job.pin is None
         return self._assign(job, self._choose(job, now), now)
 

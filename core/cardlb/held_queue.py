@@ -1,9 +1,9 @@
-"""The central queue of the held policies. Every operation is O(log n), amortised, removal included."""
+"""The central queue of the held policies. Adding, finding and removing a job are O(log n), amortised."""
 
 import heapq
 import itertools
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Generic, TypeVar
 
 from cardlb.ledger import Job
@@ -12,11 +12,12 @@ J = TypeVar("J", bound=Job)
 
 
 class HeldQueue(Generic[J]):
-    """Jobs by priority, the lowest first and ties by age; it also knows the oldest."""
+    """Jobs by class, then by the policy's key, then by age. It also knows the oldest and the last."""
 
     def __init__(self) -> None:
-        self._entries: OrderedDict[J, tuple[float, int, J]] = OrderedDict()
-        self._heap: list[tuple[float, int, J]] = []  # a removed job's entry stays until it surfaces
+        self._entries: OrderedDict[J, tuple[int, float, int, J]] = OrderedDict()
+        self._heap: list[tuple[int, float, int, J]] = []  # a removed job's entry stays until it surfaces
+        self._classes: dict[int, OrderedDict[J, None]] = {}  # none is empty
         self._tickets = itertools.count()
 
     def __len__(self) -> int:
@@ -26,26 +27,46 @@ class HeldQueue(Generic[J]):
         """From the oldest."""
         return iter(self._entries)
 
-    def add(self, job: J, priority: float) -> None:
-        entry = self._entries[job] = (priority, next(self._tickets), job)
+    def add(self, job: J, key: float) -> None:
+        entry = self._entries[job] = (-job.priority_class, key, next(self._tickets), job)
         heapq.heappush(self._heap, entry)
+        if job.priority_class not in self._classes:
+            self._classes[job.priority_class] = OrderedDict()
+        self._classes[job.priority_class][job] = None
 
     def remove(self, job: J) -> None:
-        if self._entries.pop(job) is self._heap[0]:
+        entry = self._entries.pop(job)
+        if entry is self._heap[0]:
             heapq.heappop(self._heap)
         if len(self._heap) > 2 * len(self._entries):
-            self._heap = list(self._entries.values())
-            heapq.heapify(self._heap)
+            self._rebuild()
+        fellows = self._classes[-entry[0]]
+        del fellows[job]
+        if not fellows:
+            del self._classes[-entry[0]]
+
+    def reorder(self, key: Callable[[J], float]) -> None:
+        for job, (rank, _, ticket, _) in list(self._entries.items()):
+            self._entries[job] = (rank, key(job), ticket, job)
+        self._rebuild()
 
     def first(self) -> J:
-        return self._top()[2]
+        return self._top()[3]
 
-    def lowest(self) -> float:
-        """The priority of the first."""
-        return self._top()[0]
+    def lowest(self) -> tuple[int, float]:
+        """What puts the first before the others."""
+        return self._top()[:2]
 
-    def _top(self) -> tuple[float, int, J]:
+    def last(self) -> J:
+        """The newest job of the lowest class."""
+        return next(reversed(self._classes[min(self._classes)]))
+
+    def _rebuild(self) -> None:
+        self._heap = list(self._entries.values())
+        heapq.heapify(self._heap)
+
+    def _top(self) -> tuple[int, float, int, J]:
         heap = self._heap
-        while self._entries.get(heap[0][2]) is not heap[0]:
+        while self._entries.get(heap[0][3]) is not heap[0]:
             heapq.heappop(heap)
         return heap[0]

@@ -41,7 +41,16 @@ def urgency(waited: float, size: float) -> float:
 class Job:
     """One request's entry in the ledger. Callers may subclass it to carry their own data."""
 
-    __slots__ = ("arrived_at", "epoch", "pin", "placed_as", "size", "started_at", "worker")
+    __slots__ = (
+        "arrived_at",
+        "pin",
+        "placed_as",
+        "pool_epoch",
+        "priority_class",
+        "size",
+        "started_at",
+        "worker",
+    )
 
     def __init__(self, size: float) -> None:
         self.size = size  # expected seconds on a worker of speed 1
@@ -49,8 +58,9 @@ class Job:
         self.started_at: float | None = None
         self.worker: Worker | None = None
         self.pin: Any = None  # if set before it is submitted, only the workers of this owner may run it
+        self.priority_class = 0  # set before it is submitted: held policies start the highest first
         self.placed_as = _UNPLACED  # what the policy was shown of it
-        self.epoch = 0  # how often the pool had grown by then
+        self.pool_epoch = 0  # how often the pool had grown by then
 
 
 class Worker:

@@ -17,7 +17,7 @@ from cardlb.thresholds import Thresholds, stretch
 class Holding(NamedTuple):
     """How a held policy runs its one queue."""
 
-    priority: Callable[[float], float]  # of a size; the lowest starts first
+    key: Callable[[float, float, rules.Limits], float]  # of a size and an arrival; the lowest starts first
     may_start: Callable[[rules.LastWorker, rules.Limits], bool] = rules.always
 
 
@@ -32,6 +32,7 @@ class Policy:
     recipe: Callable[[recipes.Traffic], Thresholds] = recipes.no_thresholds
     # How many size cuts and work limits the rule reads on n workers.
     lengths: Callable[[int], tuple[int, int]] = lambda workers: (0, 0)
+    guards_tail: bool = False  # it is tuned to keep p99 and p99.9 within those of least-connections
 
     @property
     def has_thresholds(self) -> bool:
@@ -40,7 +41,9 @@ class Policy:
     @property
     def fallback(self) -> "Policy":
         """What this policy acts as without thresholds, and what its thresholds must beat."""
-        return POLICIES["sjf" if self.holding else "lwl"] if self.has_thresholds else self
+        if not self.has_thresholds:
+            return self
+        return POLICIES["fcfs" if self.guards_tail else "sjf" if self.holding else "lwl"]
 
     @property
     def tuned_online(self) -> bool:
@@ -72,6 +75,8 @@ class Policy:
         """Thresholds that make this policy act as its fallback, if there are any."""
         if not (self.ranked or self.holding):
             return None
+        if self.guards_tail:
+            return Thresholds([0, 0], [math.inf, math.inf, 0, 0])
         return Thresholds(*([math.inf] * count for count in self.lengths(workers)))
 
 
@@ -143,6 +148,14 @@ POLICIES = {
             holding=Holding(rules.smallest_first, rules.unless_it_blocks),
             recipe=recipes.reserve,
             lengths=lambda workers: (0, 2),
+        ),
+        Policy(
+            "balanced",
+            "as reserve, but waiting counts in a job's favour, which guards the tail",
+            holding=Holding(rules.with_head_start, rules.unless_it_blocks),
+            recipe=recipes.balanced,
+            lengths=lambda workers: (2, 4),
+            guards_tail=True,
         ),
     )
 }

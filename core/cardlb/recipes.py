@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from cardlb import theory
-from cardlb.distributions import SizeDistribution
+from cardlb.distributions import ATOM_WIDTH, SizeDistribution
 from cardlb.thresholds import Thresholds
 
 # The paper gives these, in mean sizes, for scv 1, 10 and 100.
 _GAMMA = (0.3, 0.6, 2.5)
 _ETA = (1.8, 5.2, 20.0)
+_LARGEST_SHARE = 0.0005  # of the jobs: too few to decide the 99.9th percentile
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,31 @@ def reserve(traffic: Traffic) -> Thresholds:
     gap = traffic.sizes.mean / (max(traffic.load, 1e-9) * sum(traffic.speeds))
     scarcity = 1.5 / math.sqrt(traffic.slack * max(traffic.workers - 1, 1))
     return Thresholds(work_limits=[2 * gap, max(scarcity, 1) * gap])
+
+
+def balanced(traffic: Traffic) -> Thresholds:
+    """`reserve`'s weights, and the terms of `rules.with_head_start` in mean waits of one FCFS queue.
+
+    The wider that sizes spread, the worse least-connections' tail is, and the more overtaking fits within
+    it. The largest jobs are put back only where their load is a good part of the spare capacity. The
+    constants come from a grid search over Weibull sizes, exact and noisy.
+    """
+    sizes, slack = traffic.sizes, max(traffic.slack, 0.05)
+    wait = sizes.mean * (1 + sizes.scv) / (2 * sum(traffic.speeds) * slack)
+    patience = wait * (2.5 + 0.35 * min(sizes.scv, 100))
+    large = sizes.cut(0.5)
+    largest = max(_size_above(_LARGEST_SHARE, sizes), large)
+    setback = 30 * patience * min((1 - sizes.share_below(largest)) / slack, 1) ** 2
+    return Thresholds([large, largest], [*reserve(traffic).work_limits, patience, setback])
+
+
+def _size_above(share: float, sizes: SizeDistribution) -> float:
+    """The least size that at most this share of the jobs reach."""
+    low, high = 0.0, sizes.mean / share  # by Markov's inequality
+    for _ in range(50):
+        middle = (low + high) / 2
+        low, high = (middle, high) if sizes.moment_below(0, middle) < 1 - share else (low, middle)
+    return high * (1 + 2 * ATOM_WIDTH)  # jobs of one size are on one side
 
 
 def _bands(traffic: Traffic, speeds: Sequence[float]) -> Thresholds:

@@ -147,12 +147,23 @@ class LastWorker(NamedTuple):
     waiting: int  # jobs in the queue, this one included
 
 
-def oldest_first(size: float) -> float:
+def oldest_first(size: float, arrived_at: float, limits: Limits) -> float:
     return 0.0  # ties go by age
 
 
-def smallest_first(size: float) -> float:
+def smallest_first(size: float, arrived_at: float, limits: Limits) -> float:
     return size
+
+
+def with_head_start(size: float, arrived_at: float, limits: Limits) -> float:
+    """In order of arrival, but a job counts as having come k·ln(1 + m/size) seconds earlier.
+
+    So it is overtaken only for a bounded time, and jobs well above m hardly overtake each other. One above
+    the second cut counts as having come D seconds later: a few such jobs are enough to cause a backlog.
+    """
+    large, patience = min(limits.size_cuts[0], 1e100), min(limits.work_limits[2], 1e100)
+    head_start = patience * math.log1p(large / (size + 1e-6 * large + 1e-300))
+    return arrived_at - head_start + (limits.work_limits[3] if size > limits.size_cuts[1] else 0.0)
 
 
 def always(last: LastWorker, limits: Limits) -> bool:

@@ -51,7 +51,7 @@ class Lines:
     def _stranded_at(self, worker: Worker) -> float:
         if worker.running is None:
             return math.inf
-        if next(iter(worker.line)).epoch < self.epoch:
+        if next(iter(worker.line)).pool_epoch < self.epoch:
             return -math.inf
         if not self._heeds_lateness:
             return math.inf

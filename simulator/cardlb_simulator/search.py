@@ -1,13 +1,13 @@
 """Finds good thresholds for one fixed sample of jobs. It knows nothing of where the sample came from."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cardlb import Thresholds
 from cardlb.distributions import Floats
-from cardlb.policies import Policy
+from cardlb.policies import POLICIES, Policy
 from cardlb.recipes import Traffic
 from cardlb.shape import Shape
 from cardlb_simulator.twin.batches import Jobs
@@ -18,6 +18,8 @@ Mapper = Callable[[Callable[[Floats], float], Sequence[Floats]], Iterable[float]
 _BATCH = 1 << 15
 _FAR = 14.0  # a share or a limit e^14 from the usual acts as none or all
 _MOST_KNOTS = 10
+TAIL = (99, 99.9)
+_TAIL_PENALTY = 20  # a tail 1% over its limit outweighs a mean that is lower by a sixth
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,14 @@ class Sample:
     jobs: Jobs
     setting: Setting
     percentile: float | None = None
+    tail_limits: Floats | None = None
+
+    def for_policy(self, policy: Policy) -> "Sample":
+        """With the limits on the tail that this policy must keep to, if any."""
+        if not policy.guards_tail:
+            return self
+        usual = self.responses(POLICIES["least-connections"], Thresholds())
+        return replace(self, tail_limits=np.percentile(usual, TAIL))
 
     def responses(self, policy: Policy, thresholds: Thresholds) -> Floats:
         """In order of arrival."""
@@ -40,10 +50,18 @@ class Sample:
 
     def score(self, policy: Policy, thresholds: Thresholds) -> float:
         responses = self.responses(policy, thresholds)
-        if self.percentile is None:
-            return float(responses.mean())
-        # A percentile cannot see a few jobs starve without end, so the mean has a small say too.
-        return 0.01 * float(responses.mean()) + float(np.percentile(responses, self.percentile))
+        score = float(responses.mean())
+        if self.percentile is not None:
+            # A percentile cannot see a few jobs starve without end, so the mean has a small say too.
+            score = 0.01 * score + float(np.percentile(responses, self.percentile))
+        if self.tail_limits is None:
+            return score
+        return score * tail_penalty(np.percentile(responses, TAIL), self.tail_limits)
+
+
+def tail_penalty(tail: Floats, limits: Floats) -> float:
+    """A factor on a score: 1 within the limits."""
+    return 1 + _TAIL_PENALTY * float(np.maximum(tail / (limits + 1e-300) - 1, 0).sum())
 
 
 def search(
@@ -61,7 +79,7 @@ def search(
     """
     recipe = Shape.of(policy.recipe(traffic), traffic.sizes)
     cuts, limits = map(len, recipe)
-    spent = 0
+    sample, spent = sample.for_policy(policy), 0
 
     def score(point: Floats) -> float:
         return sample.score(policy, _shape(point, cuts).thresholds(traffic.sizes))

@@ -1,17 +1,19 @@
 """Tunes a policy on one sample, and scores it on another beside its recipe and `lwl`."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from cardlb import InputError, Thresholds
 from cardlb.policies import POLICIES, Policy, get_policy
 from cardlb_simulator.results import Result
-from cardlb_simulator.search import Sample, search
+from cardlb_simulator.search import TAIL, Sample, search
 from cardlb_simulator.simulation import Progress, all_cores, check_seed, run_entries, run_length
 from cardlb_simulator.workload import Workload
 
 FITTED_SHARE = 0.6  # of a trace; the rest is for scoring
 _MOST_FITTED_JOBS = 3_000_000
+_TAIL_NOISE = (1.05, 1.15)  # how far a p99 and a p99.9 may pass another's by chance
 _EFFORT = 500_000_000  # simulated jobs on a small pool, about 10 s on two cores
 
 
@@ -34,6 +36,18 @@ class Objective:
     def of(self, result: Result) -> float:
         return result.mean if self.percentile is None else result.percentile(self.percentile)
 
+    def ranking(self, usual: Result | None) -> Callable[[Result], tuple[bool, bool, float]]:
+        """A key by which the best is lowest. No mean makes up for a worse tail than `usual` has."""
+
+        def key(result: Result) -> tuple[bool, bool, float]:
+            costs_tail = False
+            if usual and self.percentile is None:
+                bounds = zip(TAIL, _TAIL_NOISE, strict=True)
+                costs_tail = any(result.percentile(p) > most * usual.percentile(p) for p, most in bounds)
+            return not result.stable, costs_tail, self.of(result)
+
+        return key
+
 
 @dataclass(frozen=True)
 class Tuning:
@@ -43,6 +57,7 @@ class Tuning:
     baselines: list[Result]
     beats_lwl: bool
     scored_on: Workload
+    least_connections: Result | None = None  # on the same jobs; `tune` always gives it
 
 
 def tune(
@@ -57,10 +72,11 @@ def tune(
 ) -> Tuning:
     """`jobs` and `trials` are for the scoring, as in `simulate`.
 
-    The policy "all" tunes each policy briefly, and gives the best with the others as baselines.
+    The policy "all" tunes each policy briefly, and gives the best with the others as baselines. For the mean,
+    that is the best of those whose tail is no worse than that of `least-connections`.
     """
     policies = list(POLICIES.values()) if policy == "all" else [get_policy(policy)]
-    goal, lwl = Objective(objective), POLICIES["lwl"]
+    goal, lwl, usual = Objective(objective), POLICIES["lwl"], POLICIES["least-connections"]
     if workload.load >= 1 and not workload.replayed_jobs:
         raise InputError(f"no policy is stable at load {workload.load:g}: give a --load below 1")
     run_length(workload, jobs, trials)
@@ -77,21 +93,20 @@ def tune(
         entries += [(chosen, chosen.recipe(seen._traffic))] if chosen.has_thresholds else []
         entries += [(chosen.fallback, None)] if chosen.fallback not in (chosen, lwl) else []
         entries += [(lwl, None)] if chosen is not lwl else []
+    listed = len(entries)
+    entries += [] if usual in policies else [(usual, None)]
     results = run_entries(unseen, entries, jobs, trials, seed, part_of(progress, 0.8, 1))
-
-    def rank(result: Result) -> tuple[bool, float]:
-        return not result.stable, goal.of(result)
-
-    tuned, *baselines = sorted(results, key=rank) if policy == "all" else results
+    plain = {result.policy: result for result in results}
+    rank = goal.ranking(plain[usual.name] if any(each.guards_tail for each in policies) else None)
+    tuned, *baselines = sorted(results, key=rank) if policy == "all" else results[:listed]
     if policy != "all" and policies[0].has_thresholds:
         tuned = min(tuned, baselines[0], key=rank)  # the recipe, should the search have done worse
-    plain = {result.policy: result for result in results}
     chosen = POLICIES[tuned.policy]
     for rival in (chosen.fallback, lwl):
         if rival is not chosen and rank(plain[rival.name]) <= rank(tuned):
             same = chosen.as_fallback(workload.workers) if rival is chosen.fallback else None
             tuned = replace(plain[rival.name], policy=chosen.name, params=same) if same else plain[rival.name]
-    return Tuning(tuned, baselines, rank(tuned) < rank(plain["lwl"]), unseen)
+    return Tuning(tuned, baselines, rank(tuned) < rank(plain["lwl"]), unseen, plain[usual.name])
 
 
 def fit(

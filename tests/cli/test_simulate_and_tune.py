@@ -1,4 +1,5 @@
 import json
+import re
 
 import pytest
 
@@ -23,6 +24,8 @@ def test_a_tuned_file_runs_unchanged_and_keeps_its_other_settings(cardlb, tmp_pa
     tuned = json.loads(cardlb("tune", *WORKLOAD, "--policy", "dice", "--out", path, "--json")[1])["tuned"]
     assert json.loads(cardlb("simulate", *WORKLOAD, "--config", path, "--json")[1])["results"][0] == tuned
     proxy = Proxy(load_config(path))
+    for backend in proxy.pool.backends:
+        proxy.pool.backends.probe_passed(backend, back=True)
     assert (proxy.pool.dispatcher.thresholds.as_json(), proxy.connection_limit) == (tuned["params"], 9)
     assert path.read_text().startswith("# mine\n")
 
@@ -75,7 +78,7 @@ def test_a_mistake_exits_with_2_and_one_message(cardlb, words, cause):
 def test_all_recommends_and_marks_where_the_bound_does_not_apply(cardlb):
     _, out, error = cardlb("tune", *WORKLOAD, "--policy", "all")
     assert "Recommended: reserve" in error
-    assert "does not apply to policies that hold jobs: reserve, sjf, fcfs" in out
+    assert "does not apply to policies that hold jobs: reserve, balanced, sjf, fcfs" in out
 
 
 @pytest.mark.parametrize(("header", "unit"), [("tokens", "tags"), ("duration_ms", "seconds")])
@@ -85,3 +88,12 @@ def test_thresholds_from_a_trace_keep_its_unit(cardlb, tmp_path, header, unit):
         "tune", "--workers=2", "--jobs=9000", "--trace", tmp_path / "t.csv", "--out", tmp_path / "out.toml"
     )
     assert load_config(tmp_path / "out.toml").params["card"].unit == unit
+
+
+@pytest.mark.parametrize("policy", ["all", "sjf"])
+def test_tune_says_what_its_result_does_to_the_tail(cardlb, policy):
+    workload = ["--workers=2", "--load=0.9", "--sizes=weibull:scv=0.5", "--jobs=30000"]
+    _, out, error = cardlb("tune", *workload, "--policy", policy)
+    assert "p99.9" in out
+    assert re.search(r"mean \d+% lower, p99 \d+% higher \(a loss\), p99.9 \d+% higher", error)
+    assert ("but costs the tail" in error) == (policy == "all")

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from cardlb import Thresholds
+from cardlb import Empirical, Thresholds
 from cardlb.learning.learner import Choice, Recent
 from cardlb.policies import POLICIES
 from cardlb_simulator import Workload
@@ -85,3 +85,43 @@ def test_what_if_covers_every_policy_and_the_neighbouring_pools():
     assert set(means) == {*((name, 4) for name in POLICIES), ("card", 3), ("card", 5)}
     assert means["card", 4] == means["lwl", 4] > means["sjf", 4]
     assert means["card", 3] > means["card", 4] > means["card", 5]
+
+
+def test_with_useless_tags_the_twin_runs_one_queue_as_the_proxy_does():
+    jobs = draw("weibull:scv=10", count=5000)
+    tags = np.random.default_rng(1).permutation(jobs.sizes)
+    one_queue = Sample(jobs, Setting(EQUAL)).responses(POLICIES["fcfs"], Thresholds())
+    loop = LearningLoop(POLICIES["card"], EQUAL)
+    responses = loop.responses(jobs._replace(estimates=tags))
+    assert loop.plan.blind
+    assert responses[2000:] == pytest.approx(one_queue[2000:])
+
+    def means(**changes):
+        rows = what_if(replace(loop.plan.recent, **changes), np.inf)["results"]
+        return {row["policy"]: row["mean"] for row in rows if row["workers"] == 4}
+
+    held, sent = means(), means(send_at_once=True)
+    assert held["card"] == held["dice"] == held["fcfs"] < sent["card"] == sent["lwl"]
+
+
+@pytest.mark.parametrize(("scv", "noise"), [(1, 1.5), (0.25, 2)])
+def test_weak_tags_do_not_make_card_lose(scv, noise):
+    jobs = draw(f"weibull:scv={scv}", count=1500)
+    tags = jobs.sizes * np.random.default_rng(1).lognormal(0, noise, 1500)
+    assert share_of("least-connections", "card", jobs, tags)[0] < 0.98
+
+
+def test_the_tuner_lowers_the_mean_of_balanced_only_as_far_as_the_tail_allows():
+    jobs = draw("weibull:scv=0.5", 0.9, count=30_000)
+    choice = review(replace(recent(jobs, "fallback"), policy="balanced"))
+    fresh = Sample(draw("weibull:scv=0.5", 0.9, count=400_000), Setting(EQUAL))
+
+    def times(name, thresholds):
+        responses = fresh.responses(POLICIES[name], thresholds)
+        return np.array([responses.mean(), *np.percentile(responses, [99, 99.9])])
+
+    usual = times("least-connections", Thresholds())
+    assert (
+        times("balanced", choice.shape.thresholds(Empirical(jobs.sizes))) < usual * [0.85, 1.05, 1.15]
+    ).all()
+    assert times("sjf", Thresholds())[2] > 2 * usual[2]

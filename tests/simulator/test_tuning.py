@@ -77,3 +77,10 @@ def test_reserve_is_scored_beside_sjf_too():
     found = tune(Workload.poisson("exponential", workers=2, load=0.5), "reserve", jobs=100_000)
     assert [result.policy for result in found.baselines] == ["reserve", "sjf", "lwl"]
     assert found.tuned.mean <= found.baselines[1].mean
+
+
+def test_all_passes_over_a_lower_mean_that_costs_the_tail():
+    found = tune(Workload.poisson("weibull:scv=0.5", workers=2, load=0.9), "all", jobs=100_000)
+    others = {result.policy: result for result in found.baselines}
+    assert found.tuned.policy == "balanced"
+    assert others["reserve"].mean < found.tuned.mean < 0.85 * others["least-connections"].mean

@@ -262,3 +262,20 @@ def test_noise_hides_sizes_from_policies_and_the_ledger():
 def test_speeds_shorten_jobs():
     workload = Workload.poisson("exponential", workers=1, load=0.8).at_speeds([2])
     assert_within_interval(simulate(workload, ["lwl"], jobs=200_000)[0], 0.5 / (1 - 0.4))
+
+
+def test_useless_tags_make_card_one_queue_unless_it_is_given_thresholds():
+    workload = replace(Workload.poisson("weibull:scv=3", workers=3, load=0.8), noise=10)
+    card, fcfs = simulate(workload, ["card", "fcfs"], jobs=9000)
+    (pinned,) = simulate(workload, ["card"], params={"card": Thresholds([0] * 3, [0] * 2)}, jobs=9000)
+    assert (card.policy, card.mean) == ("card", fcfs.mean)
+    assert pinned.mean > card.mean
+
+
+@pytest.mark.parametrize(("scv", "most_mean"), [(0.5, 0.85), (10, 0.25)])
+def test_balanced_lowers_the_mean_and_keeps_the_tail_with_no_parameters(scv, most_mean):
+    workload = Workload.poisson(f"weibull:scv={scv}", workers=4, load=0.9)
+    ours, usual = simulate(workload, ["balanced", "least-connections"], jobs=300_000, trials=4)
+    assert ours.mean < most_mean * usual.mean
+    assert ours.p99 < usual.p99
+    assert ours.percentile(99.9) < usual.percentile(99.9)

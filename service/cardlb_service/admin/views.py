@@ -91,6 +91,7 @@ class Prediction(BaseModel):
     mean: float
     p50: float
     p99: float
+    p999: float = Field(description="The 99.9th percentile")
 
 
 class WhatIfView(BaseModel):

@@ -58,7 +58,7 @@ def review(recent: Recent) -> Choice | None:
 
     def scores(jobs: Jobs, *choices: Choice) -> list[float]:
         judge, found = (
-            Sample(jobs, whole.setting),
+            Sample(jobs, whole.setting).for_policy(policy),
             [choice.thresholds(policy.name, traffic) for choice in choices],
         )
         return [judge.score(policy if each else policy.fallback, each or Thresholds()) for each in found]

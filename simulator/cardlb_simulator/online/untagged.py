@@ -51,7 +51,7 @@ def read_all(requests: Sequence[Request]) -> Readings:
 
 def ignores_sizes(policy: Policy) -> bool:
     if policy.holding:
-        return policy.holding.priority is rules.oldest_first
+        return policy.holding.key is rules.oldest_first
     return policy.counts_jobs or policy.rule in (rules.round_robin, rules.uniform_random)
 
 

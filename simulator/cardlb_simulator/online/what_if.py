@@ -39,7 +39,7 @@ def what_if(recent: Recent, max_wait: float) -> dict[str, Any]:
                 given.append(policy.fit(recent.thresholds, len(speeds)))
         runs = [sample.responses(policy if each else unaided(policy), each or Thresholds()) for each in given]
         responses = min(runs, key=np.sum)
-        p50, p99 = np.percentile(responses, [50, 99]).tolist()
+        p50, p99, p999 = np.percentile(responses, [50, 99, 99.9]).tolist()
         mean = float(responses.mean())
         return {
             "policy": policy.name,
@@ -48,6 +48,7 @@ def what_if(recent: Recent, max_wait: float) -> dict[str, Any]:
             "mean": mean,
             "p50": p50,
             "p99": p99,
+            "p999": p999,
         }
 
     speeds = recent.speeds

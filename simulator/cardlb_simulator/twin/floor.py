@@ -18,7 +18,7 @@ Records = NDArray[Any]
 
 NOBODY = -1
 _JOB = np.dtype(
-    [(name, "f8") for name in ("arrived_at", "size", "estimate", "draw", "priority")]
+    [(name, "f8") for name in ("arrived_at", "size", "estimate", "draw", "key")]
     + [(name, "i8") for name in ("number", "next", "previous", "in_heap")]
 )
 _WORKER = np.dtype(

@@ -24,9 +24,9 @@ class HeldModel(EventModel):
         overrun: float,
         max_wait: float,
     ) -> None:
-        super().__init__(thresholds, speeds, overrun)
-        self._kernel, self._max_wait = _compile(holding), max_wait
+        self._holding, self._kernel, self._max_wait = holding, _compile(holding), max_wait
         self._heap = np.zeros(0, np.int64)
+        super().__init__(thresholds, speeds, overrun)
 
     def adjust(self, thresholds: Thresholds, overrun: float, believed_speeds: Sequence[float]) -> None:
         super().adjust(thresholds, overrun, believed_speeds)
@@ -34,6 +34,14 @@ class HeldModel(EventModel):
         by_rank = np.lexsort((workers["idle_key"], -workers["speed"], workers["running"] != NOBODY))
         self._idle = np.resize(by_rank, 1 << len(workers).bit_length())
         self._floor.totals["first_idle"] = 0
+        self._reorder()
+
+    def _reorder(self) -> None:
+        jobs, held = self._floor.jobs, self._heap[: self._floor.totals[0]["held"]]
+        pairs = zip(jobs["estimate"][held].tolist(), jobs["arrived_at"][held].tolist(), strict=True)
+        jobs["key"][held] = [self._holding.key(size, arrived_at, self._limits) for size, arrived_at in pairs]
+        held[:] = held[np.lexsort((jobs["number"][held], jobs["key"][held]))]
+        jobs["in_heap"][held] = np.arange(len(held))
 
     def _grow(self, capacity: int) -> None:
         super()._grow(capacity)
@@ -48,7 +56,7 @@ class HeldModel(EventModel):
 @inlined
 def _precedes(floor: Floor, one: int, other: int) -> bool:
     a, b = floor.jobs[one], floor.jobs[other]
-    return bool(a.priority < b.priority or (a.priority == b.priority and a.number < b.number))
+    return bool(a.key < b.key or (a.key == b.key and a.number < b.number))
 
 
 @inlined
@@ -120,7 +128,7 @@ def _next_free(floor: Floor) -> float:
 
 @functools.cache
 def _compile(holding: Holding) -> Callable[..., None]:
-    priority, may_start = holding
+    key, may_start = holding
     selective = may_start is not always
 
     def held(
@@ -145,7 +153,7 @@ def _compile(holding: Holding) -> Callable[..., None]:
             elif index < len(jobs.gaps):
                 totals.now = arrival
                 place = admit(floor, jobs, index)
-                floor.jobs[place].priority = priority(jobs.estimates[index])
+                floor.jobs[place].key = key(jobs.estimates[index], arrival, limits)
                 _hold(floor, heap, place)
                 index += 1
                 arrival = arrival + jobs.gaps[index] if index < len(jobs.gaps) else until
@@ -165,4 +173,4 @@ def _compile(holding: Holding) -> Callable[..., None]:
                 start(floor, worker, place)
                 totals.first_idle += 1
 
-    return kernel(held, f"{priority.__name__}_{may_start.__name__}")
+    return kernel(held, f"{key.__name__}_{may_start.__name__}")

@@ -26,7 +26,7 @@ function draw({ time, jobs, results }) {
     return element(
       "tr", row === present ? "present" : "", element("td", "text", row.load >= 1 ? `${name} (overloaded)` : name),
       cell(duration(row.mean)), barCell(Math.min(row.mean / longest, 1)),
-      element("td", "minor", duration(row.p50)), cell(duration(row.p99)),
+      element("td", "minor", duration(row.p50)), cell(duration(row.p99)), cell(duration(row.p999)),
     );
   }));
 }
