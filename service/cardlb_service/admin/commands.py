@@ -8,7 +8,7 @@ from typing import Any
 from cardlb import InputError
 from cardlb.policies import check_queue, get_policy
 from cardlb_service.admin.request_log import RequestLog, open_log
-from cardlb_service.config.checks import check_servable, in_two_pools
+from cardlb_service.config.checks import check_priorities, check_servable, in_two_pools
 from cardlb_service.config.routes import DEFAULT_POOL
 from cardlb_service.config.settings import BackendSpec, Config, Params
 from cardlb_service.forwarding.proxy import Proxy
@@ -45,6 +45,7 @@ class Commands:
         """Pin `params`, or with None leave the thresholds to be learned."""
         settings = pool.settings
         check_queue(get_policy(policy), settings.queue == "worker")
+        check_priorities(self._proxy.config, pool.name, policy)
         pinned = {name: kept for name, kept in settings.params.items() if name != policy}
         if params is not None:
             if params != settings.params.get(policy):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from urllib.parse import urlsplit
 
 from cardlb import InputError
-from cardlb.policies import check_queue, get_policy
+from cardlb.policies import POLICIES, check_queue, get_policy
 from cardlb_service.config.routes import DEFAULT_POOL
 from cardlb_service.config.settings import Config, PoolSettings
 
@@ -33,6 +33,7 @@ def check_servable(config: Config) -> Config:
     for name in config.pools_in_use():
         try:
             _check_pool(config, pools[name])
+            check_priorities(config, name, pools[name].policy)
         except InputError as error:
             raise InputError(f"pool {name}: {error}" if config.pools else str(error)) from None
     for number, route in enumerate(config.routes, start=1):
@@ -47,6 +48,16 @@ def check_servable(config: Config) -> Config:
     return config
 
 
+def check_priorities(config: Config, pool: str, policy: str) -> None:
+    for number, route in enumerate(config.routes, start=1):
+        if route.priority and route.pool == pool and not get_policy(policy).holding:
+            held = ", ".join(name for name, each in POLICIES.items() if each.holding)
+            raise InputError(
+                f"route {number} has a priority, but {policy} gives each job a worker as it arrives, so none "
+                f"can go first: use one of {held}, or drop the priority"
+            )
+
+
 def _doubts(config: Config) -> Iterator[str]:
     """What works as it is written, but can hardly be what was meant."""
     routes = config.routes
@@ -59,6 +70,8 @@ def _doubts(config: Config) -> Iterator[str]:
         conditions = route.method, route.path, route.host, route.header, route.json_fields
         if not any(conditions) and number < len(routes):
             yield f"route {number} fits every request, so those after it are never reached"
+        if route.priority and not route.slot:
+            yield f"route {number} takes no slot and so never waits: its priority has no effect"
         if route.remember and not any(other.affinity for other in routes if other.pool == route.pool):
             yield f"route {number} remembers keys, but no route to the pool {route.pool} has an affinity"
 

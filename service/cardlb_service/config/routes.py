@@ -86,6 +86,7 @@ class Route(Section):
     pool: str = DEFAULT_POOL
     slot: bool = True  # false: forwarded at once, outside the ledger and the learner
     retry: bool = False  # safe to run twice, whatever its method
+    priority: Annotated[int, Field(ge=-1000, le=1000)] = 0  # held policies start higher classes first
     affinity: Annotated[str, _one_of(*_FORMS)] | None = None
     remember: Annotated[str, _one_of("json:FIELD", "header:NAME")] | None = None
 

@@ -229,12 +229,12 @@ class Exchange(Flow):
         if self._key is None and route.key_source == "cookie":
             self._key, self._cookie = keys.new_cookie(self._origin.secure)
         if route.slot:
-            self.ticket = Ticket(
-                pool.sizer.seconds(kind, tag), self._send, kind, tag, self._request, self._origin
-            )
+            size = pool.sizer.seconds(kind, tag)
+            ticket = self.ticket = Ticket(size, self._send, kind, tag, self._request, self._origin)
+            ticket.priority_class, ticket.shed = route.priority, self.refuse
             if pool.sizer.reads:
-                pool.predict(self.ticket, self._request, self.upload.sample() if self.upload else Sample())
-            pool.admit(self.ticket.size)
+                pool.predict(ticket, self._request, self.upload.sample() if self.upload else Sample())
+            pool.admit(ticket.size, ticket.priority_class)
         self._seek_backend(route, now)
         if self.client is not None and self.client.half_closed:
             self.client_half_closed()

@@ -84,14 +84,27 @@ class Pool:
             ticket.predicted = self.sizer.predict(features, ticket.kind, ticket.size)
             ticket.size = ticket.predicted or ticket.size
 
-    def admit(self, size: float) -> None:
-        """Raise a 503 if a job of this size must be shed."""
+    def admit(self, size: float, priority: int = 0) -> None:
+        """Raise a 503 if this job must be shed. Waiting jobs of lower classes are shed first."""
         dispatcher = self.dispatcher
         if dispatcher.idle and not dispatcher.waiting:
             return
         if not self.backends.usable and self.backends.all_drained:
             raise Refusal(503, "no_backend", "every backend is drained")
-        standing_by = len(self.standby)
+        while True:
+            try:
+                self._check_room(size)
+                return
+            except Refusal as full:
+                lower = dispatcher.held_below(priority)
+                if lower is None or lower.shed is None or size > self.settings.limits.queued_seconds:
+                    raise
+                lower.shed(
+                    Refusal(503, full.cause, f"a job of higher priority took its place: {full.detail}")
+                )
+
+    def _check_room(self, size: float) -> None:
+        dispatcher, standing_by = self.dispatcher, len(self.standby)
         self.share.check_requests(dispatcher.outstanding + standing_by)
         limits, where = self.settings.limits, "" if self.name == DEFAULT_POOL else f" in {self.name}"
         if (waiting := dispatcher.waiting + standing_by) >= limits.queued_requests:

@@ -7,6 +7,7 @@ from cardlb import Job
 from cardlb.prediction.features import Features
 from cardlb_service.pool.backend import Backend
 from cardlb_service.wire.heads import RequestHead
+from cardlb_service.wire.refusal import Refusal
 from cardlb_service.wire.requests import Origin
 
 _NAMES_A_CLIENT = re.compile(rb"authorization|api-?key|token|client|user|tenant|cookie|forwarded-for")
@@ -16,7 +17,8 @@ class Ticket(Job):
     """`start` is called when it is the job's turn. `kind` and `tag` are what its size was worked out from."""
 
     __slots__ = (
-        "features", "key", "kind", "number", "origin", "predicted", "repeated", "request", "start", "tag",
+        "features", "key", "kind", "number", "origin", "predicted", "repeated", "request", "shed", "start",
+        "tag",
     )  # fmt: skip
 
     def __init__(
@@ -31,6 +33,7 @@ class Ticket(Job):
         Job.__init__(self, size)
         self.start, self.kind, self.tag = start, kind, tag
         self.request, self.origin = request, origin
+        self.shed: Callable[[Refusal], None] | None = None  # releases it, to make room for a higher class
         self.key: bytes | None = None  # by which it is pinned
         self.features: Features | None = None
         self.predicted = 0.0  # its size, if that came from its features

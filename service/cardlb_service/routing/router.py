@@ -32,6 +32,7 @@ class Route:
     key_source: str | None = None
     remember: str | None = None
     retry: bool = False
+    priority: int = 0
 
     @property
     def reads_json(self) -> bool:
@@ -73,7 +74,7 @@ class Router:
         routes = []
         for number, rule in enumerate(config.routes):
             pool = pools.by_name[rule.pool]
-            effects = rule.slot, rule.affinity, rule.remember, rule.retry
+            effects = rule.slot, rule.affinity, rule.remember, rule.retry, rule.priority
             route = Route(pool, self.affinities[pool], self.generation, number, *effects)
             routes.append((Conditions(rule), route))
         self._routes, self._only_default = routes, not config.pools
