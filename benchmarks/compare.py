@@ -36,7 +36,7 @@ def parse_arguments() -> argparse.Namespace:
     add(
         "--contenders",
         nargs="+",
-        help="peers, and any policies of cardlb serve; if none, card, reserve and the peers that suit",
+        help="peers, and policies of cardlb serve; if none, card, reserve, balanced and the peers that suit",
     )
     add("--requests", metavar="FILE", help="replay these recorded requests, with no tags")
     add("--jobs", type=int, help="play this many, in place of --duration or the whole file")
@@ -92,7 +92,7 @@ def run_heat(scenario: Scenario, schedule: Schedule, contenders: Sequence[str], 
 def main() -> None:
     options = parse_arguments()
     recorded = read_timed(options.requests) if options.requests else None
-    usual = UNTAGGED_CONTENDERS if recorded else [*PEERS, "card", "reserve"]
+    usual = UNTAGGED_CONTENDERS if recorded else [*PEERS, "card", "reserve", "balanced"]
     contenders = checked_contenders(options.contenders or usual)
     if recorded and "haproxy-priority" in contenders:
         raise InputError("haproxy-priority needs tags, and --requests sends none: leave it out")

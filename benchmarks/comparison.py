@@ -14,7 +14,7 @@ from cardlb_loadtest.summary import Summary, milliseconds, ratio
 from cardlb_loadtest.testbed import Testbed
 
 # HAProxy's priority queue needs tags.
-UNTAGGED_CONTENDERS = ("haproxy-leastconn", "haproxy-queue", "card", "reserve")
+UNTAGGED_CONTENDERS = ("haproxy-leastconn", "haproxy-queue", "card", "reserve", "balanced")
 BASELINES = ("haproxy-leastconn", "haproxy-priority")
 
 
@@ -57,12 +57,16 @@ def print_report(heats: Sequence[Heat]) -> None:
         for name, summary in heat.results.items():
             runs.setdefault(name, []).append(summary)
     means = {name: average(run.mean for run in seeds) for name, seeds in runs.items()}
+    tails = {
+        name: (average(run.p99 for run in seeds), average(run.p999 for run in seeds))
+        for name, seeds in runs.items()
+    }
     baselines = [name for name in BASELINES if name in runs]
     if not baselines and "least-connections" in runs:
         baselines = ["least-connections"]
 
-    headings = ["Proxy", "mean, ms", "by seed", "p50", "p99", "largest 1%, mean", "lost or failed"]
-    headings += [f"÷ {name}" for name in baselines]
+    headings = ["Proxy", "mean, ms", "by seed", "p50", "p99", "p99.9", "largest 1%, mean", "lost or failed"]
+    headings += [f"÷ {name}: mean / p99 / p99.9" for name in baselines]
     print(f"| {' | '.join(headings)} |\n|---|{'--:|' * (len(headings) - 1)}")
     for name, seeds in runs.items():
         cells = [
@@ -70,10 +74,13 @@ def print_report(heats: Sequence[Heat]) -> None:
             milliseconds(means[name]),
             " / ".join(milliseconds(run.mean) for run in seeds),
             milliseconds(average(run.p50 for run in seeds)),
-            milliseconds(average(run.p99 for run in seeds)),
+            *map(milliseconds, tails[name]),
             milliseconds(average(run.by_size["large"].mean for run in seeds)),
             str(sum(run.lost + run.errors for run in seeds)),
-            *(ratio(means[name], means[baseline]) for baseline in baselines),
+            *(
+                " / ".join(map(ratio, (means[name], *tails[name]), (means[baseline], *tails[baseline])))
+                for baseline in baselines
+            ),
         ]
         print(f"| {' | '.join(cells)} |")
 

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 _BASELINE = "least-connections"
 _WATCHED = "card"
-_POLICIES = ("reserve", _WATCHED, "lwl", _BASELINE, "round-robin")
+_POLICIES = ("reserve", "balanced", _WATCHED, "lwl", _BASELINE, "round-robin")
 
 
 def demo(
@@ -68,13 +68,13 @@ def _print_comparison(summaries: "dict[str, Summary]") -> None:
     from cardlb_loadtest.summary import milliseconds, ratio
 
     print_table(
-        ["policy", "mean", "ratio", "p50", "p99", "small", "large", "failed"],
+        ["policy", "mean", "ratio", "p50", "p99", "p99.9", "small", "large", "failed"],
         (
             [
                 policy,
                 milliseconds(summary.mean),
                 ratio(summary.mean, summaries[_BASELINE].mean),
-                *map(milliseconds, (summary.p50, summary.p99)),
+                *map(milliseconds, (summary.p50, summary.p99, summary.p999)),
                 *(milliseconds(summary.by_size[name].mean) for name in ("small", "large")),
                 str(summary.errors + summary.lost),
             ]

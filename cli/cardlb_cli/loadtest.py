@@ -193,9 +193,9 @@ def _print_summary(summary: "Summary", by_size: bool) -> None:
         for name, size_class in summary.by_size.items():
             groups[f"{name}, to {milliseconds(size_class.max_size)} ms"] = size_class
     print_table(
-        ["jobs", "count", "mean, ms", "p50", "p99"],
+        ["jobs", "count", "mean, ms", "p50", "p99", "p99.9"],
         (
-            [name, f"{times.count:,}", *map(milliseconds, (times.mean, times.p50, times.p99))]
+            [name, f"{times.count:,}", *map(milliseconds, (times.mean, times.p50, times.p99, times.p999))]
             for name, times in groups.items()
         ),
     )

@@ -26,6 +26,7 @@ class Times:
     mean: float | None
     p50: float | None
     p99: float | None
+    p999: float | None
 
 
 @dataclass(frozen=True)
@@ -94,9 +95,8 @@ def summarize(schedule: Schedule, samples: Samples, warmup_s: float = 0.0) -> Su
 
 def _times(values_s: Floats) -> Times:
     if not len(values_s):
-        return Times(0, None, None, None)
-    p50, p99 = np.percentile(values_s, [50, 99])
-    return Times(len(values_s), float(values_s.mean()), float(p50), float(p99))
+        return Times(0, None, None, None, None)
+    return Times(len(values_s), float(values_s.mean()), *np.percentile(values_s, [50, 99, 99.9]).tolist())
 
 
 def json_document(scenario: Scenario, warmup_s: float, key: str, summaries: Mapping[str, Summary]) -> str:

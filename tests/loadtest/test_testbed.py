@@ -106,7 +106,9 @@ def test_demo_sends_one_trace_through_every_policy(cardlb):
     assert result.returncode == 0, result.stderr
     jobs = len(poisson_schedule(Scenario(duration_s=1)))
     counts = {row["policy"]: row["count"] for row in json.loads(result.stdout)["results"]}
-    assert counts == dict.fromkeys(["reserve", "card", "lwl", "least-connections", "round-robin"], jobs)
+    assert counts == dict.fromkeys(
+        ["reserve", "balanced", "card", "lwl", "least-connections", "round-robin"], jobs
+    )
 
 
 def test_compare_prints_and_saves_every_contender(tmp_path):
