@@ -1,5 +1,6 @@
 """Finds good thresholds for one fixed sample of jobs. It knows nothing of where the sample came from."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -72,14 +73,18 @@ def search(
     start: Shape | None = None,
     mapper: Mapper = map,
     progress: Callable[[float], None] | None = None,
+    reach: float = math.inf,
 ) -> Shape:
     """A pattern search of about `budget` simulations, which moves whole lists first and single entries last.
 
-    A point is the log-odds of each cut's load share, then the logarithm of each work limit.
+    A point is the log-odds of each cut's load share, then the logarithm of each work limit. None of
+    these goes further than `reach` from the recipe's.
     """
     recipe = Shape.of(policy.recipe(traffic), traffic.sizes)
     cuts, limits = map(len, recipe)
     sample, spent = sample.for_policy(policy), 0
+
+    low, high = (np.clip(_point(recipe) + way * reach, -_FAR, _FAR) for way in (-1, 1))
 
     def score(point: Floats) -> float:
         return sample.score(policy, _shape(point, cuts).thresholds(traffic.sizes))
@@ -94,7 +99,9 @@ def search(
     # The recipes suit heavy load. At lighter load the best cuts lie far higher, towards `lwl`.
     shifts = [(0, 0), (1, 0), (1, -2), (2.5, -1), (0, -2), (5, 0), (0, 2), (2, 4)]
     starts = [_point(recipe) + np.repeat(shift, [cuts, limits]) for shift in shifts]
-    lowest, point = best_of(starts + ([_point(start)] if start else []))
+    lowest, point = best_of(
+        [np.clip(each, low, high) for each in starts + ([_point(start)] if start else [])]
+    )
 
     rounds = [
         (2, 1.0),
@@ -112,7 +119,7 @@ def search(
             for direction in _directions(cuts, limits, knots):
                 moves = [step * direction, -step * direction]
                 while spent < budget:
-                    found, there = best_of([np.clip(point + move, -_FAR, _FAR) for move in moves])
+                    found, there = best_of([np.clip(point + move, low, high) for move in moves])
                     if found >= lowest * (1 - 1e-4):
                         break
                     moves = [there - point, 2.5 * (there - point)]

@@ -113,7 +113,7 @@ def test_weak_tags_do_not_make_card_lose(scv, noise):
 
 def test_the_tuner_lowers_the_mean_of_balanced_only_as_far_as_the_tail_allows():
     jobs = draw("weibull:scv=0.5", 0.9, count=30_000)
-    choice = review(replace(recent(jobs, "fallback"), policy="balanced"))
+    choice = review(replace(recent(jobs, "recipe"), policy="balanced"))
     fresh = Sample(draw("weibull:scv=0.5", 0.9, count=400_000), Setting(EQUAL))
 
     def times(name, thresholds):

@@ -26,6 +26,7 @@ from cardlb.thresholds import Thresholds
 WINDOW_JOBS = 200_000  # at scv 100, one job in 5,000 carries a tenth of the load
 _JOBS_PER_SPREAD = 4000  # this many times 1 + scv measure the load to 1.6%, so more are not looked at
 FIRST_REVIEW_JOBS = 600
+_TAIL_REVIEW_JOBS = 5000  # fewer say nothing of a 99.9th percentile
 _CALIBRATION_JOBS = 20_000
 _JITTER_SECONDS = 0.01  # what a busy machine adds to tiny jobs is no shift in sizes
 _BLIND_JOBS = 100
@@ -165,7 +166,8 @@ class Learner:
         subject = recent.policy, len(recent.speeds), recent.shifts
         last_subject, last_count = self._reviewed or (None, 0)
         fresh = subject != last_subject or self.window.count - last_count >= len(recent.gaps) // 4
-        if not fresh or len(recent.gaps) < FIRST_REVIEW_JOBS or len(recent.speeds) < 2:
+        least = _TAIL_REVIEW_JOBS if POLICIES[recent.policy].guards_tail else FIRST_REVIEW_JOBS
+        if not fresh or len(recent.gaps) < least or len(recent.speeds) < 2:
             return None
         self._reviewed = subject, self.window.count
         return recent

@@ -17,6 +17,7 @@ _LEAST_JOBS, _MOST_JOBS = 30_000, 600_000  # a sample is repeated to a length be
 _SIMULATIONS = 150
 _MARGIN = 0.015  # a smaller predicted gain is within the noise, and not worth a change
 _NEARLY_EXACT = 0.03
+_TAIL_REACH = math.log(3)  # the burst that decides a tail may be worse than any so far
 
 
 def as_sample(recent: Recent, max_wait: float = np.inf) -> Sample:
@@ -37,7 +38,10 @@ def load_of(jobs: Jobs, speeds: tuple[float, ...]) -> float:
 
 
 def review(recent: Recent) -> Choice | None:
-    """A choice that beats both the present one and the policy's fallback, or None to change nothing."""
+    """A choice that beats both the present one and the policy's fallback, or None to change nothing.
+
+    A policy that guards the tail falls back on its recipe, which is safe.
+    """
     policy, whole = POLICIES[recent.policy], as_sample(recent)
     middle = int(_FITTED_SHARE * len(recent.gaps))
     earlier, later = whole.jobs.part(0, middle), whole.jobs.part(middle)
@@ -54,7 +58,8 @@ def review(recent: Recent) -> Choice | None:
 
     fitted = Sample(_repeated(earlier, length, load, recent.speeds), whole.setting)
     budget = max(int(_SIMULATIONS / (1 + len(recent.speeds) / 100)), 20)
-    tuned = Choice("tuned", search(policy, fitted, traffic, budget, recent.choice.shape))
+    reach, safe = (_TAIL_REACH, Choice("recipe")) if policy.guards_tail else (math.inf, Choice("fallback"))
+    tuned = Choice("tuned", search(policy, fitted, traffic, budget, recent.choice.shape, reach=reach))
 
     def scores(jobs: Jobs, *choices: Choice) -> list[float]:
         judge, found = (
@@ -63,14 +68,14 @@ def review(recent: Recent) -> Choice | None:
         )
         return [judge.score(policy if each else policy.fallback, each or Thresholds()) for each in found]
 
-    choices = recent.choice, Choice("fallback"), tuned
+    choices = recent.choice, safe, tuned
     present, fallback, new = scores(_repeated(later, length, load, recent.speeds), *choices)
     # Repeating shuffles the sizes, so against the fallback the later jobs count as they really came, too.
     present_once, fallback_once, new_once = scores(later, *choices)
     if max(new / present, new / fallback, new_once / fallback_once) < 1 - _MARGIN:
         return tuned._replace(gain=1 - new / present)
     if fallback < present and fallback_once < present_once:
-        return Choice("fallback", gain=1 - fallback / present)
+        return safe._replace(gain=1 - fallback / present)
     return None
 
 

@@ -32,7 +32,8 @@ def save(learner: Learner, path: Path) -> None:
         "jobs_at_present_rate": learner.window.length_since(learner.rate_since),
         "choices": [
             {"policy": policy, "workers": workers, "gain": gain, "shape": shape and shape._asdict()}
-            for (policy, workers), (_, shape, gain) in learner.choices.items()
+            for (policy, workers), (source, shape, gain) in learner.choices.items()
+            if source != "recipe"  # which is where it starts anyway
         ],
     }
     content = io.BytesIO()
