@@ -10,6 +10,13 @@ from cardlb_cli.measurements import print_table
 from cardlb_cli.predictions import figure
 from cardlb_cli.workload_options import Json
 
+_NOT_PREDICTING = {
+    "off": "size.predict is false",
+    "not_worth_it": "jobs are too short or frequent to repay it",
+    "learning": "no model has been judged yet",
+    "no_better": "the tags or the routes' means do as well",
+}
+
 
 def status(
     url: Annotated[
@@ -70,6 +77,8 @@ def _print_pool(title: str, state: dict[str, Any]) -> None:
             f"{ascii(field['name'] or 'unnamed')[1:-1]} ({field['share']:.0%})" for field in fields[:5]
         )
         print(f"Sizes are predicted from the requests, by {named}.")
+    elif why := _NOT_PREDICTING.get(learning.get("predictor", {}).get("state")):
+        print(f"Sizes are not predicted from the requests: {why}.")
     if (shared := state["shared"]) and shared["connected"]:
         print(f"Sharing a ledger of {shared['outstanding']} jobs among {shared['replicas']} replicas.")
     elif shared:

@@ -100,7 +100,7 @@ def tune(
         predictions.print_results(scored_on, rows)
         for name, values in vars(tuned.params).items():
             if values:
-                print(f"{name}: {', '.join(map(figure, values))}")
+                print(f"{name}: {', '.join(f'{value:.4g}' for value in values)}")
         if target is not None:
             _print_capacity(needs, target, objective)
             if workload.replayed_jobs:
@@ -123,8 +123,9 @@ def _verdict(found: "Tuning", policy: str, objective: str) -> Iterator[str]:
         yield f"{title} {usual.policy}: {predictions.gains(tuned, usual)}."
     if policy == "all":
         yield from _passed_over(tuned, results, usual, objective)
-        on_arrival = next(result for result in results if not POLICIES[result.policy].holding)
-        yield f"With --queue worker: {on_arrival.policy} ({predictions.gains(on_arrival, usual)})."
+        best, *others = (result for result in results if not POLICIES[result.policy].holding)
+        yield f"With --queue worker: {best.policy} ({predictions.gains(best, usual)})."
+        yield from _passed_over(best, others, usual, objective)
 
 
 def _passed_over(

@@ -64,6 +64,8 @@ def _doubts(config: Config) -> Iterator[str]:
     for name in config.pools_in_use():
         if not config.pool(name).backends:
             yield f"the pool {name} has no backends, so its requests wait for one (timeouts.no_backend)"
+        if (config.pool(name).max_wait or 0) >= config.pool(name).timeouts.queue:
+            yield f"in the pool {name}, a job is shed at timeouts.queue before max_wait can put it first"
     for name in config.pools.keys() - {route.pool for route in routes}:
         yield f"no route goes to the pool {name}"
     for number, route in enumerate(routes, start=1):

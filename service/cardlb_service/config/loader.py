@@ -117,13 +117,19 @@ def _describe(problem: Mapping[str, Any]) -> str:
         )
         if nested and problem["loc"][0] == "pools" and inner in Config.model_fields:
             return f"{place} is not a setting of a pool: move it to the top level, above every [table]"
-        if model is Route and inner in PoolSettings.model_fields:
+        if model is not Route and inner in ("retry", "priority", "slot", "affinity", "remember"):
+            return f"{place} is a setting of a route: put it under [[routes]]"
+        if model is Route and inner in PoolSettings.model_fields and inner != "retries":
             return f"{place} is a setting of a pool, and not of a route"
         if model is PoolSettings and isinstance(problem["input"], dict) and "backends" in problem["input"]:
             return f'{place} is not a setting: a name with a dot needs quotes, as in [pools."{place[6:]}"]'
-        close = difflib.get_close_matches(inner, _setting_names(model), n=1)
+        names, last = _setting_names(model), inner.rpartition(".")[2]
+        close = [name for name in names if name.rpartition(".")[2] == last]
+        close = close if len(close) == 1 else difflib.get_close_matches(inner, names, n=1)
         return f"{place} is not a setting" + (f" (did you mean {close[0]}?)" if close else "")
     message = str(problem["msg"]).removeprefix("Value error, ")
+    if problem["type"] == "string_pattern_mismatch" and place.endswith("health.path"):
+        message = "a path starts with / and has no spaces"
     secret = place in ("admin_token", "redis") or "headers" in f"{place} {problem['input']!r}"
     if problem["type"] not in ("value_error", "missing", "too_short") and not secret:
         message += f", not {problem['input']!r:.60}"

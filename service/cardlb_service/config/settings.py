@@ -232,6 +232,17 @@ class Retries(Section):
     statuses: list[Annotated[int, Field(ge=400, le=599)]] = []  # replies that mean "not run"
     status_attempts: Annotated[int, Field(ge=0, le=1000)] = 6  # enough to see one worker backed off
 
+    @field_validator("statuses", mode="before")
+    @classmethod
+    def _split(cls, given: Any) -> Any:
+        return (
+            given.replace(",", " ").split()
+            if isinstance(given, str)
+            else [given]
+            if type(given) is int
+            else given
+        )
+
 
 class Tls(Section):
     cert: Path | None = None

@@ -153,6 +153,11 @@ class HealthChecker:
                 "ready: give probes a token that it accepts, in health.headers",
                 backend.url, status, health.path.partition("?")[0],
             )  # fmt: skip
+        elif status == 404 and "path" in health.model_fields_set and health != self._warned_of:
+            self._warned_of = health
+            log.warning(
+                "%s answers 404 to the health check. That counts as a pass: check health.path", backend.url
+            )
         if record.probed_at >= backend.settled_at:
             self._backends.probe_passed(backend, back=record.probed_at >= backend.barred_until)
 

@@ -8,17 +8,22 @@ import time
 from importlib import import_module
 
 
-def main() -> None:
-    os.nice(19)
-    # At any niceness Linux may let it finish its time slice while a request waits, but not in this class.
+def _give_way(task: str) -> None:
+    """A process runs only fits, or only simulations. Fits must go on even where workers fill every core."""
     with contextlib.suppress(AttributeError, OSError):
-        os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+        os.setpriority(os.PRIO_PROCESS, 0, 10 if task == "fit" else 19)
+        if task != "fit":  # at any niceness, Linux may let it finish a time slice while a request waits
+            os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+
+
+def main() -> None:
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a library prints must not pass for an answer
 
     while True:
         name, arguments = pickle.load(sys.stdin.buffer)
+        _give_way(name)
         # Each task is a function in the module of its name. A process loads only what its own need.
         task = getattr(import_module(f"{__package__}.{name}"), name)
         started = time.process_time()

@@ -100,7 +100,12 @@ def _request(fields: Mapping[str, object]) -> Request:
     method, target, content_type = (_text(fields, key).strip(" \t") for key in _KEYS[:3])
     for key, value in (("method", method), ("target", target)):
         if not value:
-            raise InputError(f'it has no "{key}": write each line as {_EXAMPLE}')
+            mend = (
+                "give a request log to --trace"
+                if "format_version" in fields
+                else f"write each line as {_EXAMPLE}"
+            )
+            raise InputError(f'it has no "{key}": {mend}')
     if not _METHOD.fullmatch(method) or method.upper() == "CONNECT":
         raise InputError(f"cannot send the method {_show(method)}: give GET, POST, PUT or the like")
     if not _HEADER_VALUE.fullmatch(content_type):

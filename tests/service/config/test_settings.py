@@ -52,6 +52,9 @@ def test_however_it_was_saved(path, encoding, newline):
     ("text", "cause"),
     [
         ("prot = 1", r"did you mean port\?"),
+        ("learning.predict = false", r"did you mean size.predict\?"),
+        ("retry = true", r"a setting of a route: put it under \[\[routes"),
+        ("health.path = 'up'", "starts with /"),
         ("port = 70000", "port: .* 65535"),
         ("port =", "not valid TOML"),
         ("policy = 'x'", "unknown policy 'x'"),

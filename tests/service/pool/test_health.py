@@ -1,3 +1,6 @@
+import pytest
+
+
 async def test_a_large_pools_probes_start_a_few_at_a_time(bench):
     pool, started = bench([f"w{number}" for number in range(50)]), []
     for _ in range(4):
@@ -30,6 +33,14 @@ async def test_busy_is_not_dead_whatever_it_once_answered(bench):
     for _ in range(5):
         await pool.advance(2)
     assert (pool.backend("a").healthy, len(pool.probed)) == (True, 2)
+
+
+@pytest.mark.parametrize(("health", "warnings"), [({}, 0), ({"path": "/helth"}, 1)])
+async def test_a_404_is_warned_of_only_if_the_path_was_set(bench, caplog, health, warnings):
+    pool = bench(cold=True, health=health)
+    pool.answers |= {"a": 404, "b": 404}
+    await pool.advance(2)
+    assert (len(pool.pool.backends.usable), caplog.text.count("check health.path")) == (2, warnings)
 
 
 async def test_a_probe_that_is_turned_away_passes_with_one_warning(bench, caplog):
