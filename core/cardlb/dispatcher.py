@@ -232,10 +232,15 @@ class Dispatcher(Generic[J]):
 
     def _misplaced(self, now: float) -> tuple[Job, Worker] | None:
         """With rough estimates: a line's first job, if the policy would now give it an idle worker."""
-        if self._acting.ranked and is_rough(self.overrun):
-            for job in self._lines.leaders(now):
-                if (worker := self._choose(job, now)).running is None:
-                    return job, worker
+        if not (self._acting.ranked and is_rough(self.overrun)):
+            return None
+        jobs = self._lines.leaders(now)
+        shown = (job.placed_as for job in jobs)
+        choices = self._roster.choose_for_each(self._acting.rule, shown, self._limits, now, self.overrun)
+        for job, choice in zip(jobs, choices, strict=True):
+            worker = choice if job.pin is None else self._choose(job, now)
+            if worker.running is None:
+                return job, worker
         return None
 
     def _next_with_pins(self, now: float) -> tuple[HeldQueue[J], Worker]:

@@ -1,7 +1,7 @@
 """The workers that may be given jobs, shown to a rule in fixed order or by rank."""
 
 from bisect import insort
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from cardlb.ledger import Worker
@@ -69,6 +69,13 @@ class Roster:
     ) -> Worker:
         self._now, self._overrun, self._ranked, self._busy = now, overrun, ranked, None
         return self._at(rule(job, self._pool, limits))
+
+    def choose_for_each(
+        self, rule: Rule, jobs: Iterable[Arrival], limits: Limits, now: float, overrun: float
+    ) -> Iterator[Worker]:
+        """By rank, which is worked out once: nothing may be charged in between."""
+        self._now, self._overrun, self._ranked, self._busy = now, overrun, True, None
+        return (self._at(rule(job, self._pool, limits)) for job in jobs)
 
     def _at(self, position: int) -> Worker:
         if not self._ranked:
