@@ -20,7 +20,7 @@ example-compare: .venv/.example .venv/.loadtest
 
 # MARKS="not docker" leaves out the tests that build the image, and MARKS=docker runs only those.
 test: .venv/.dev
-	$(BIN)/pytest -q -m "$(MARKS)"
+	$(BIN)/pytest -q -n 2 --dist loadgroup -m "$(MARKS)"
 
 # The tests of the wire again, on the oldest servers' libraries that pyproject.toml allows.
 test-oldest: .venv/.dev

@@ -6,6 +6,13 @@ from cardlb_cli.main import main
 from cardlb_simulator import tuning
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Each folder stays in one process, since its tests share servers, fixed ports or compiled kernels."""
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(item.path.parent.name))
+
+
 @pytest.fixture
 def cardlb(monkeypatch, capsys):
     """Runs the command in this process, with a brief search, and returns its exit code and output."""
