@@ -190,6 +190,14 @@ class Dispatcher(Generic[J]):
             return self.advance(now)
         return self._place_again([job for job in self._jobs if job.started_at is None], now)
 
+    def resize_held(self, size_of: Callable[[J], float]) -> None:
+        """Estimate the held jobs afresh, so that they compare fairly with those yet to come."""
+        for queue in (self._held, *self._pinned.values()):
+            for job in queue:
+                before, job.size = job.size, size_of(job)
+                self._waiting_size += job.size - before
+            queue.reorder(self._key)
+
     def advance(self, now: float) -> Sequence[J]:
         """Start the waiting jobs that may start. Time alone can free one, so call this at intervals too."""
         holding, idle = self._acting.holding, self._roster.idle

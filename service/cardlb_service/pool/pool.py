@@ -230,8 +230,15 @@ class Pool:
             settings.queue == "worker",
         )
 
+    def _present_size(self, ticket: Ticket) -> float:
+        by_route = ticket.kind < 0 and not ticket.predicted
+        return self.sizer.seconds(ticket.kind, None) if by_route else ticket.size
+
     def _enforce(self, plan: Plan) -> None:
+        refitted = plan.calibration is not self.sizer.calibration
         self.sizer.calibration, self.sizer.model, self.sizer.reads = plan.calibration, plan.model, plan.reads
+        if refitted:  # or a slight fall in a route's mean would put its new jobs before all its old ones
+            self.dispatcher.resize_held(self._present_size)
         self.dispatcher.overrun = plan.overrun
         self.backends.learn_speeds(plan.calibration.speeds)
         now = self.clock()

@@ -8,12 +8,12 @@ import numpy as np
 
 from cardlb import Thresholds
 from cardlb.distributions import Floats
-from cardlb.learning.learner import Context, Learner
+from cardlb.learning.learner import WINDOW_JOBS, Context, Learner
 from cardlb.learning.window import ARRIVAL, SERVICE
 from cardlb.policies import Policy
 from cardlb.prediction.features import Features
 from cardlb_simulator.online.review import review
-from cardlb_simulator.twin.batches import Jobs, Served
+from cardlb_simulator.twin.batches import Ints, Jobs, Served
 from cardlb_simulator.twin.events import EventModel
 from cardlb_simulator.twin.held import HeldModel
 from cardlb_simulator.twin.lines import LineModel
@@ -94,11 +94,20 @@ class LearningLoop:
             self._model.adjust(plan.thresholds or self._fallback, plan.overrun, believed)
             if isinstance(self._model, LineModel):
                 self._model.act_as_one_queue(plan.blind)
+            elif isinstance(self._model, HeldModel):
+                self._model.resize_held(self._present_sizes)
         if first >= self.review_spacing * self._reviewed_at and (recent := self.learner.due_for_review()):
             self._reviewed_at = first
             if choice := review(recent):
                 self.learner.adopt(recent, choice)
         return served
+
+    def _present_sizes(self, numbers: Ints, estimates: Floats) -> Floats:
+        """As in the proxy, held jobs follow their route's mean."""
+        window = self.learner.window
+        kept = numbers >= window.count - WINDOW_JOBS
+        rows = window.rows(numbers)
+        return np.where(kept & (rows["kind"] < 0), self.plan.calibration.estimates(rows), estimates)
 
     def _train(self) -> None:
         from cardlb_simulator.online.fit import fit  # XGBoost is slow to load

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cardlb import Thresholds
+from cardlb.distributions import Floats
 from cardlb.policies import Holding
 from cardlb.rules import LastWorker, Limits, always
 from cardlb_simulator.twin.batches import Ints, Jobs, Served
@@ -34,6 +35,12 @@ class HeldModel(EventModel):
         by_rank = np.lexsort((workers["idle_key"], -workers["speed"], workers["running"] != NOBODY))
         self._idle = np.resize(by_rank, 1 << len(workers).bit_length())
         self._floor.totals["first_idle"] = 0
+        self._reorder()
+
+    def resize_held(self, sizes_of: Callable[[Ints, Floats], Floats]) -> None:
+        """`sizes_of` is given the held jobs' numbers and estimates."""
+        jobs, held = self._floor.jobs, self._heap[: self._floor.totals[0]["held"]]
+        jobs["estimate"][held] = sizes_of(jobs["number"][held], jobs["estimate"][held])
         self._reorder()
 
     def _reorder(self) -> None:

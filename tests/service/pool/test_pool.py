@@ -1,8 +1,11 @@
 """A pool stands by itself."""
 
+from dataclasses import replace
+
 import pytest
 
 from cardlb import policy_names
+from cardlb.learning.calibration import Calibration
 from cardlb_service.wire.refusal import Refusal
 
 
@@ -40,3 +43,13 @@ async def test_it_learns_the_unit_from_how_its_tickets_end(bench):
         pool.finish(ticket)
     await pool.pool.learning.close()
     assert pool.pool.sizer.seconds(0, 1000) == pytest.approx(1)
+
+
+async def test_a_fall_in_a_routes_mean_does_not_put_its_new_jobs_before_its_old_ones(bench):
+    pool = bench("a", policy="sjf")
+    running, old, tagged = pool.submit(), pool.submit(8.0, kind=-1), pool.submit(9.0, tag=9.0)
+    pool.pool._enforce(replace(pool.pool.learning.plan, calibration=Calibration(untagged=7.9)))
+    pool.submit(7.9, kind=-1)
+    assert pool.pool.dispatcher.waiting_size == pytest.approx(7.9 + 7.9 + 9)
+    pool.finish(running)
+    assert (list(pool.running), tagged.size) == ([old], 9)
