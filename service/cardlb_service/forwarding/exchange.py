@@ -21,6 +21,8 @@ from cardlb_service.wire.heads import RequestHead
 from cardlb_service.wire.refusal import Refusal
 from cardlb_service.wire.replies import Relay
 
+_NO_BODY = Sample()
+
 
 class Exchange(Flow):
     """It is a member of `live` until it is done."""
@@ -232,8 +234,9 @@ class Exchange(Flow):
             size = pool.sizer.seconds(kind, tag)
             ticket = self.ticket = Ticket(size, self._send, kind, tag, self._request, self._origin)
             ticket.priority_class, ticket.shed = route.priority, self.refuse
+            sample = self.upload.take_sample() if self.upload else _NO_BODY
             if pool.sizer.reads:
-                pool.predict(ticket, self._request, self.upload.sample() if self.upload else Sample())
+                pool.predict(ticket, self._request, sample)
             pool.admit(ticket.size, ticket.priority_class)
         self._seek_backend(route, now)
         if self.client is not None and self.client.half_closed:

@@ -14,6 +14,7 @@ from cardlb_service.wire.json_fields import may_be_object
 from cardlb_service.wire.refusal import Refusal
 
 PROGRESS_BYTES = 64 * 1024  # a client that holds a worker or a file must move this much in each time-out
+_LEAST_SAMPLE_BYTES = 400  # of a body's start, in a flood of uploads
 
 
 class Upload:
@@ -81,8 +82,11 @@ class Upload:
             return as_chunks(payload, self._body) if self._chunked else payload, rest
         spool = self.spool
         if len(self._first) < self._first_bytes:
+            if self._length > WHOLE_BYTES and self._buffers.full:
+                self._first_bytes = max(_LEAST_SAMPLE_BYTES, len(self._first))
             self._first += payload[: self._first_bytes - len(self._first)]
-        if max(self._length, self.received) > WHOLE_BYTES - END_BYTES:
+        # Small blocks made anew for every read would be strewn over the heap, and keep it from being reused.
+        if self.received > max(self._length, WHOLE_BYTES) - END_BYTES:
             self._last = (self._last + payload[-END_BYTES:])[-END_BYTES:]
         if not (spool.on_disk or self._fits_memory(self.received, len(payload))):
             try:
@@ -96,11 +100,13 @@ class Upload:
             raise spool.trouble
         return b"", rest
 
-    def sample(self) -> Sample:
-        """Its two ends, which are kept apart so that no disk need be read for them."""
+    def take_sample(self) -> Sample:
+        """Its two ends, which are kept apart until now so that no disk need be read for them."""
         length = max(self._length, self.received)
         start = self._first if length <= WHOLE_BYTES else self._first[:START_BYTES]
-        return Sample(start, self._last if self._body.done and length > WHOLE_BYTES else b"", length)
+        end = self._last if self._body.done and length > WHOLE_BYTES else b""
+        self._first, self._last, self._first_bytes = b"", b"", 0
+        return Sample(start, end, length)
 
     def join(self, limits: Limits, share: Share) -> None:
         """Come under a pool's limits."""
