@@ -35,6 +35,13 @@ groups:
         annotations:
           summary: "{{ with $labels.pool }}Pool {{ . }}: {{ end }}{{ $labels.backend }} is unhealthy. Mend it or drain it."
 
+      - alert: CardlbRedisDown
+        expr: cardlb_redis_up == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ with $labels.pool }}Pool {{ . }}: {{ end }}Redis is out of reach, so this replica sees only its own jobs."
+
       - alert: CardlbShedding
         expr: rate(cardlb_shed_total[2m]) > 0
         for: 5m

@@ -44,6 +44,18 @@ tests:
           - exp_labels: {severity: warning, job: cardlb, instance: stuck, backend: a}
             exp_annotations: {summary: a is unhealthy. Mend it or drain it.}
 
+  - name: a fail-over of Redis is forgiven
+    interval: 1m
+    input_series:
+      - {series: 'cardlb_redis_up{instance="alone"}', values: 0x5}
+      - {series: 'cardlb_redis_up{instance="blip"}', values: 1 1 0 1 1 1}
+    alert_rule_test:
+      - alertname: CardlbRedisDown
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: alone}
+            exp_annotations: {summary: "Redis is out of reach, so this replica sees only its own jobs."}
+
   - name: only the server's errors count
     interval: 1m
     input_series:

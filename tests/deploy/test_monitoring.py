@@ -26,7 +26,7 @@ def read_yaml(path):
 RULES = [rule for group in read_yaml("prometheus/alerts.yml")["groups"] for rule in group["rules"]]
 
 
-def start_prometheus(bed, admin_url, token):
+def start_prometheus(bed, admin_url, token, replica_url):
     """With the shipped config, but for the address, the paths and the pace."""
     config = read_yaml("prometheus/prometheus.yml")
     config["global"]["scrape_interval"] = "500ms"
@@ -34,6 +34,11 @@ def start_prometheus(bed, admin_url, token):
     (job,) = config["scrape_configs"]
     job["static_configs"] = [{"targets": [admin_url.removeprefix("http://")]}]
     job["authorization"]["credentials_file"] = "token"
+    only_redis = [{"source_labels": ["__name__"], "regex": "cardlb_redis_up", "action": "keep"}]
+    targets = [{"targets": [replica_url.removeprefix("http://")], "labels": {"job": "cardlb"}}]
+    config["scrape_configs"].append(
+        {"job_name": "replica", "static_configs": targets, "metric_relabel_configs": only_redis}
+    )
     (bed.folder / "token").write_text(token)
     (bed.folder / "prometheus.yml").write_text(yaml.safe_dump(config))
     port = bed.free_port()
@@ -57,7 +62,9 @@ def query():
             f'[pools.large]\nbackends = ["{large}"]\npolicy = "sjf"\n[pools.dead]\nbackends = ["{dead}"]\n'
         )
         proxy = bed.start_cardlb(workers, "--config", "cardlb.toml")
-        url = start_prometheus(bed, proxy.admin_url, "secret")
+        # Only a replica tells whether Redis is up.
+        replica = bed.start_cardlb(workers, "--queue=worker", f"--redis={dead.replace('http', 'redis')}")
+        url = start_prometheus(bed, proxy.admin_url, "secret", replica.admin_url)
         bed.wait_ready()
 
         http.post(
@@ -74,7 +81,9 @@ def query():
         # Some series appear only after an error, or once the proxy has learned from traffic.
         http.get(proxy.url, headers={"X-Job-Size": "bad"})
         deadline = time.monotonic() + 60
-        while not query("rate(cardlb_load[1m]) + rate(cardlb_tag_correlation[1m])"):
+        while not query("rate(cardlb_load[1m]) + rate(cardlb_tag_correlation[1m])") or not query(
+            "cardlb_redis_up"
+        ):
             assert time.monotonic() < deadline, f"nothing was learned, or scraped: {query('up == 0')}"
             for size in ("0.001", "0.003", "0.012") * 5:
                 http.get(proxy.url, headers={"X-Job-Size": size}).raise_for_status()

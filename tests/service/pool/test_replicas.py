@@ -1,6 +1,7 @@
 """Replicas on one real redis-server, with clocks that are far apart."""
 
 import asyncio
+import contextlib
 import json
 import random
 import signal
@@ -150,6 +151,56 @@ async def test_replicas_learn_from_all_traffic_and_share_one_set_of_thresholds(r
     rig.server.stop()
     await asyncio.shield(rig.running)
     await until(lambda: sum(replica.proxy.pool.shared.learning.leader for replica in group[1:]) == 1)
+
+
+async def test_replicas_follow_a_fail_over(rig, replicas, redis, tmp_path):
+    heir, primary = RedisServer(tmp_path), [redis.port]
+    heir.start()
+
+    async def pipe(reader, writer):
+        with contextlib.closing(writer), contextlib.suppress(OSError):
+            while data := await reader.read(65536):
+                writer.write(data)
+
+    async def service(reader, writer):  # sends new connections to the primary, and leaves old ones be
+        their_reader, their_writer = await asyncio.open_connection("127.0.0.1", primary[0])
+        await asyncio.gather(pipe(reader, their_writer), pipe(their_reader, writer))
+
+    address = await asyncio.start_server(service, "127.0.0.1", 0)
+    redis.url = f"redis://127.0.0.1:{address.sockets[0].getsockname()[1]}"
+    with Redis(port=redis.port) as old, Redis(port=heir.port) as new, contextlib.ExitStack() as ending:
+        ending.callback(heir.kill)
+        ending.callback(address.close)
+        old.config_set("repl-diskless-sync-delay", 0)
+        new.replicaof("127.0.0.1", redis.port)
+        first, second = await replicas()
+        clients = [await send(first, rig, 100)]
+        await until(lambda: new.info("replication")["master_link_status"] == "up")
+        new.replicaof("NO", "ONE")
+        old.replicaof("127.0.0.1", heir.port)
+        shared = [replica.proxy.pool.shared for replica in (first, second)]
+        await until(lambda: all(each.trouble for each in shared))
+        primary[0] = heir.port
+        await until(lambda: not any(each.trouble for each in shared))
+        clients.append(await send(second, rig, 1))
+        assert sorted(map(sizes_on, rig.backends)) == [["1"], ["100"]]
+        await until(lambda: shared[0].outstanding == 2)
+        await finish(rig, clients)
+
+
+@pytest.mark.parametrize(
+    ("url", "cause"),
+    [
+        ("redis://:hunter2@a?ssl=true", "rediss://.* the option ssl"),
+        ("redis://:hunter2@a?socket_timeout=soon", "must be a URL"),
+        ("redis://:hunter2@a:port", "must be a URL"),
+        ("http://:hunter2@a", "must be a URL"),
+    ],
+)
+def test_a_bad_url_is_explained_without_its_password(url, cause):
+    with pytest.raises(InputError, match=cause) as caught:
+        link.Link(url)
+    assert "hunter2" not in str(caught.value)
 
 
 def test_redis_needs_workers_that_queue():

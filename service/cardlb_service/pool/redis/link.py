@@ -1,7 +1,9 @@
 """The connection to Redis, and the one script that is ever run on it."""
 
 import asyncio
+import contextlib
 import json
+import re
 import secrets
 from importlib.resources import files
 from typing import Any
@@ -18,6 +20,13 @@ class LinkDown(Exception):
     pass
 
 
+def _explain(error: Exception) -> str:
+    """Without the URL, which may hold a password."""
+    usual = "--redis must be a URL such as redis://HOST:6379/0, or rediss://HOST:6379/0 for TLS"
+    option = re.search(r"keyword argument '([-\w]+)'", str(error))
+    return f"{usual}: it cannot have the option {option[1]}" if option else usual
+
+
 class Link:
     def __init__(self, url: str, pool: str = DEFAULT_POOL) -> None:
         # Imported here, since one replica need not load the Redis client.
@@ -32,8 +41,9 @@ class Link:
             self._redis = Redis.from_url(
                 url, retry=Retry(NoBackoff(), 0), socket_timeout=2 * _TIMEOUT_SECONDS
             )
-        except ValueError:
-            raise InputError("--redis must be a URL such as redis://HOST:6379/0") from None
+            self._redis.connection_pool.make_connection()  # type: ignore[no-untyped-call]  # tries the options
+        except (ValueError, TypeError, RedisError) as error:
+            raise InputError(_explain(error)) from None
         self._script = self._redis.register_script(files(__package__).joinpath("ledger.lua").read_text())
         self._prefix = PREFIX if pool == DEFAULT_POOL else f"{PREFIX}pool:{pool}:"
         self.replica = secrets.token_hex(6)
@@ -51,6 +61,9 @@ class Link:
             async with asyncio.timeout(_TIMEOUT_SECONDS):
                 answer: dict[str, Any] = json.loads(await self._script([self._prefix], [text]))
         except self._failures as error:
+            # After a fail-over the address may lead to the new primary, but this connection never will.
+            with contextlib.suppress(*self._failures):
+                await self._redis.connection_pool.disconnect()
             raise LinkDown(str(error) or f"no answer in {_TIMEOUT_SECONDS} s") from None
         if not answer:
             raise LinkDown("it no longer knows this replica")
