@@ -41,7 +41,8 @@ def json_lines(*records):
         *(CLEAN.replace(",", separator) for separator in ("\t", ";", "|", "   ", " , ")),
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\n\n", ",\n", "\n,\n")),
         *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
-        *(pack(CLEAN.encode()) for pack in (gzip.compress, bz2.compress, lzma.compress)),
+        gzip.compress(CLEAN.encode(), mtime=0),
+        *(pack(CLEAN.encode()) for pack in (bz2.compress, lzma.compress)),
         ("Größen, März\n\n" + CLEAN).encode("cp1252"),
         "Exported,2024-01-31\n" + CLEAN,
         "sep=,\n# " + CLEAN,
@@ -139,7 +140,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, content, flag,
         ("arrival,size\n", {}, "no numbers"),
         ("0\n0\n", {}, "above 0"),
         (b"PK\x03\x04", {}, "workbook"),
-        (gzip.compress(CLEAN.encode())[:-9], {}, "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], {}, "cut short"),
         ('[{"size": 1}]', {}, "one object a line"),
         ("t,size\n0,0,5\n1,1,5\n", {}, "decimal comma"),
         ("t;size\n0;0,5\n1;1.5\n", {}, "one decimal mark"),
@@ -209,7 +210,7 @@ def test_nginx_timings_in_their_usual_places(read, tail):
 
 
 def test_standard_input(monkeypatch):
-    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(gzip.compress(CLEAN.encode()))))
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(gzip.compress(CLEAN.encode(), mtime=0))))
     assert jobs(read_trace("-", time_column="none", size_column="size")) == (SIZES, None)
 
 
