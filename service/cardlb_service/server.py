@@ -22,6 +22,7 @@ from cardlb_service.listeners import admin_listener, proxy_listener
 log = logging.getLogger("cardlb")
 
 TICK_SECONDS = 0.05
+_COLLECT_SECONDS, _COLLECT_BELOW_CLIENTS = 20, 1000  # with more, the pause would be felt
 
 
 class Server:
@@ -85,6 +86,14 @@ class Server:
             log.exception("housekeeping failed; forwarding goes on")
 
 
+async def _collect_garbage(proxy: Proxy) -> None:
+    """Faults and reloads do leave cycles, too few to set off a collection before they take megabytes."""
+    while True:
+        await asyncio.sleep(_COLLECT_SECONDS)
+        if len(proxy.connections) < _COLLECT_BELOW_CLIENTS:
+            gc.collect()
+
+
 def serve(load: Callable[[], Config]) -> None:
     """Run the proxy until SIGTERM or SIGINT."""
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.WARNING)
@@ -103,6 +112,8 @@ def serve(load: Callable[[], Config]) -> None:
         # Requests leave no cycles behind, so frequent collections would only add pauses.
         gc.freeze()
         gc.set_threshold(50_000)
+        collecting = asyncio.create_task(_collect_garbage(server.proxy))
         await server.run()
+        collecting.cancel()
 
     uvloop.run(main())
