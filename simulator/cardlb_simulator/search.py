@@ -57,10 +57,10 @@ class Sample:
             score = 0.01 * score + float(np.percentile(responses, self.percentile))
         if self.tail_limits is None:
             return score
-        return score * tail_penalty(np.percentile(responses, TAIL), self.tail_limits)
+        return score * _tail_penalty(np.percentile(responses, TAIL), self.tail_limits)
 
 
-def tail_penalty(tail: Floats, limits: Floats) -> float:
+def _tail_penalty(tail: Floats, limits: Floats) -> float:
     """A factor on a score: 1 within the limits."""
     return 1 + _TAIL_PENALTY * float(np.maximum(tail / (limits + 1e-300) - 1, 0).sum())
 

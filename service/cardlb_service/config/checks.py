@@ -43,7 +43,7 @@ def check_servable(config: Config) -> Config:
                 f"route {number} goes to the pool {route.pool}, which has no backends: give it a pool"
             )
     _check_apart(pools)
-    for doubt in _doubts(config):
+    for doubt in _doubts(config, pools):
         logging.getLogger("cardlb").warning("%s", doubt)
     return config
 
@@ -58,13 +58,13 @@ def check_priorities(config: Config, pool: str, policy: str) -> None:
             )
 
 
-def _doubts(config: Config) -> Iterator[str]:
+def _doubts(config: Config, pools: dict[str, PoolSettings]) -> Iterator[str]:
     """What works as it is written, but can hardly be what was meant."""
     routes = config.routes
     for name in config.pools_in_use():
-        if not config.pool(name).backends:
+        if not pools[name].backends:
             yield f"the pool {name} has no backends, so its requests wait for one (timeouts.no_backend)"
-        if (config.pool(name).max_wait or 0) >= config.pool(name).timeouts.queue:
+        if (pools[name].max_wait or 0) >= pools[name].timeouts.queue:
             yield f"in the pool {name}, a job is shed at timeouts.queue before max_wait can put it first"
     for name in config.pools.keys() - {route.pool for route in routes}:
         yield f"no route goes to the pool {name}"

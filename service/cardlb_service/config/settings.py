@@ -44,6 +44,11 @@ PolicyName = Annotated[str, AfterValidator(lambda name: get_policy(name).name)]
 Threshold = Annotated[float, BeforeValidator(lambda value: math.inf if value is None else value), Field(ge=0)]
 
 
+def _split_list(given: Any) -> Any:
+    """A variable gives a list as one text."""
+    return given.replace(",", " ").split() if isinstance(given, str) else given
+
+
 class BackendSpec(Section):
     """A backend: its URL alone, or a table."""
 
@@ -235,13 +240,7 @@ class Retries(Section):
     @field_validator("statuses", mode="before")
     @classmethod
     def _split(cls, given: Any) -> Any:
-        return (
-            given.replace(",", " ").split()
-            if isinstance(given, str)
-            else [given]
-            if type(given) is int
-            else given
-        )
+        return [given] if type(given) is int else _split_list(given)
 
 
 class Tls(Section):
@@ -286,7 +285,7 @@ class PoolSettings(Section):
     @field_validator("backends", "trusted_proxies", mode="before", check_fields=False)
     @classmethod
     def _split(cls, given: Any) -> Any:
-        return given.replace(",", " ").split() if isinstance(given, str) else given
+        return _split_list(given)
 
     @field_validator("backends")
     @classmethod

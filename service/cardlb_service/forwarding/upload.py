@@ -85,7 +85,6 @@ class Upload:
             if self._length > WHOLE_BYTES and self._buffers.full:
                 self._first_bytes = max(_LEAST_SAMPLE_BYTES, len(self._first))
             self._first += payload[: self._first_bytes - len(self._first)]
-        # Small blocks made anew for every read would be strewn over the heap, and keep it from being reused.
         if self.received > max(self._length, WHOLE_BYTES) - END_BYTES:
             self._last = (self._last + payload[-END_BYTES:])[-END_BYTES:]
         if not (spool.on_disk or self._fits_memory(self.received, len(payload))):
