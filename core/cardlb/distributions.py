@@ -19,6 +19,8 @@ ATOM_WIDTH = 1e-9
 class SizeDistribution(ABC):
     """A distribution of job sizes S, in seconds on one worker."""
 
+    sample_size: float = math.inf  # how many jobs it was measured from
+
     @abstractmethod
     def moment_below(self, order: int, size: float) -> float:
         """E[S^order; S < size]. Order 0 is the share of jobs, order 1 their work."""
@@ -173,7 +175,7 @@ class Discrete(SizeDistribution):
             raise InputError("sizes must be a list of numbers from 0 to 1e100")
         if weights is None:
             self._sizes, counts = np.unique(given, return_counts=True)
-            mass = counts.astype(np.float64)
+            mass, self.sample_size = counts.astype(np.float64), len(given)
         else:
             if len(weights) != len(given) or not all(0 <= weight < math.inf for weight in weights):
                 raise InputError("give one finite weight of 0 or more for each size")

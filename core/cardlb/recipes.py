@@ -14,6 +14,7 @@ from cardlb.thresholds import Thresholds
 _GAMMA = (0.3, 0.6, 2.5)
 _ETA = (1.8, 5.2, 20.0)
 _LARGEST_SHARE = 0.0005  # of the jobs: too few to decide the 99.9th percentile
+_LEAST_SEEN = 5  # of those, to tell how large they are
 
 
 @dataclass(frozen=True)
@@ -96,10 +97,12 @@ def balanced(traffic: Traffic) -> Thresholds:
     """
     sizes, slack = traffic.sizes, max(traffic.slack, 0.05)
     wait = sizes.mean * (1 + sizes.scv) / (2 * sum(traffic.speeds) * slack)
-    patience = wait * (2.5 + 0.35 * min(sizes.scv, 100))
+    patience = wait * min(1.5 + 0.6 * sizes.scv, 2.5 + 0.35 * min(sizes.scv, 100))
     large = sizes.cut(0.5)
     largest = max(_size_above(_LARGEST_SHARE, sizes), large)
     setback = 30 * patience * min((1 - sizes.share_below(largest)) / slack, 1) ** 2
+    if sizes.sample_size * _LARGEST_SHARE < _LEAST_SEEN:
+        setback = 0.0
     return Thresholds([large, largest], [*reserve(traffic).work_limits, patience, setback])
 
 

@@ -3,6 +3,7 @@
 import math
 import random
 
+import numpy as np
 import pytest
 
 from cardlb import Dispatcher, Empirical, Job, Thresholds, Worker, parse_sizes, recipe
@@ -53,6 +54,9 @@ def test_a_few_jobs_are_too_few_to_put_any_back():
     sizes = parse_sizes("weibull:scv=10")
     few = Empirical([1] * 99 + [500])
     assert recipe("balanced", few, 2, 0.95).work_limits[3] == pytest.approx(0, abs=1e-9)
+    sample = sizes.sample(np.random.default_rng(1), 10_000)
+    assert recipe("balanced", Empirical(sample[1:]), 2, 0.95).work_limits[3] == 0
+    assert recipe("balanced", Empirical(sample), 2, 0.95).work_limits[3] > 0
     largest = recipe("balanced", sizes, 2, 0.95).size_cuts[1]
     assert sizes.moment_below(0, largest) == pytest.approx(0.9995)
 
