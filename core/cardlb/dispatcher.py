@@ -52,10 +52,13 @@ class Dispatcher(Generic[J]):
         self._waiting_size = 0.0
         self._running = 0
         self._placed = 0
-        self._blind = False
+        self._blind = self._suspended = False
         self._ordered_by: tuple[Holding | None, Limits] | None = None
         check_queue(get_policy(policy), send_at_once)
         self._use(get_policy(policy), thresholds)
+
+    def __contains__(self, job: J) -> bool:
+        return job in self._jobs
 
     @property
     def workers(self) -> Sequence[Worker]:
@@ -146,6 +149,7 @@ class Dispatcher(Generic[J]):
             return self.advance(now)
         self._running -= 1
         worker.running = None
+        self._roster.touch(worker)
         if not worker.line:
             self._roster.mark_idle(worker)
             return self.advance(now)
@@ -165,7 +169,7 @@ class Dispatcher(Generic[J]):
         self._use(self._policy, self._given)
         if any(worker not in before for worker in workers):
             self._lines.pool_grew()
-        if self._acting.holding:
+        if self._acting.holding or self._suspended:
             gone = [queue for pin, queue in self._pinned.items() if not self._roster.owned_by(pin)]
             homeless = [job for queue in gone for job in queue]
         else:
@@ -190,6 +194,11 @@ class Dispatcher(Generic[J]):
             return self.advance(now)
         return self._place_again([job for job in self._jobs if job.started_at is None], now)
 
+    def suspend(self, suspended: bool, now: float) -> Sequence[J]:
+        """While another dispatcher decides, jobs are only held here. `release` and `charge` start one."""
+        self._suspended = suspended
+        return self._place_again([job for job in self._jobs if job.started_at is None], now)
+
     def resize_held(self, size_of: Callable[[J], float]) -> None:
         """Estimate the held jobs afresh, so that they compare fairly with those yet to come."""
         for queue in (self._held, *self._pinned.values()):
@@ -201,7 +210,7 @@ class Dispatcher(Generic[J]):
     def advance(self, now: float) -> Sequence[J]:
         """Start the waiting jobs that may start. Time alone can free one, so call this at intervals too."""
         holding, idle = self._acting.holding, self._roster.idle
-        if not idle or len(self._jobs) == self._running:
+        if not idle or len(self._jobs) == self._running or self._suspended:
             return ()
         if holding is None:
             return self._fill_idle(now)
@@ -214,7 +223,7 @@ class Dispatcher(Generic[J]):
             if job.arrived_at + self.max_wait > now:
                 job = held.first()
                 if len(idle) == 1 < len(self.workers) and holding.may_start is not always:
-                    next_free = min(w.work(now, self.overrun) for w in self.workers if w.running is not None)
+                    next_free = self._roster.next_free(now, self.overrun)
                     last = LastWorker(job.size / worker.speed, next_free, len(held))
                     # A worker is not kept free while a lower class waits behind this job.
                     if (
@@ -244,10 +253,10 @@ class Dispatcher(Generic[J]):
             return None
         jobs = self._lines.leaders(now)
         shown = (job.placed_as for job in jobs)
-        choices = self._roster.choose_for_each(self._acting.rule, shown, self._limits, now, self.overrun)
+        choices = self._roster.idle_choices(self._acting.rule, shown, self._limits, now, self.overrun)
         for job, choice in zip(jobs, choices, strict=True):
             worker = choice if job.pin is None else self._choose(job, now)
-            if worker.running is None:
+            if worker and worker.running is None:
                 return job, worker
         return None
 
@@ -295,7 +304,7 @@ class Dispatcher(Generic[J]):
         roster, policy = self._roster, self._acting
         if job.pin is not None and roster.workers and not roster.owned_by(job.pin):
             job.pin = self.repin(job)
-        if policy.holding or not roster.workers:
+        if policy.holding or not roster.workers or self._suspended:
             held = self._held if job.pin is None else self._pinned.setdefault(job.pin, HeldQueue())
             held.add(job, self._key(job))
             return ()
@@ -315,6 +324,7 @@ class Dispatcher(Generic[J]):
             self._start(job, worker, now)
             return (job,)
         worker.enqueue(job)
+        self._roster.touch(worker)
         if self._send_at_once:
             return (job,)
         self._lines.watch(worker)
@@ -328,6 +338,7 @@ class Dispatcher(Generic[J]):
 
     def _withdraw(self, job: J) -> None:
         if job.worker is not None:
+            self._roster.touch(job.worker)
             job.worker.dequeue(job)
         elif job.pin is None:
             self._held.remove(job)
@@ -338,6 +349,7 @@ class Dispatcher(Generic[J]):
 
     def _start(self, job: J, worker: Worker, now: float) -> None:
         worker.start(job, now)
+        self._roster.touch(worker)
         if worker.line and not self._send_at_once:
             self._lines.watch(worker)
         self._running += 1

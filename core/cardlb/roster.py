@@ -5,7 +5,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from cardlb.ledger import Worker
+from cardlb.ranking import Ranking
 from cardlb.rules import Arrival, Limits, Pool, Rule
+
+_MOST_TO_SORT = 32  # workers; past this a Ranking costs less
 
 
 class _Column:
@@ -24,7 +27,7 @@ class _Column:
 class Roster:
     """Idle workers rank first: the fastest, then the longest idle, which spreads a light load.
 
-    Busy ones are sorted only if the rule looks past the idle ones, so most choices take constant time.
+    Busy ones are sorted only if the rule looks past the idle ones, and in a large pool are kept in order.
     """
 
     def __init__(self, workers: Sequence[Worker], idle_before: Sequence[Worker] = ()) -> None:
@@ -36,6 +39,8 @@ class Roster:
         self._ranked = False
         self._by_owner: dict[Any, list[Worker]] | None = None
         self._busy: list[Worker] | None = None
+        self._ranking: Ranking | None = None  # made when it is first needed
+        self._chosen = 0  # the position that a rule last gave
         self._pool = Pool(
             _Column(lambda position: self._at(position).work(self._now, self._overrun), len(workers)),
             _Column(lambda position: self._at(position).jobs, len(workers)),
@@ -53,8 +58,21 @@ class Roster:
         return self._by_owner.get(owner, ())
 
     def mark_busy(self, worker: Worker) -> None:
-        if worker in self._members:
+        if self._chosen < len(self.idle) and self.idle[self._chosen] is worker:
+            del self.idle[self._chosen]
+        elif worker in self._members:
             self.idle.remove(worker)
+
+    def touch(self, worker: Worker) -> None:
+        """Call this whenever its jobs change."""
+        if self._ranking is not None:
+            self._ranking.touch(worker)
+
+    def next_free(self, now: float, overrun: float) -> float:
+        """The least work of a busy worker."""
+        if len(self.workers) > _MOST_TO_SORT:
+            return self._ranked_busy(0, now, overrun).work(now, overrun)
+        return min(worker.work(now, overrun) for worker in self.workers if worker.running is not None)
 
     def mark_idle(self, worker: Worker) -> None:
         if worker not in self._members:
@@ -68,25 +86,35 @@ class Roster:
         self, rule: Rule, ranked: bool, job: Arrival, limits: Limits, now: float, overrun: float
     ) -> Worker:
         self._now, self._overrun, self._ranked, self._busy = now, overrun, ranked, None
-        return self._at(rule(job, self._pool, limits))
+        self._chosen = rule(job, self._pool, limits)
+        return self._at(self._chosen)
 
-    def choose_for_each(
+    def idle_choices(
         self, rule: Rule, jobs: Iterable[Arrival], limits: Limits, now: float, overrun: float
-    ) -> Iterator[Worker]:
-        """By rank, which is worked out once: nothing may be charged in between."""
+    ) -> Iterator[Worker | None]:
+        """None where it is a busy worker. Ranks are worked out once: nothing may be charged in between."""
         self._now, self._overrun, self._ranked, self._busy = now, overrun, True, None
-        return (self._at(rule(job, self._pool, limits)) for job in jobs)
+        for job in jobs:
+            self._chosen = rule(job, self._pool, limits)
+            yield self.idle[self._chosen] if self._chosen < len(self.idle) else None
 
     def _at(self, position: int) -> Worker:
         if not self._ranked:
             return self.workers[position]
         if position < len(self.idle):
             return self.idle[position]
+        if len(self.workers) > _MOST_TO_SORT:
+            return self._ranked_busy(position - len(self.idle), self._now, self._overrun)
         if self._busy is None:
             now, overrun = self._now, self._overrun
             self._busy = [worker for worker in self.workers if worker.running is not None]
             self._busy.sort(key=lambda worker: worker.work(now, overrun))
         return self._busy[position - len(self.idle)]
+
+    def _ranked_busy(self, rank: int, now: float, overrun: float) -> Worker:
+        if self._ranking is None:
+            self._ranking = Ranking(self.workers)
+        return self._ranking.at(rank, now, overrun)
 
 
 def _slowness(worker: Worker) -> float:

@@ -1,0 +1,55 @@
+"""The busy workers of a large pool, from least work to most, without a sort for each job.
+
+They are kept in order of when they should be idle. That moment stands still while a job keeps to its
+estimate, so with exact tags the order is exact. Else it creeps later, and is mended where it is read.
+"""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable
+
+from cardlb.ledger import Worker
+
+_MOST_MENDS = 2  # for one reading, which bounds its cost
+_TOLERANCE = 0.1  # of a worker's work
+
+
+class Ranking:
+    def __init__(self, workers: Iterable[Worker]) -> None:
+        self._idle_at: dict[Worker, float | None] = dict.fromkeys(workers)  # None while it is not listed
+        self._changed = dict.fromkeys(self._idle_at)
+        self._times: list[float] = []
+        self._order: list[Worker] = []
+
+    def touch(self, worker: Worker) -> None:
+        """Its jobs have changed, or are about to."""
+        if worker in self._idle_at:
+            self._changed[worker] = None
+
+    def at(self, rank: int, now: float, overrun: float) -> Worker:
+        if self._changed:
+            for worker in self._changed:
+                self._list(worker, now + worker.work(now, overrun))
+            self._changed.clear()
+            self._mend(0, now, overrun)  # a late job's worker drifts to the front, so it is found there
+        self._mend(rank, now, overrun)
+        return self._order[rank]
+
+    def _mend(self, rank: int, now: float, overrun: float) -> None:
+        for _ in range(_MOST_MENDS):
+            worker = self._order[rank]
+            work = worker.work(now, overrun)
+            if abs(now + work - self._times[rank]) <= _TOLERANCE * work + 1e-9:
+                return
+            self._list(worker, now + work)
+
+    def _list(self, worker: Worker, idle_at: float) -> None:
+        if (before := self._idle_at[worker]) is not None:
+            place = self._order.index(worker, bisect_left(self._times, before))
+            del self._times[place], self._order[place]
+        if worker.running is None:
+            self._idle_at[worker] = None
+            return
+        place = bisect_right(self._times, idle_at)
+        self._idle_at[worker] = idle_at
+        self._times.insert(place, idle_at)
+        self._order.insert(place, worker)
