@@ -1,10 +1,13 @@
 """How large one pool can be: the dispatcher's cost, the cost of idle backends, and what shards lose."""
 
+import gc
 import heapq
 import random
 import resource
 import time
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import numpy as np
 from harness import Rig, make_parser, print_table, run
@@ -16,46 +19,50 @@ from cardlb_simulator import Workload, simulate
 
 SIZES = "weibull:mean=1,scv=10"
 POLICIES = ("lwl", "card", "reserve")
+TIMED_POLICIES = (*POLICIES, "balanced")
+TIMED_CASES = ((0.85, 0), (0.98, 0), (1.2, 0), (0.85, 1), (1.2, 1))  # the load, and σ of the error in tags
 LOADS = (0.85, 0.98)
 POOLS = (4, 16, 64, 250, 1_000, 4_000)
-TIMED_JOBS = 10_000
-WARMUP_JOBS_A_WORKER = 40
-# Backends, slots of each, and seconds between two probes.
-FLEETS = ((10, 1, 2), (250, 1, 2), (1_000, 1, 2), (4_000, 1, 2), (4_000, 1, 10), (250, 16, 2))
-IDLE_S = 10
+TIMED_JOBS, TIMED_POOLS = 20_000, (16, 4_000)
+WARMUP_JOBS_A_WORKER = 20
+MOST_COST_RATIO, MOST_CPU, LONGEST_GAP = 5, {1_000: 0.15, 4_000: 0.5}, 1.1
+FLEETS, INTERVAL_S, IDLE_S = (10, 250, 1_000, 4_000), 2, 10
 
 
-def dispatch_cost_us(policy: str, workers: int, load: float) -> float:
+def dispatch_cost_us(policy: str, workers: int, load: float, noise: float) -> float:
     """Time inside `submit` and `release`, with jobs that run in simulated time."""
     sizes, rng = parse_sizes(SIZES), np.random.default_rng(1)
-    # Filling a large pool under `card` would take minutes.
+    thresholds = recipe(policy, sizes, workers, min(load, 0.98))
     dispatcher: Dispatcher[Job] = Dispatcher(
-        [Worker() for _ in range(workers)], "fcfs", draw=random.Random(1).random
+        [Worker() for _ in range(workers)], policy, thresholds, draw=random.Random(1).random
     )
+    dispatcher.overrun = noise
     warmup = WARMUP_JOBS_A_WORKER * workers
     arrivals = np.cumsum(rng.exponential(1 / (load * workers), warmup + TIMED_JOBS)).tolist()
+    true = sizes.sample(rng, len(arrivals))
+    tags = (true * rng.lognormal(-(noise**2) / 2, noise, len(true))).tolist()
     ends: list[tuple[float, int, Job]] = []
+    lengths: dict[Job, float] = {}
     spent_s = 0.0
 
-    def start(jobs: Sequence[Job], now: float) -> None:
-        for job in jobs:
-            heapq.heappush(ends, (now + job.size, id(job), job))
+    def timed(call: Callable[[Job, float], Sequence[Job]], job: Job, now: float) -> None:
+        nonlocal spent_s
+        before_s = time.perf_counter()
+        started = call(job, now)
+        spent_s += time.perf_counter() - before_s
+        for each in started:
+            heapq.heappush(ends, (now + lengths.pop(each), id(each), each))
 
-    for number, size in enumerate(sizes.sample(rng, len(arrivals)).tolist()):
-        now, job = arrivals[number], Job(size)
+    for number, (now, size) in enumerate(zip(arrivals, true.tolist(), strict=True)):
         while ends and ends[0][0] <= now:
             end, _, ended = heapq.heappop(ends)
-            before_s = time.perf_counter()
-            started = dispatcher.release(ended, end)
-            spent_s += time.perf_counter() - before_s
-            start(started, end)
+            timed(dispatcher.release, ended, end)
         if number == warmup:
-            start(dispatcher.set_policy(policy, recipe(policy, sizes, workers, load), now), now)
             spent_s = 0.0
-        before_s = time.perf_counter()
-        started = dispatcher.submit(job, now)
-        spent_s += time.perf_counter() - before_s
-        start(started, now)
+            gc.freeze()  # as the proxy, which hardly ever collects
+        lengths[job := Job(tags[number])] = size
+        timed(dispatcher.submit, job, now)
+    gc.unfreeze()
     return spent_s / TIMED_JOBS * 1e6
 
 
@@ -63,14 +70,17 @@ def policy_headings() -> list[str]:
     return [f"`{policy}`, {load}" for load in LOADS for policy in POLICIES]
 
 
-def dispatch() -> None:
-    rows = []
-    for workers in POOLS:
-        note(f"Dispatching to {workers:,} workers")
-        costs_us = [dispatch_cost_us(policy, workers, load) for load in LOADS for policy in POLICIES]
-        rows.append([f"{workers:,}", *(f"{cost_us:.1f}" for cost_us in costs_us)])
-    print_table(["Workers", *policy_headings()], rows)
-    print("Microseconds a job in the dispatcher, by policy and load.\n")
+def dispatch() -> list[str]:
+    rows, misses = [], []
+    for load, noise in TIMED_CASES:
+        rows.append([f"Load {load}, σ = {noise}"])
+        note(rows[-1][0])
+        for policy in TIMED_POLICIES:
+            few, many = (dispatch_cost_us(policy, workers, load, noise) for workers in TIMED_POOLS)
+            rows[-1].append(f"{few:.0f} / {many:.0f} ({many / few:.1f})")
+            misses += [f"{policy}: {rows[-1][0]}"] * (many > MOST_COST_RATIO * few)
+    print_table(["µs among 16 / 4,000 (ratio)", *(f"`{policy}`" for policy in TIMED_POLICIES)], rows)
+    return misses
 
 
 def start_fleet(rig: Rig, count: int) -> list[str]:
@@ -83,7 +93,8 @@ def start_fleet(rig: Rig, count: int) -> list[str]:
     )
     (rig.folder / "fleet.conf").write_text(
         f"daemon off; master_process off; pid fleet.pid; events {{ worker_connections {3 * count}; }}\n"
-        f"http {{ access_log off; {folders} server {{ {listens} return 200; }} }}"
+        "http { log_format probe '$server_addr $msec'; access_log probes.log probe buffer=64k flush=500ms;"
+        f" {folders} server {{ {listens} return 200; }} }}"
     )
     command = [find_program("nginx"), "-p", str(rig.folder), "-c", "fleet.conf", "-e", "stderr"]
     rig.start_server("nginx", command, f"http://{addresses[-1]}")
@@ -91,42 +102,60 @@ def start_fleet(rig: Rig, count: int) -> list[str]:
     return addresses
 
 
-def idle_cost(addresses: Sequence[str], slots: int, interval_s: int) -> list[str]:
+def longest_gap_s(log: Path, since: float, until: float, backends: int) -> float:
+    """Between two probes of one backend, as the server saw them."""
+    times = defaultdict(lambda: [since, until])
+    for address, at in (line.split() for line in log.read_text().splitlines()):
+        if since < float(at) < until:
+            times[address].append(float(at))
+    return max(np.diff(sorted(each)).max() for each in times.values()) if len(times) == backends else np.inf
+
+
+def idle_cost(addresses: Sequence[str], log: Path) -> tuple[list[str], bool]:
     with Rig() as rig:
-        config = rig.folder / "idle.toml"
-        config.write_text(f"slots = {slots}\nhealth.interval = {interval_s}\n")
-        proxy = rig.cardlb(addresses, f"--config={config}")
+        proxy = rig.cardlb(addresses)
         rig.wait_ready()
         rig.isolate([proxy])
-        time.sleep(2)
-        began_s, cpu_s, stall_s = time.monotonic(), proxy.cpu_s(), 0.0
-        while (asked_s := time.monotonic()) < began_s + IDLE_S:
+        time.sleep(3 * INTERVAL_S)
+        began_s, cpu_s, stall_s = time.time(), proxy.cpu_s(), 0.0
+        while (asked_s := time.time()) < began_s + IDLE_S:
             proxy.admin.get("/healthz").raise_for_status()
-            stall_s = max(stall_s, time.monotonic() - asked_s)
-            time.sleep(0.05)
-        cpu_share = (proxy.cpu_s() - cpu_s) / (time.monotonic() - began_s)
+            stall_s = max(stall_s, time.time() - asked_s)
+            time.sleep(0.2)
+        cpu_share = (proxy.cpu_s() - cpu_s) / (time.time() - began_s)
+        time.sleep(1)  # for the log
+        gap_s = longest_gap_s(log, began_s, began_s + IDLE_S, len(addresses))
         wrongly_out = rig.output(proxy).count(" is out: ")
-        return [f"{cpu_share:.0%}", f"{proxy.memory_mib():.0f}", f"{stall_s * 1e3:,.0f}", f"{wrongly_out:,}"]
+        met = cpu_share <= MOST_CPU.get(len(addresses), 1) and gap_s <= LONGEST_GAP * INTERVAL_S
+        memory, stall = f"{proxy.memory_mib():.0f}", f"{stall_s * 1e3:,.0f}"
+        return [
+            f"{cpu_share:.0%}",
+            memory,
+            stall,
+            f"{gap_s:.2f}",
+            f"{wrongly_out:,}",
+        ], met and not wrongly_out
 
 
-def idle() -> None:
-    largest = max(backends for backends, _, _ in FLEETS)
+def idle() -> list[str]:
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    if most < 3 * largest:
-        raise InputError(f"this needs {3 * largest} descriptors: raise `ulimit -Hn` from {most}")
+    if most < 3 * max(FLEETS):
+        raise InputError(f"this needs {3 * max(FLEETS)} descriptors: raise `ulimit -Hn` from {most}")
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    rows = []
+    rows, misses = [], []
     with Rig() as rig:
-        addresses = start_fleet(rig, largest)
-        for backends, slots, interval_s in FLEETS:
+        addresses = start_fleet(rig, max(FLEETS))
+        for backends in FLEETS:
             note(f"Idle with {backends:,} backends")
-            costs = idle_cost(addresses[:backends], slots, interval_s)
-            rows.append([f"{backends:,} × {slots}", f"{interval_s}", *costs])
-    costs = ["CPU, of a core", "memory, MiB", "longest stall, ms", "wrongly taken out"]
-    print_table(["Backends × slots", "`health.interval`", *costs], rows)
+            costs, met = idle_cost(addresses[:backends], rig.folder / "probes.log")
+            rows.append([f"{backends:,}", *costs])
+            misses += [f"{backends:,} idle backends"] * (not met)
+    costs = ["CPU, of a core", "memory, MiB", "longest stall, ms", "longest gap, s", "wrongly taken out"]
+    print_table(["Backends", *costs], rows)
+    return misses
 
 
-def shards() -> None:
+def shards() -> list[str]:
     """A random split of Poisson arrivals is Poisson at the same load, so one shard stands for all."""
     rows, widest = [], 0.0
     for workers in reversed(POOLS):
@@ -142,6 +171,7 @@ def shards() -> None:
     print(
         f"Mean response time in mean sizes, by policy and load. The widest 95% interval is ±{widest:.0%}.\n"
     )
+    return []
 
 
 def main() -> Sequence[str]:
@@ -149,9 +179,7 @@ def main() -> Sequence[str]:
     parser = make_parser(__doc__)
     parser.add_argument("--only", choices=list(parts), help="one of the three tables")
     only = parser.parse_args().only
-    for name in [only] if only else parts:
-        parts[name]()
-    return []
+    return [miss for name in ([only] if only else parts) for miss in parts[name]()]
 
 
 if __name__ == "__main__":

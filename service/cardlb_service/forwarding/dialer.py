@@ -6,7 +6,6 @@ from pathlib import Path
 from ssl import SSLContext
 
 from cardlb_service.config.settings import PoolSettings
-from cardlb_service.forwarding import tcp
 from cardlb_service.forwarding.buffers import Buffers
 from cardlb_service.forwarding.outbox import Outbox
 from cardlb_service.forwarding.upstream import Upstream
@@ -64,5 +63,4 @@ class Dialer:
                 raise
         if upstream.closing:
             raise ConnectionResetError("it closed the connection at once")
-        tcp.keep_alive(upstream.socket, settings.timeouts.keepalive)
         return upstream

@@ -73,7 +73,8 @@ class Upstream(Connection):
             self._say_goodbye()
             self._outbox.settle(self.transport)
             self.transport.close()
-            asyncio.get_running_loop().call_later(_FLUSH_SECONDS, self.transport.abort)
+            if self.transport.get_write_buffer_size():
+                asyncio.get_running_loop().call_later(_FLUSH_SECONDS, self.transport.abort)
         else:
             self.transport.abort()
 

@@ -7,7 +7,8 @@ import ssl
 from collections.abc import Callable, Iterator, Mapping
 
 from cardlb import Worker
-from cardlb_service.config.settings import BackendSpec, PoolSettings
+from cardlb_service.config.backend_spec import BackendSpec
+from cardlb_service.config.settings import PoolSettings
 from cardlb_service.pool.backend import UNPROBED, Backend, Discovered
 from cardlb_service.pool.outliers import Outliers
 from cardlb_service.pool.ticket import Ticket
@@ -19,6 +20,7 @@ _SETTLE_SECONDS = 0.1
 _WORKER_FAULTS = frozenset([500, 502, 503, 504])
 _HOLD_GAP_SECONDS = 1.0  # or a client that breaks connections could keep the whole pool on hold
 _TRIAL_SECONDS = 30.0
+_LARGE_POOL = 100  # backends
 OUT_OF_SOCKETS = (errno.EMFILE, errno.ENFILE, errno.EADDRNOTAVAIL)
 
 
@@ -40,7 +42,7 @@ class Backends:
         self.usable: list[Backend] = []
         self.none_since = clock()  # since when none is usable; infinite while one is
         self._outliers = Outliers()
-        self._trying_anyway = False
+        self._trying_anyway = self._stale = False
         self.addresses: dict[str, list[str]] = {}  # of the URLs whose names have had several
         self.revision = 0  # counts the changes to the backends and their health
         self._learned_speeds: Mapping[int, float] = {}
@@ -100,7 +102,7 @@ class Backends:
     def set_loading(self, backend: Backend, loading: bool) -> None:
         if loading != backend.loading:
             backend.loading = loading
-            self._refresh()
+            self._refresh() if loading and backend.usable else self._refresh_soon()
 
     def probe_passed(self, backend: Backend, *, back: bool) -> None:
         backend.failing_since = backend.trial_at = math.inf
@@ -108,7 +110,7 @@ class Backends:
         if back and not backend.healthy:
             log.info("backend %s is ready", backend.url)
             backend.trouble, backend.suspected, backend.loading = None, False, False
-            self._refresh()
+            self._refresh_soon()
         self.set_loading(backend, False)
 
     def probe_failed(self, backend: Backend, trouble: str, out: bool, absent: bool, unready: bool) -> None:
@@ -175,7 +177,7 @@ class Backends:
     def tick(self, now: float) -> None:
         if self.leaving:
             self.leaving = {url: backend for url, backend in self.leaving.items() if backend.active}
-        if self._outliers.expire(now):
+        if self._outliers.expire(now) or self._stale:
             self._refresh()
 
     def _expanded(self) -> Iterator[BackendSpec]:
@@ -185,8 +187,14 @@ class Backends:
                 continue
             yield from (Discovered.at(address, spec) for address in self.addresses[spec.url])
 
+    def _refresh_soon(self) -> None:
+        """It reads every backend, so a large pool takes all that a tick's probes have found in one go."""
+        self._stale = True
+        if len(self) < _LARGE_POOL:
+            self._refresh()
+
     def _refresh(self) -> None:
-        self.revision += 1
+        self.revision, self._stale = self.revision + 1, False
         for backend in self:
             speed = backend.spec.speed or self._learned_speeds.get(backend.number, 1.0)
             backend.resize(backend.spec.slots or self.settings.slots, speed)
@@ -224,7 +232,7 @@ class Backends:
             )
         backend.trouble, backend.suspected, backend.loading = trouble, suspected, loading
         if changed:
-            self._refresh()
+            self._refresh() if backend.failures else self._refresh_soon()  # a request's retry cannot wait
 
     def _keeps_failing(self, backend: Backend) -> bool:
         return backend.failures >= self.settings.health.request_failures

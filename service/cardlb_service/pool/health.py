@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import heapq
+import itertools
 import logging
 import math
 from collections.abc import Callable
@@ -17,7 +18,8 @@ from cardlb_service.pool.backends import Backends, means_absent
 log = logging.getLogger("cardlb")
 
 # A large pool's probes, all at once, would stall forwarding and time each other out.
-_PROBES_A_TICK = 20
+_PROBES_A_TICK, _MOST_PROBES_A_TICK = 20, 250
+_TICKS_A_SECOND = 15  # fewer than there are, so that probes which fall behind catch up
 _EAGER_SECONDS, _STARVED_SECONDS = 0.1, 0.25  # between the probes of a backend that is loading
 _HANG_SECONDS = 0.5  # one that has taken a probe and is silent this long is not taken to be loading
 
@@ -37,7 +39,6 @@ class _Record:
     due_at: float = 0.0
     probed_at: float = 0.0
     connected_at: float = math.inf  # of the probe that is under way
-    probing: bool = False
     failures: int = 0
     # Probes left unanswered would fill a one-at-a-time server's listen queue, so they pause for this job.
     silent_during: int | None = None
@@ -53,8 +54,9 @@ class HealthChecker:
     def __init__(self, backends: Backends, clock: Callable[[], float], prober: Prober) -> None:
         self._backends, self._clock, self._prober = backends, clock, prober
         self._records: WeakKeyDictionary[Backend, _Record] = WeakKeyDictionary()
-        self._probes: set[asyncio.Task[None]] = set()
-        self._scan_at, self._scanned_revision = 0.0, -1
+        self._probes: dict[Backend, asyncio.Task[None]] = {}
+        self._agenda: list[tuple[float, int, Backend]] = []  # a heap of those that are not being probed
+        self._agenda_revision, self._serials = -1, itertools.count()
         self._warned_of: Health | None = None
 
     async def start(self) -> None:
@@ -64,44 +66,41 @@ class HealthChecker:
                 for _ in range(0, len(self._backends), _PROBES_A_TICK):
                     self.tick(self._clock())
                     if self._probes:
-                        await asyncio.wait(self._probes)
+                        await asyncio.wait(self._probes.values())
 
     def tick(self, now: float) -> None:
         backends = self._backends
-        if now < self._scan_at and backends.revision == self._scanned_revision:
-            return
-        self._scan_at, self._scanned_revision = math.inf, backends.revision
-        due = []
-        for backend in backends:
-            record = self._records.get(backend) or self._records.setdefault(backend, _Record())
-            if record.probing:
-                self._watch_for_hang(backend, record, now)
-            elif now < _due_at(backend, record):
-                self._scan_at = min(self._scan_at, _due_at(backend, record))
-            elif backend.healthy and backend.active and record.silent_during == backend.finished:
-                self._scan_at = min(self._scan_at, now + backends.settings.health.interval)
-            else:
-                due.append((backend, record))
-        if len(due) > _PROBES_A_TICK:
-            self._scan_at = now
-        for backend, record in heapq.nsmallest(_PROBES_A_TICK, due, key=lambda pair: _due_at(*pair)):
-            record.probing, record.probed_at, record.connected_at = True, now, math.inf
-            task = asyncio.create_task(self._check(backend, record))
-            self._probes.add(task)
-            task.add_done_callback(self._probes.discard)
+        if backends.revision != self._agenda_revision:
+            self._agenda, self._agenda_revision = [], backends.revision
+            for backend in backends:
+                if backend not in self._probes:
+                    self._plan(backend, _due_at(backend, self._records.setdefault(backend, _Record())))
+        for backend in list(self._probes):
+            self._watch_for_hang(backend, self._records[backend], now)
+        interval = backends.settings.health.interval
+        room = min(max(_PROBES_A_TICK, len(backends) / interval / _TICKS_A_SECOND), _MOST_PROBES_A_TICK)
+        while room > 0 and self._agenda and self._agenda[0][0] <= now:
+            backend = heapq.heappop(self._agenda)[2]
+            record = self._records[backend]
+            if backend.healthy and backend.active and record.silent_during == backend.finished:
+                self._plan(backend, now + interval)
+                continue
+            room, record.probed_at, record.connected_at = room - 1, now, math.inf
+            self._probes[backend] = asyncio.create_task(self._check(backend, record))
 
     async def close(self) -> None:
-        for task in self._probes:
+        for task in self._probes.values():
             task.cancel()
-        await asyncio.gather(*self._probes, return_exceptions=True)
+        await asyncio.gather(*self._probes.values(), return_exceptions=True)
+
+    def _plan(self, backend: Backend, at: float) -> None:
+        heapq.heappush(self._agenda, (at, next(self._serials), backend))
 
     def _watch_for_hang(self, backend: Backend, record: _Record, now: float) -> None:
         # One that has said 503 is loading until a whole probe says otherwise.
-        if backend.loading and backend.trial_at == math.inf and record.probed_at >= backend.settled_at:
-            if now >= record.connected_at + _HANG_SECONDS:
-                self._backends.set_loading(backend, False)
-            else:
-                self._scan_at = min(self._scan_at, record.connected_at + _HANG_SECONDS)
+        in_doubt = backend.loading and backend.trial_at == math.inf and record.probed_at >= backend.settled_at
+        if in_doubt and now >= record.connected_at + _HANG_SECONDS:
+            self._backends.set_loading(backend, False)
 
     async def _check(self, backend: Backend, record: _Record) -> None:
         try:
@@ -111,8 +110,11 @@ class HealthChecker:
             if backend.loading:
                 patient = max(_EAGER_SECONDS, (now - backend.failing_since) / 20)
                 pause = min(pause, patient, math.inf if self._backends.usable else _STARVED_SECONDS)
-            record.probing, record.due_at = False, now + pause
-            self._scan_at = min(self._scan_at, _due_at(backend, record))
+            # It keeps its beat, unless that would leave it little rest.
+            record.due_at = min(max(record.due_at + pause, now + 0.9 * pause), now + pause)
+            del self._probes[backend]
+            if not backend.removed:
+                self._plan(backend, _due_at(backend, record))
 
     async def _probe(self, backend: Backend, record: _Record) -> None:
         settings, active, finished = self._backends.settings, backend.active, backend.finished
@@ -120,7 +122,6 @@ class HealthChecker:
 
         def connected() -> None:
             record.connected_at = self._clock()
-            self._watch_for_hang(backend, record, record.connected_at)
 
         try:
             async with asyncio.timeout(settings.health.timeout):
