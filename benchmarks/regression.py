@@ -25,15 +25,10 @@ def unpack(commit: str, folder: Path) -> Path:
     return folder
 
 
-def start(rig: Rig, tree: Path, backend: Server) -> Server:
+def start_commit(rig: Rig, tree: Path, *flags: str) -> Server:
     port, admin_port = rig.free_port(), rig.free_port()
     path = ":".join(str(tree / package) for package in PACKAGES)
-    flags = [
-        f"--backend={backend.url}",
-        f"--slots={CONNECTIONS}",
-        f"--port={port}",
-        f"--admin-port={admin_port}",
-    ]
+    flags += f"--port={port}", f"--admin-port={admin_port}"
     command = ["env", f"PYTHONPATH={path}", sys.executable, "-m", "cardlb_cli", "serve", *flags]
     rig.start_server("cardlb serve", command, f"{local_url(admin_port)}/readyz")
     return rig.newest(local_url(port))
@@ -49,7 +44,8 @@ def main() -> list[str]:
     with Rig() as rig:
         backend = start_backend(rig)
         proxies = [
-            start(rig, tree, backend) for tree in (ROOT, unpack(options.commit, rig.folder / "earlier"))
+            start_commit(rig, tree, f"--backend={backend.url}", f"--slots={CONNECTIONS}")
+            for tree in (ROOT, unpack(options.commit, rig.folder / "earlier"))
         ]
         rig.wait_ready()
         rig.isolate(proxies)

@@ -1,24 +1,30 @@
-"""Three replicas beside one in the standard scenario, and what the death of a replica or of Redis loses."""
+"""Three replicas beside one in the standard scenario, and what faults and a rollout cost their clients."""
 
 import shutil
+import sys
 import time
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 from statistics import fmean
 
 import psutil
-from harness import Cardlb, Rig, make_parser, print_table, run
+from harness import Cardlb, Rig, Server, make_parser, print_table, run
 from peers import start_peer
+from regression import start_commit, unpack
 
 from cardlb import InputError
 from cardlb_cli.measurements import note
 from cardlb_loadtest.generator import send_schedule
 from cardlb_loadtest.scenario import Scenario
 from cardlb_loadtest.schedule import poisson_schedule
-from cardlb_loadtest.summary import milliseconds, summarize
+from cardlb_loadtest.summary import Summary, milliseconds, summarize
+from cardlb_loadtest.testbed import local_url
 
 MOST_RATIO = 1.15
 ONE, SHARED, APART = "One replica", "Three replicas with Redis", "Three replicas without Redis"
+HEADINGS = ["requests to the survivors", "failed", "p99, ms", "overlaps"]
 
 
 def start_redis(rig: Rig, port: int) -> psutil.Process:
@@ -28,88 +34,160 @@ def start_redis(rig: Rig, port: int) -> psutil.Process:
     return psutil.Process(rig.start("redis-server", command).process.pid)
 
 
-def start_replicas(rig: Rig, count: int, redis_port: int | None) -> list[Cardlb]:
-    workers = rig.start_workers(Scenario.workers)
+def start_replicas(rig: Rig, workers: Sequence[str], count: int, *flags: str) -> list[Cardlb]:
     rig.wait_ready()
-    flags = ["--queue", "worker", *(["--redis", f"redis://127.0.0.1:{redis_port}"] if redis_port else [])]
     replicas = [rig.cardlb(workers, *flags) for _ in range(count)]
     rig.wait_ready()
     return replicas
 
 
-def compare(seed: int, duration_s: float) -> dict[str, tuple[float, int]]:
-    """The mean and the failures of each setup. HAProxy deals the requests out, also to the one replica."""
+def compare(flags: Sequence[str], apart: bool, seed: int, duration_s: float) -> dict[str, Summary]:
+    """HAProxy deals the requests out, also to the one replica."""
     schedule = poisson_schedule(Scenario(duration_s=duration_s, seed=seed, exact_load=True))
     with Rig() as rig:
         start_redis(rig, port := rig.free_port())
-        setups = {ONE: (1, None), SHARED: (3, port), APART: (3, None)}
-        groups = [start_replicas(rig, *setup) for setup in setups.values()]
+        setups = {ONE: (1,), SHARED: (3, f"--redis=redis://127.0.0.1:{port}")} | (
+            {APART: (3,)} if apart else {}
+        )
+        groups = [
+            start_replicas(rig, rig.start_workers(Scenario.workers), *each, *flags)
+            for each in setups.values()
+        ]
         fronts = [start_peer(rig, "haproxy-roundrobin", [each.url for each in group]) for group in groups]
         rig.wait_ready()
-        summaries = [summarize(schedule, samples) for samples in send_schedule(schedule, fronts)]
-    return {name: (s.mean or 0, s.lost + s.errors) for name, s in zip(setups, summaries, strict=True)}
+        outcomes = send_schedule(schedule, fronts)
+    return {name: summarize(schedule, samples) for name, samples in zip(setups, outcomes, strict=True)}
 
 
-def faults(duration_s: float) -> list[str]:
-    """Each replica has its own clients. The leader dies, and then Redis is away for a quarter."""
-    third = Scenario(duration_s=duration_s, load=Scenario.load / 3, exact_load=True)
-    schedules = [poisson_schedule(replace(third, seed=seed)) for seed in range(3)]
-    with Rig() as rig, ThreadPoolExecutor(3) as threads:
-        redis = start_redis(rig, port := rig.free_port())
-        replicas = sorted(start_replicas(rig, 3, port), key=lambda each: not each.state()["shared"]["leader"])
-        sending = [
-            threads.submit(send_schedule, s, [r.url]) for s, r in zip(schedules, replicas, strict=True)
-        ]
-        quarter_s, survivors = min(schedule.span_s for schedule in schedules) / 4, replicas[1:]
-        for victim in (replicas[0].process, redis):
-            time.sleep(quarter_s)
-            victim.kill()
-        time.sleep(quarter_s)
-        said_so = not any(each.state()["shared"]["connected"] for each in survivors)
-        start_redis(rig, port)
-        summaries = [summarize(s, sent.result()[0]) for s, sent in zip(schedules, sending, strict=True)]
-        time.sleep(1)
-        views = [each.state()["shared"] for each in survivors]
+def under_load(urls: Sequence[str], duration_s: float, *steps: Callable[[], object]) -> list[Summary]:
+    """Each URL has its own clients. The steps come at even intervals."""
+    share = Scenario(duration_s=duration_s, load=Scenario.load / len(urls), exact_load=True)
+    schedules = [poisson_schedule(replace(share, seed=seed)) for seed in range(len(urls))]
+    with ThreadPoolExecutor(len(urls)) as threads:
+        sending = [threads.submit(send_schedule, s, [url]) for s, url in zip(schedules, urls, strict=True)]
+        for step in steps:
+            time.sleep(min(schedule.span_s for schedule in schedules) / (len(steps) + 1))
+            step()
+        return [summarize(s, sent.result()[0]) for s, sent in zip(schedules, sending, strict=True)]
 
-    failed = [summary.lost + summary.errors for summary in summaries]
-    labels = ("The replica that was killed", "Survivor 1", "Survivor 2")
-    rows = zip(labels, summaries, failed, strict=True)
-    print_table(["Clients of", "requests", "failed"], [[label, str(s.sent), str(n)] for label, s, n in rows])
-    checks = {
-        "no survivor's request fails": not any(failed[1:]),
-        "the survivors say that Redis is down": said_so,
-        "they rejoin, and the ledger ends at zero": all(
-            view["connected"] and (view["replicas"], view["outstanding"]) == (2, 0) for view in views
-        ),
-    }
-    return [name for name, held in checks.items() if not held]
+
+def cells(summaries: Sequence[Summary], overlaps: object) -> list[str]:
+    sent, failed = sum(s.sent for s in summaries), sum(s.lost + s.errors for s in summaries)
+    return [f"{sent:,}", str(failed), milliseconds(max(s.p99 or 0 for s in summaries)), str(overlaps)]
+
+
+def is_settled(replicas: Sequence[Cardlb]) -> bool:
+    time.sleep(1)
+    views = [each.state()["shared"] for each in replicas]
+    return all((v["connected"], v["replicas"], v["outstanding"]) == (True, len(views), 0) for v in views)
+
+
+def start_strict_worker(rig: Rig) -> Server:
+    port, script = rig.free_port(), Path(__file__).with_name("strict_worker.py")
+    rig.start_server("a strict worker", [sys.executable, str(script), str(port)], local_url(port))
+    return rig.newest(local_url(port))
+
+
+def deaths(policy: str, duration_s: float) -> tuple[list[str], bool]:
+    """Of four replicas the leader is killed in the midst of a job, and then a follower."""
+    with Rig() as rig:
+        start_redis(rig, port := rig.free_port())
+        workers, killed = [start_strict_worker(rig) for _ in range(Scenario.workers)], []
+        flags = f"--policy={policy}", f"--redis=redis://127.0.0.1:{port}"
+        replicas = start_replicas(rig, [worker.url for worker in workers], 4, *flags)
+
+        def kill(leader: bool) -> None:
+            alive = (each for each in replicas if each not in killed)
+            killed.append(
+                victim := next(each for each in alive if each.state()["shared"]["leader"] == leader)
+            )
+            deadline_s = time.monotonic() + duration_s / 4
+            while max(b["work"] for b in victim.state()["backends"]) < 0.1 and time.monotonic() < deadline_s:
+                time.sleep(0.02)
+            victim.process.kill()
+
+        urls = [each.url for each in replicas]
+        summaries = under_load(urls, duration_s, lambda: kill(True), lambda: kill(False))
+        survivors = {each: s for each, s in zip(replicas, summaries, strict=True) if each not in killed}
+        overlaps = sum(rig.output(worker).count("overlap") for worker in workers)
+        orphans = sum(rig.output(each).count("in the midst of a job") for each in replicas)
+        return cells(list(survivors.values()), overlaps), not overlaps and orphans > 0 and is_settled(
+            list(survivors)
+        )
+
+
+def outage(flags: Sequence[str], duration_s: float) -> tuple[list[str], bool]:
+    """Redis is killed, and later started empty."""
+    with Rig() as rig:
+        redis, said_so = start_redis(rig, port := rig.free_port()), []
+        replicas = start_replicas(
+            rig, rig.start_workers(Scenario.workers), 3, *flags, f"--redis=redis://127.0.0.1:{port}"
+        )
+
+        def restart() -> None:
+            said_so.extend(not each.state()["shared"]["connected"] for each in replicas)
+            start_redis(rig, port)
+
+        summaries = under_load([each.url for each in replicas], duration_s, redis.kill, restart)
+        return cells(summaries, "not counted"), all(said_so) and is_settled(replicas)
+
+
+def rollout(commit: str, duration_s: float) -> tuple[list[str], bool]:
+    """One replica of that commit, one of this with the same flags, and one with the shared queue."""
+    with Rig() as rig:
+        start_redis(rig, port := rig.free_port())
+        workers, redis = rig.start_workers(Scenario.workers), f"--redis=redis://127.0.0.1:{port}"
+        rig.wait_ready()
+        tree, backends = unpack(commit, rig.folder / "old"), [f"--backend={url}" for url in workers]
+        old = start_commit(rig, tree, *backends, redis, "--queue=worker")
+        (alike,) = start_replicas(rig, workers, 1, redis, "--queue=worker")
+        (new,) = start_replicas(rig, workers, 1, redis, "--policy=balanced")
+        summaries = under_load([old.url, alike.url, new.url], duration_s)
+        logs = "".join(rig.output(each) for each in (old, alike, new))
+        quiet = "WARNING" not in logs and "ERROR" not in logs
+        return cells(summaries, "not counted"), quiet and alike.state()["shared"]["replicas"] == 2
 
 
 def main() -> list[str]:
     parser = make_parser(__doc__)
-    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3], help="one trace for each")
-    parser.add_argument("--duration", type=float, default=60, help="seconds of arrivals in a trace, roughly")
+    add = parser.add_argument
+    add("--policy", default="reserve")
+    add("--queue", choices=("proxy", "worker"), default="proxy")
+    add("--seeds", nargs="*", type=int, default=[1, 2, 3], help="one trace for each")
+    add("--duration", type=float, default=60, help="seconds of arrivals in a trace, roughly")
+    add("--apart", action="store_true", help="also run three replicas that share nothing")
+    add("--no-faults", action="store_true")
+    add("--rollout-from", metavar="COMMIT", help="also run beside a replica of this commit")
     options = parser.parse_args()
-    runs = []
+    flags, runs, misses = [f"--policy={options.policy}", f"--queue={options.queue}"], [], []
     for seed in options.seeds:
         note(f"Seed {seed}")
-        runs.append(compare(seed, options.duration))
-    means = {name: fmean(each[name][0] for each in runs) for name in runs[0]}
-    print_table(
-        ["`card`, `--queue worker`", "mean, ms", "by seed", "÷ one replica", "failed"],
-        [
+        runs.append(compare(flags, options.apart, seed, options.duration))
+    if runs:
+        means = {name: fmean(each[name].mean or 0 for each in runs) for name in runs[0]}
+        rows = [
             [
                 name,
                 milliseconds(mean),
-                " / ".join(milliseconds(each[name][0]) for each in runs),
+                " / ".join(milliseconds(each[name].mean) for each in runs),
                 f"{mean / means[ONE]:.2f}",
-                str(sum(each[name][1] for each in runs)),
+                str(sum(each[name].lost + each[name].errors for each in runs)),
             ]
             for name, mean in means.items()
-        ],
-    )
-    misses = [f"three replicas within {MOST_RATIO} of one"] if means[SHARED] > MOST_RATIO * means[ONE] else []
-    return misses + faults(options.duration / 2)
+        ]
+        print_table([f"`{' '.join(flags)}`", "mean, ms", "by seed", "÷ one replica", "failed"], rows)
+        misses += [f"three replicas within {MOST_RATIO} of one"] * (means[SHARED] > MOST_RATIO * means[ONE])
+
+    faults = {}
+    if not options.no_faults and options.queue == "proxy":
+        faults["The leader and a follower are killed"] = deaths(options.policy, options.duration * 2 / 3)
+    if not options.no_faults:
+        faults["Redis is killed, and returns empty"] = outage(flags, options.duration / 3)
+    if commit := options.rollout_from:
+        faults[f"Beside a replica of {commit}"] = rollout(commit, options.duration / 3)
+    if faults:
+        print_table(["Fault", *HEADINGS], [[name, *row] for name, (row, _) in faults.items()])
+    return misses + [name for name, (row, sound) in faults.items() if row[1] != "0" or not sound]
 
 
 if __name__ == "__main__":

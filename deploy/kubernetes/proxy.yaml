@@ -49,10 +49,8 @@ spec:
           imagePullPolicy: IfNotPresent
           args: [serve, --host=0.0.0.0, --admin-host=0.0.0.0, "--backend=http://cardlb-workers:9000"]
           env:
-            # For one replica, which a held policy needs, drop these two.
-            - {name: CARDLB_QUEUE, value: worker}
             - {name: CARDLB_REDIS, value: "redis://cardlb-redis:6379/0"}
-            - {name: CARDLB_POLICY, value: card}
+            - {name: CARDLB_POLICY, value: balanced}
             - {name: CARDLB_DISCOVERY_KEEP, value: "0"} # a pod that has left the answer is about to end
             - {name: CARDLB_TIMEOUTS__DRAIN, value: "300"}
             - {name: CARDLB_TEMP_DIR, value: /var/spool/cardlb}

@@ -1,11 +1,11 @@
-# The replicas' shared ledger. They serve on without it and fill it again, so it needs no disk or budget.
+# The replicas' shared queue. They serve on without it and fill it again, so it needs no disk or budget.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
   name: cardlb-redis
 spec:
   replicas: 1
-  strategy: {type: Recreate} # two at once would be two ledgers
+  strategy: {type: Recreate} # two at once would be two queues
   selector:
     matchLabels: {app.kubernetes.io/name: cardlb-redis}
   template:

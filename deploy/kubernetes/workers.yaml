@@ -44,7 +44,7 @@ spec:
             periodSeconds: 5
             timeoutSeconds: 3
           lifecycle:
-            # Jobs come for up to 35 s more (DNS caches, then discovery_interval). The rest empties the line.
+            # Jobs come for up to 35 s more (DNS caches, then discovery_interval). The rest is for the last one.
             preStop:
               sleep: {seconds: 60}
           resources:

@@ -6,6 +6,7 @@ import math
 from cardlb import InputError, Thresholds
 from cardlb.policies import get_policy
 from cardlb_simulator.results import Result
+from cardlb_simulator.search import fewest
 from cardlb_simulator.simulation import check_seed, run_entries
 from cardlb_simulator.tuning import Objective, fit
 from cardlb_simulator.workload import MAX_WORKERS, Workload
@@ -47,14 +48,5 @@ def workers_needed(
     )
     if goal.of(floor) > 1.05 * target:
         return None
-    too_few, step = 0 if workload.speeds else math.floor(busy + 1e-9), 1
-    while not meeting(enough := min(too_few + step, most)):
-        if enough == most:
-            return None
-        too_few, step = enough, 2 * step
-    while enough - too_few > 1:
-        middle = (too_few + enough) // 2
-        too_few, enough = (too_few, middle) if meeting(middle) else (middle, enough)
-    result = meeting(enough)
-    assert result is not None
-    return enough, result
+    enough = fewest(meeting, 0 if workload.speeds else math.floor(busy + 1e-9), most)
+    return (enough, result) if enough and (result := meeting(enough)) else None

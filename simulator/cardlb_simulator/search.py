@@ -129,6 +129,19 @@ def search(
     return _shape(point, cuts)
 
 
+def fewest(suffice: Callable[[int], object], too_few: int, most: int) -> int | None:
+    """The least count that suffices, sought upwards in growing steps. None if `most` does not."""
+    step = 1
+    while not suffice(enough := min(too_few + step, most)):
+        if enough == most:
+            return None
+        too_few, step = enough, 2 * step
+    while enough - too_few > 1:
+        middle = (too_few + enough) // 2
+        too_few, enough = (too_few, middle) if suffice(middle) else (middle, enough)
+    return enough
+
+
 def _directions(cuts: int, limits: int, knots: int) -> Iterator[Floats]:
     """Each list as a whole, then a bump at each of `knots` places along it."""
     for before, length, after in ((0, cuts, limits), (cuts, limits, 0)):

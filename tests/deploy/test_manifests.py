@@ -125,6 +125,27 @@ def test_the_proxy_takes_its_settings_and_finds_its_services(config):
     assert backend.port == container(backend.host)["ports"][0]["containerPort"]
     redis = httpx.URL(config.redis.get_secret_value())
     assert redis.port == RESOURCES["Service", redis.host]["spec"]["ports"][0]["port"]
+    assert (config.policy, config.queue) == ("balanced", "proxy")
+
+
+def test_the_autoscaler_reads_the_signal_of_the_proxies(config, tmp_path):
+    service, secret, scaled = yaml.safe_load_all((DEPLOY / "keda/workers.yaml").read_text())
+    assert kubernetes_validate.validate(service, OLDEST_VERSION, strict=True)
+    assert selected(service["spec"]["selector"]) == ["cardlb"]
+    assert scaled["spec"]["scaleTargetRef"]["name"] == httpx.URL(config.backends[0].url).host
+    (trigger,), (source,) = scaled["spec"]["triggers"], secret["spec"]["secretTargetRef"]
+    assert trigger["authenticationRef"]["name"] == secret["metadata"]["name"]
+    assert container("cardlb")["env"][-1]["valueFrom"]["secretKeyRef"].items() <= source.items()
+    url = httpx.URL(trigger["metadata"]["url"])
+    assert (url.host.split(".")[0], url.port) == (service["metadata"]["name"], config.admin_port)
+
+    (settings := tmp_path / "cardlb.toml").write_text('admin_token = "t"\nscaling.p99 = 30\n')
+    with Testbed() as bed:
+        proxy = bed.start_cardlb(bed.start_workers(1), f"--config={settings}")
+        bed.wait_ready()
+        fields = {"Authorization": "Bearer t", "Host": url.netloc.decode()}
+        answer = httpx.get(proxy.admin_url + url.path, headers=fields, trust_env=False).json()
+    assert answer[trigger["metadata"]["valueLocation"]] == 1
 
 
 def test_waiting_bodies_have_a_place_on_disk_and_fit_the_memory(config):

@@ -96,6 +96,7 @@ class Plan:
     blind: bool = False  # the estimates say next to nothing, so thresholds would be of no use
     reads: bool = True  # requests are worth reading for their features
     model: Model | None = None
+    jobs: tuple[Floats, Floats] | None = None  # sizes and estimates, also from before a shift in the rate
 
     @property
     def overrun(self) -> float:
@@ -224,7 +225,8 @@ class Learner:
             useless,
             context.send_at_once,
         )
-        return Plan(context, calibration, choice, thresholds, traffic.load, recent, blind)
+        jobs = sizes, estimates
+        return Plan(context, calibration, choice, thresholds, traffic.load, recent, blind, jobs=jobs)
 
 
 def _worth_reading(recent: Recent | None) -> bool:

@@ -15,9 +15,11 @@ from cardlb_service.admin.guard import Guard
 from cardlb_service.admin.lookup import PoolName, find_backend, find_pool
 from cardlb_service.admin.metrics import Metrics
 from cardlb_service.admin.page import add_page
+from cardlb_service.admin.scaling import ScalingView, view_scaling
+from cardlb_service.config.backend_spec import BackendSpec
 from cardlb_service.config.loader import describe_problems
 from cardlb_service.config.section import Section
-from cardlb_service.config.settings import BackendSpec, Params, PolicyName
+from cardlb_service.config.settings import Params, PolicyName
 from cardlb_service.forwarding.proxy import Proxy
 from cardlb_service.pool.learning.tuner import TunerError
 
@@ -99,6 +101,13 @@ def _proxy_routes(proxy: Proxy, commands: Commands) -> APIRouter:
             return views.WhatIfView(**await found.forecast.table(found.dispatcher.max_wait))
         except TunerError as error:
             raise HTTPException(503, str(error), {"Retry-After": "5"}) from None
+
+    @router.get("/scaling")
+    async def scaling(pool: PoolName = None) -> ScalingView:
+        """How many backends recent traffic needs to meet the target in [scaling]."""
+        if view := view_scaling(find_pool(proxy, pool)):
+            return view
+        raise InputError("this pool has no target: set scaling.mean or scaling.p99, in seconds")
 
     @router.post("/reload")
     async def reload() -> views.StateView:

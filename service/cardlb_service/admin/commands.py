@@ -8,9 +8,10 @@ from typing import Any
 from cardlb import InputError
 from cardlb.policies import check_queue, get_policy
 from cardlb_service.admin.request_log import RequestLog, open_log
+from cardlb_service.config.backend_spec import BackendSpec
 from cardlb_service.config.checks import check_priorities, check_servable, in_two_pools
 from cardlb_service.config.routes import DEFAULT_POOL
-from cardlb_service.config.settings import BackendSpec, Config, Params
+from cardlb_service.config.settings import Config, Params
 from cardlb_service.forwarding.proxy import Proxy
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.pool import Pool

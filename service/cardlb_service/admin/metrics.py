@@ -10,6 +10,7 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from cardlb_service.admin.observers import ByPool
+from cardlb_service.admin.scaling import view_scaling
 from cardlb_service.admin.views import StateView, view_state
 from cardlb_service.forwarding.outcome import Outcome
 from cardlb_service.forwarding.proxy import Proxy
@@ -109,6 +110,9 @@ def _gauges(state: StateView, pool: Pool) -> Iterator[Metric]:
         yield GaugeMetricFamily(
             "cardlb_redis_up", "0 while serving from its own view", int(state.shared.connected)
         )
+    if scaling := view_scaling(pool):
+        yield GaugeMetricFamily("cardlb_workers_needed", "Slots to meet [scaling]", scaling.workers_needed)
+        yield GaugeMetricFamily("cardlb_backends_needed", "The same in backends", scaling.backends_needed)
     if state.learning.load is not None:
         yield GaugeMetricFamily(
             "cardlb_load", "Share of the workers' capacity asked for", state.learning.load

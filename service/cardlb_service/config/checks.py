@@ -103,10 +103,6 @@ def _check_pool(config: Config, pool: PoolSettings) -> None:
         parts = urlsplit(spec.url)
         if parts.port == config.port and parts.hostname in (config.host, "localhost"):
             raise InputError(f"the backend {spec.url} is this proxy's own address: change one of the ports")
-    if config.redis and pool.queue != "worker":
-        raise InputError(
-            "replicas cannot share a queue that is in one of them: give --queue worker with --redis"
-        )
     policy = get_policy(pool.policy)
     check_queue(policy, pool.queue == "worker")
     if pool.backends and (pinned := pool.pinned(pool.policy)):

@@ -1,13 +1,10 @@
 """Every setting of the proxy, with its default and the reason for it. docs/configuration.md lists them."""
 
-import ipaddress
 import math
-import os
 import re
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
-from urllib.parse import urlsplit
 
 from pydantic import (
     AfterValidator,
@@ -21,13 +18,13 @@ from pydantic import (
 
 from cardlb import Thresholds
 from cardlb.policies import get_policy
+from cardlb_service.config.backend_spec import BackendSpec, Slots
 from cardlb_service.config.routes import DEFAULT_POOL, FIELD_NAME, Route
 from cardlb_service.config.section import Section
 
 FORMAT_VERSION = 1
 KIB, MIB, GIB = 2**10, 2**20, 2**30
 MOST_POOLS = 100  # each keeps its own recent jobs, which take 8 MB
-_SOCKET_PATH_BYTES = 107
 # These guard what all pools share, or apply before a request's pool is known.
 _NOT_OF_A_POOL = {
     "limits": {"head_bytes", "connections", "reply_buffer_bytes", "memory_bytes", "disk_bytes", "json_bytes"},
@@ -37,7 +34,6 @@ _NOT_OF_A_POOL = {
 
 Seconds = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(ge=1)]
-Slots = Annotated[int, Field(ge=1, le=10_000)]
 Port = Annotated[int, Field(ge=0, le=65535)]
 PolicyName = Annotated[str, AfterValidator(lambda name: get_policy(name).name)]
 # JSON has no infinity, so null stands for it.
@@ -47,64 +43,6 @@ Threshold = Annotated[float, BeforeValidator(lambda value: math.inf if value is 
 def _split_list(given: Any) -> Any:
     """A variable gives a list as one text."""
     return given.replace(",", " ").split() if isinstance(given, str) else given
-
-
-class BackendSpec(Section):
-    """A backend: its URL alone, or a table."""
-
-    url: str
-    slots: Slots | None = None  # the top-level `slots` unless given
-    speed: Annotated[float, Field(ge=0.001, le=1000)] | None = None
-    discover: bool = True  # a name with several addresses is one backend for each
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_url(cls, given: Any) -> Any:
-        return {"url": given} if isinstance(given, str) else given
-
-    @field_validator("url")
-    @classmethod
-    def _normalise(cls, url: str) -> str:
-        if url.startswith("unix:") and not url[5:].isdigit():  # else it is a host and its port
-            return _unix_url(url)
-        parts = urlsplit(url if "://" in url else f"http://{url}")
-        plain = url.isascii() and url.isprintable() and " " not in url
-        if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0 or not plain:
-            raise ValueError(
-                f"{url!r} is not a backend URL: write http://HOST:PORT, https://HOST:PORT or unix:PATH"
-            )
-        if parts.path.strip("/") or parts.query or parts.fragment or "@" in parts.netloc:
-            raise ValueError("requests are forwarded as they are, so drop the URL's path, query and user")
-        parts.hostname.encode("idna")  # raises on an empty or overlong label
-        return f"{parts.scheme}://{parts.netloc.lower()}"
-
-    @property
-    def socket_path(self) -> str | None:
-        return self.url[5:] if self.url.startswith("unix:") else None
-
-    @property
-    def endpoint(self) -> tuple[str, int]:
-        """The same for the usual spellings of one server."""
-        parts = urlsplit(self.url)
-        host = "127.0.0.1" if parts.hostname == "localhost" else parts.hostname or ""
-        return self.socket_path or host, parts.port or (443 if parts.scheme == "https" else 80)
-
-    @property
-    def discoverable(self) -> bool:
-        host = urlsplit(self.url).hostname or "localhost"
-        try:
-            ipaddress.ip_address(host)
-        except ValueError:
-            return self.discover and host != "localhost"
-        return False
-
-
-def _unix_url(url: str) -> str:
-    given = url[5:].removeprefix("//")
-    path = "/" + os.path.abspath(given).lstrip("/")  # noqa: PTH100  # a link may be pointed elsewhere later
-    if not given or not path.isprintable() or len(path.encode()) > _SOCKET_PATH_BYTES:
-        raise ValueError(f"{url!r} needs the path of a socket, of at most {_SOCKET_PATH_BYTES} bytes in full")
-    return f"unix:{path}"
 
 
 class Params(Section):
@@ -169,6 +107,17 @@ class Learning(Section):
     state_file: Path | None = None
 
 
+class Scaling(Section):
+    """Response times that the number of workers needed must keep within."""
+
+    mean: Annotated[Seconds, Field(allow_inf_nan=False)] | None = None
+    p99: Annotated[Seconds, Field(allow_inf_nan=False)] | None = None
+
+    @property
+    def given(self) -> bool:
+        return bool(self.mean or self.p99)
+
+
 class Limits(Section):
     head_bytes: Annotated[int, Field(ge=256)] = 64 * KIB  # room for large cookies and tokens
     body_bytes: Annotated[int, Field(ge=0)] = 4 * GIB
@@ -197,6 +146,7 @@ class Timeouts(Section):
     backend_idle: Seconds = 1  # below gunicorn's 2 s and uvicorn's 5 s, so that we close first
     drain: Seconds = 300
     affinity: Seconds = 86_400  # from a key's last use
+    orphan: Annotated[float, Field(ge=0)] | None = None  # a dead replica's job; else from jobs like it
 
 
 class Health(Section):
@@ -276,6 +226,7 @@ class PoolSettings(Section):
     host_header: Literal["client", "backend"] = "client"
     size: Size = Size()
     learning: Learning = Learning()
+    scaling: Scaling = Scaling()
     limits: Limits = Limits()
     timeouts: Timeouts = Timeouts()
     health: Health = Health()

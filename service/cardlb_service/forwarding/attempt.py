@@ -1,6 +1,8 @@
 """One try at one backend: its connection, its reply, and what they show of its health."""
 
 import asyncio
+from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 from cardlb_service.forwarding import tcp
@@ -24,12 +26,16 @@ class Owner(Protocol):
 class Attempt:
     """Its owner writes the request once it is `connected`, and calls `close` whatever happens."""
 
-    __slots__ = ("_connecting", "_dialer", "_owner", "_pool", "backend", "relay", "upstream")
+    __slots__ = (
+        "_closed", "_connecting", "_dialer", "_owner", "_pool", "_postponed", "backend", "relay", "upstream",
+    )  # fmt: skip
 
     def __init__(self, owner: Owner, dialer: Dialer, pool: Pool, backend: Backend, relay: Relay) -> None:
         self._owner, self._dialer, self._pool, self.backend, self.relay = owner, dialer, pool, backend, relay
         self.upstream: Upstream | None = None
         self._connecting: asyncio.Task[None] | None = None
+        self._postponed: list[Callable[[], None]] | None = None
+        self._closed = False
         backend.active += 1
 
     def start(self, now: float) -> bool:
@@ -42,7 +48,26 @@ class Attempt:
         self._owner.connected(upstream, now)
         return True
 
+    def postpone(self, out: bytes) -> Callable[[], None]:
+        """Keep this part of the reply, and all after it, from the owner until the result is called."""
+        events = self._postponed = [partial(self._owner.replied, self.relay, out)]
+        if self.upstream is not None:
+            self.upstream.read(False)
+
+        def resume() -> None:
+            self._postponed = None
+            if len(events) > 1 and self.relay.done:
+                self.relay.keep_backend = False
+            for event in events:
+                if not self._closed:
+                    event()
+
+        return resume
+
     def backend_data(self, data: bytes) -> None:
+        if self._postponed is not None:
+            self._postponed.append(partial(self.backend_data, data))
+            return
         try:
             out = self.relay.feed(data)
         except Refusal as fault:
@@ -53,6 +78,9 @@ class Attempt:
             self._owner.replied(self.relay, out)
 
     def backend_closed(self, clean: bool) -> None:
+        if self._postponed is not None:
+            self._postponed.append(partial(self.backend_closed, clean))
+            return
         last = self.relay.feed_eof() if clean or self.relay.status == 101 else None
         if last is not None:
             self._owner.replied(self.relay, last)
@@ -80,6 +108,7 @@ class Attempt:
     def close(self, now: float, sent_all: bool) -> None:
         """The connection is kept for another request if both messages have passed whole."""
         backend, upstream, relay = self.backend, self.upstream, self.relay
+        self._closed = True
         backend.active -= 1
         backend.finished += 1
         if self._connecting is not None:
@@ -102,6 +131,7 @@ class Attempt:
             self._connecting = None
             self._connect_failed(error)
         else:
+            tcp.keep_alive(upstream.socket, settings.timeouts.keepalive)
             self._connecting, self.upstream, upstream.listener = None, upstream, self
             self._owner.connected(upstream, self._pool.clock())
 

@@ -128,8 +128,9 @@ class Exchange(Flow):
             and self._retry_refused(backend, status)
         ):
             return
-        if self._route.remember and (began or relay.done):
-            self._route.learn_keys(relay, backend)
+        if self._route.remember and (began or relay.done) and self._route.learn_keys(relay, backend):
+            self._route.affinity.when_shared(self.attempt.postpone(out))
+            return
         if out and self.client is not None:
             self.client.write(out)
         if relay.done:
@@ -238,9 +239,18 @@ class Exchange(Flow):
             if pool.sizer.reads:
                 pool.predict(ticket, self._request, sample)
             pool.admit(ticket.size, ticket.priority_class)
-        self._seek_backend(route, now)
+        if self._key and route.affinity.shared:
+            self._enter(WAITING)
+            self._queued_at = now
+            route.affinity.look_up(self._key, route.slot, lambda: self._looked_up(route))
+        else:
+            self._seek_backend(route, now)
         if self.client is not None and self.client.half_closed:
             self.client_half_closed()
+
+    def _looked_up(self, route: Route) -> None:
+        if self.phase is WAITING and self._route is route:
+            self._resume()
 
     def _seek_backend(self, route: Route, now: float) -> None:
         pool, ticket, key = route.pool, self.ticket, self._key

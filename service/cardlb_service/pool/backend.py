@@ -5,7 +5,7 @@ from urllib.parse import urlsplit
 from zlib import crc32
 
 from cardlb import Worker
-from cardlb_service.config.settings import BackendSpec
+from cardlb_service.config.backend_spec import BackendSpec
 
 UNPROBED = "it has not passed a health check yet"
 

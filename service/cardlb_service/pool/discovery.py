@@ -8,7 +8,7 @@ import socket
 from collections.abc import Callable
 from urllib.parse import urlsplit
 
-from cardlb_service.config.settings import BackendSpec
+from cardlb_service.config.backend_spec import BackendSpec
 from cardlb_service.pool.backend import Discovered
 from cardlb_service.pool.backends import Backends
 

@@ -15,9 +15,11 @@ from cardlb_service.pool.discovery import Discovery
 from cardlb_service.pool.health import HealthChecker, Prober
 from cardlb_service.pool.learning.forecast import Forecast
 from cardlb_service.pool.learning.runner import Learning
+from cardlb_service.pool.learning.scaling import Scaler
 from cardlb_service.pool.learning.tuner import Tuner, TunerProcesses
 from cardlb_service.pool.redis.ledger import SharedLedger
-from cardlb_service.pool.redis.link import Link
+from cardlb_service.pool.redis.queue import SharedQueue
+from cardlb_service.pool.redis.sharing import Sharing
 from cardlb_service.pool.retry_budget import RetryBudget
 from cardlb_service.pool.share import Share
 from cardlb_service.pool.standby import NoneUsable, Standby
@@ -35,7 +37,7 @@ class Pool:
         clock: Callable[[], float],
         prober: Prober,
         tuner: TunerProcesses,
-        link: Link | None = None,
+        redis_url: str | None = None,
     ) -> None:
         self.name, self.settings, self.clock = name, settings, clock
         self.share, self.standby = Share(), Standby()
@@ -52,8 +54,11 @@ class Pool:
         self.learning = Learning(
             name, settings.learning, clock, Tuner(tuner, clock), self._context, self._enforce, self.counts
         )
-        self.forecast = Forecast(self.learning, clock)
-        self.shared = SharedLedger(link, self.dispatcher, clock, self._start, self.learning) if link else None
+        self.forecast, self.scaler = Forecast(self.learning, clock), Scaler(self.learning)
+        self.shared: Sharing | None = None
+        if redis_url:
+            kind = SharedLedger if settings.queue == "worker" else SharedQueue
+            self.shared = kind(redis_url, self, self._start)
         self.health = HealthChecker(self.backends, clock, prober)
         self.discovery = Discovery(self.backends, clock)
         self.configure(settings)
@@ -162,13 +167,17 @@ class Pool:
 
     def pin(self, ticket: Ticket, backend: Backend) -> None:
         now = self.clock()
-        self._start(self.dispatcher.pin(ticket, backend, now), now)
+        started = self.dispatcher.pin(ticket, backend, now)
+        if self.shared and ticket in self.dispatcher and ticket.worker is None:
+            self.shared.restate(ticket)
+        self._start(started, now)
 
     # Housekeeping
 
     async def start(self) -> None:
         await self.discovery.start()
         await self.health.start()
+        self.backends.tick(self.clock())
         self.learning.configure(self.settings.learning)  # saved thresholds are for a number of workers
         if self.shared:
             await self.shared.start()
@@ -179,15 +188,19 @@ class Pool:
                 del self._stand_ins[ticket]
                 self.release(ticket, now)
         self._start(self.dispatcher.advance(now), now)
+        if self.shared:
+            self.shared.tick(now)
         self.backends.tick(now)
         if self.standby and self.backends.usable:
             self.standby.wake()
         self.learning.tick(now)
+        self.scaler.tick(now, self.settings.scaling, self.dispatcher.max_wait)
         self.health.tick(now)
         self.discovery.tick(now)
 
     async def close(self) -> None:
         self.discovery.close()
+        self.scaler.close()
         await self.health.close()
         if self.shared:
             await self.shared.close()
@@ -209,7 +222,11 @@ class Pool:
                     stand_in = Ticket(other.running.size, lambda *_: None)
                     self._stand_ins[stand_in] = other, other.running
                     self.dispatcher.charge(stand_in, own, now)
+                    if self.shared:
+                        self.shared.restate(stand_in)
         self._start(self.dispatcher.set_workers(workers, now), now)
+        if self.shared:
+            self.shared.workers_changed()
 
     def _require_backend(self) -> None:
         if not self.backends.usable:
@@ -231,8 +248,7 @@ class Pool:
         )
 
     def _present_size(self, ticket: Ticket) -> float:
-        by_route = ticket.kind < 0 and not ticket.predicted
-        return self.sizer.seconds(ticket.kind, None) if by_route else ticket.size
+        return self.sizer.seconds(ticket.kind, None) if ticket.sized_by_route else ticket.size
 
     def _enforce(self, plan: Plan) -> None:
         refitted = plan.calibration is not self.sizer.calibration

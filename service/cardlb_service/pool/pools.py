@@ -4,13 +4,13 @@ import asyncio
 from collections.abc import Callable, Coroutine, Iterator
 from typing import Any
 
+from cardlb_service.config.backend_spec import BackendSpec
 from cardlb_service.config.routes import DEFAULT_POOL
-from cardlb_service.config.settings import BackendSpec, Config
+from cardlb_service.config.settings import Config
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.health import Prober
 from cardlb_service.pool.learning.tuner import TunerProcesses
 from cardlb_service.pool.pool import Pool
-from cardlb_service.pool.redis.link import Link
 
 
 class Pools:
@@ -73,8 +73,8 @@ class Pools:
         self._tuner.close()
 
     def _make(self, name: str, config: Config) -> Pool:
-        link = Link(config.redis.get_secret_value(), name) if config.redis else None
-        pool = Pool(name, config.pool(name), self._clock, self._prober, self._tuner, link)
+        redis_url = config.redis.get_secret_value() if config.redis else None
+        pool = Pool(name, config.pool(name), self._clock, self._prober, self._tuner, redis_url)
         pool.discovery.holder = lambda spec: self.holder(spec, besides=pool)
         return pool
 

@@ -40,6 +40,10 @@ class Ticket(Job):
         self.number = 0  # the learner's
         self.repeated = False  # it has been submitted before
 
+    @property
+    def sized_by_route(self) -> bool:
+        return self.kind < 0 and not self.predicted
+
     def client(self) -> int:
         """A guess at who sent it: the same for one address with the same credentials."""
         fields = self.request.fields.items() if self.request else ()

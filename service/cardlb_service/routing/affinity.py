@@ -1,7 +1,7 @@
 """Keeps each key with one backend of a pool, for a bounded time and in bounded memory."""
 
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.pool import Pool
@@ -19,6 +19,23 @@ class Affinity:
 
     def __len__(self) -> int:
         return len(self._bound)
+
+    @property
+    def shared(self) -> bool:
+        """Whether other replicas have a say, so that `look_up` must come before any use of a key."""
+        return False
+
+    def look_up(self, key: bytes, takes_slot: bool, then: Callable[[], None]) -> None:
+        then()
+
+    def remember(self, keys: list[bytes], backend: Backend) -> bool:
+        """Bind keys from a reply. True if it must be held back until `when_shared`."""
+        for key in keys:
+            self.bind(key, backend)
+        return False
+
+    def when_shared(self, then: Callable[[], None]) -> None:
+        then()
 
     def pin(self, ticket: Ticket, key: bytes) -> None:
         """Before each time that it is submitted."""
@@ -45,11 +62,7 @@ class Affinity:
         return self._home(key, takes_slot=False)
 
     def bind(self, key: bytes, backend: Backend) -> None:
-        self._pioneers.pop(key, None)
-        self._bound[key] = backend.url, self._pool.clock()
-        self._bound.move_to_end(key)
-        if len(self._bound) > self._pool.settings.limits.affinity_keys:
-            self._bound.popitem(last=False)
+        self._store(key, backend.url)
 
     def hand_over(self, homes: Mapping[str, "Affinity"]) -> None:
         """After a reload, the keys of a backend that is in another pool now follow it there."""
@@ -65,6 +78,13 @@ class Affinity:
             or len(bound) > settings.limits.affinity_keys
         ):
             bound.popitem(last=False)
+
+    def _store(self, key: bytes, url: str) -> None:
+        self._pioneers.pop(key, None)
+        self._bound[key] = url, self._pool.clock()
+        self._bound.move_to_end(key)
+        if len(self._bound) > self._pool.settings.limits.affinity_keys:
+            self._bound.popitem(last=False)
 
     def _home(self, key: bytes, takes_slot: bool) -> Backend:
         pioneer = self._pioneers.get(key)

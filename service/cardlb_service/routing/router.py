@@ -11,6 +11,7 @@ from cardlb_service.pool.pools import Pools
 from cardlb_service.routing import keys, paths
 from cardlb_service.routing.affinity import Affinity
 from cardlb_service.routing.conditions import Conditions
+from cardlb_service.routing.shared_affinity import SharedAffinity
 from cardlb_service.sizing.sizer import Tag
 from cardlb_service.wire.heads import RequestHead
 from cardlb_service.wire.json_fields import JsonFields
@@ -38,16 +39,20 @@ class Route:
     def reads_json(self) -> bool:
         return self.key_source is not None and self.key_source.startswith("json:")
 
-    def learn_keys(self, reply: Relay, backend: Backend) -> None:
-        """From as much of a reply as has come."""
-        if self.remember and reply.head and reply.status < 400:
-            found = keys.in_reply(self.remember, reply.head, bytes(reply.copy or b""))
-            for key in found:
-                self.affinity.bind(key, backend)
-            if reply.done and not found:
-                self.pool.counts["nothing_to_remember"] += 1
-                if self.pool.counts["nothing_to_remember"] == 1:
-                    log.warning("a reply on route %d has no %s to remember", self.number + 1, self.remember)
+    def learn_keys(self, reply: Relay, backend: Backend) -> bool:
+        """From as much of a reply as has come. True if other replicas must hear of them before the client."""
+        if not (self.remember and reply.head and reply.status < 400):
+            return False
+        found = keys.in_reply(self.remember, reply.head, bytes(reply.copy or b""))
+        if reply.done and not found:
+            self.pool.counts["nothing_to_remember"] += 1
+            if self.pool.counts["nothing_to_remember"] == 1:
+                log.warning("a reply on route %d has no %s to remember", self.number + 1, self.remember)
+        return self.affinity.remember(found, backend)
+
+
+def _new_affinity(pool: Pool) -> Affinity:
+    return SharedAffinity(pool, pool.shared) if pool.shared else Affinity(pool)
 
 
 Examined = tuple[Route, bytes | None, Tag]  # with its affinity key
@@ -63,7 +68,7 @@ class Router:
     def configure(self, config: Config) -> None:
         """After the pools have been."""
         before, pools = self.affinities, self._pools
-        self.affinities = {pool: before[pool] if pool in before else Affinity(pool) for pool in pools}
+        self.affinities = {pool: before[pool] if pool in before else _new_affinity(pool) for pool in pools}
         homes = {
             backend.url: affinity for pool, affinity in self.affinities.items() for backend in pool.backends
         }

@@ -56,7 +56,7 @@ def review(recent: Recent) -> Choice | None:
     # A run shorter than a queue's memory rewards thresholds that let the longest line grow without end.
     length = int(min(max(20 * spread / (1 - load) ** 2, _LEAST_JOBS), _MOST_JOBS))
 
-    fitted = Sample(_repeated(earlier, length, load, recent.speeds), whole.setting)
+    fitted = Sample(repeated(earlier, length, load, recent.speeds), whole.setting)
     budget = max(int(_SIMULATIONS / (1 + len(recent.speeds) / 100)), 20)
     reach, safe = (_TAIL_REACH, Choice("recipe")) if policy.guards_tail else (math.inf, Choice("fallback"))
     tuned = Choice("tuned", search(policy, fitted, traffic, budget, recent.choice.shape, reach=reach))
@@ -69,7 +69,7 @@ def review(recent: Recent) -> Choice | None:
         return [judge.score(policy if each else policy.fallback, each or Thresholds()) for each in found]
 
     choices = recent.choice, safe, tuned
-    present, fallback, new = scores(_repeated(later, length, load, recent.speeds), *choices)
+    present, fallback, new = scores(repeated(later, length, load, recent.speeds), *choices)
     # Repeating shuffles the sizes, so against the fallback the later jobs count as they really came, too.
     present_once, fallback_once, new_once = scores(later, *choices)
     if max(new / present, new / fallback, new_once / fallback_once) < 1 - _MARGIN:
@@ -79,7 +79,7 @@ def review(recent: Recent) -> Choice | None:
     return None
 
 
-def _repeated(jobs: Jobs, length: int, load: float, speeds: tuple[float, ...]) -> Jobs:
+def repeated(jobs: Jobs, length: int, load: float, speeds: tuple[float, ...]) -> Jobs:
     """The same arrivals again and again, bursts and all, with the jobs shuffled and time scaled to `load`."""
     rng, count = np.random.default_rng(1), len(jobs.gaps)
     rounds = math.ceil(length / count)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cardlb import Empirical, Thresholds
+from cardlb.distributions import Floats
 from cardlb.learning.learner import Recent
 from cardlb.policies import POLICIES, Policy
 from cardlb.recipes import Traffic
@@ -21,24 +22,12 @@ def what_if(recent: Recent, max_wait: float) -> dict[str, Any]:
     jobs, present = whole.jobs.part(-_MOST_JOBS), POLICIES[recent.policy]
     sizes = Empirical(jobs.estimates)
 
-    def unaided(policy: Policy) -> Policy:
-        """What the proxy runs in its place while it has no thresholds."""
-        blind = recent.useless_estimates and not recent.send_at_once
-        return (policy.when_blind if blind else policy).fallback
-
-    def row(
-        policy: Policy, speeds: tuple[float, ...], given: list[Thresholds | None] | None = None
-    ) -> dict[str, Any]:
+    def row(policy: Policy, speeds: tuple[float, ...], as_it_is: bool = False) -> dict[str, Any]:
         sample, load = Sample(jobs, replace(whole.setting, speeds=speeds)), load_of(jobs, speeds)
-        if given is None and unaided(policy) is not policy.fallback:
-            given = [None]
-        elif given is None:
-            # The proxy would learn thresholds at least as good as the best of these.
-            given = [policy.recipe(Traffic(sizes, load, speeds)), *([None] if policy.tuned_online else [])]
-            if policy is present and recent.thresholds:
-                given.append(policy.fit(recent.thresholds, len(speeds)))
-        runs = [sample.responses(policy if each else unaided(policy), each or Thresholds()) for each in given]
-        responses = min(runs, key=np.sum)
+        if as_it_is:
+            responses = _responses(recent, sample, policy, recent.thresholds)
+        else:
+            responses = likely_responses(recent, sample, policy, Traffic(sizes, load, speeds))
         p50, p99, p999 = np.percentile(responses, [50, 99, 99.9]).tolist()
         mean = float(responses.mean())
         return {
@@ -52,9 +41,29 @@ def what_if(recent: Recent, max_wait: float) -> dict[str, Any]:
         }
 
     speeds = recent.speeds
-    rows = [row(present, speeds, [recent.thresholds])]
+    rows = [row(present, speeds, as_it_is=True)]
     rows += [row(policy, speeds) for policy in POLICIES.values() if policy is not present]
     rows.append(row(present, (*speeds, float(np.median(speeds)))))
     if len(speeds) > 1:
         rows.append(row(present, tuple(sorted(speeds)[1:])))
     return {"jobs": len(jobs.gaps), "results": rows}
+
+
+def likely_responses(recent: Recent, sample: Sample, policy: Policy, traffic: Traffic) -> Floats:
+    """The proxy would learn thresholds at least as good as the best of those tried here."""
+    given: list[Thresholds | None] = [None]
+    if _unaided(recent, policy) is policy.fallback:
+        given = [policy.recipe(traffic), *([None] if policy.tuned_online else [])]
+        if policy.name == recent.policy and recent.thresholds:
+            given.append(policy.fit(recent.thresholds, traffic.workers))
+    return min((_responses(recent, sample, policy, each) for each in given), key=np.sum)
+
+
+def _responses(recent: Recent, sample: Sample, policy: Policy, thresholds: Thresholds | None) -> Floats:
+    return sample.responses(policy if thresholds else _unaided(recent, policy), thresholds or Thresholds())
+
+
+def _unaided(recent: Recent, policy: Policy) -> Policy:
+    """What the proxy runs in its place while it has no thresholds."""
+    blind = recent.useless_estimates and not recent.send_at_once
+    return (policy.when_blind if blind else policy).fallback

@@ -11,7 +11,7 @@ from cardlb import Dispatcher, Thresholds, Worker
 from cardlb.ledger import Job
 from cardlb.policies import POLICIES
 from cardlb_service.admin.live.queues import view_queues
-from cardlb_service.config.settings import BackendSpec
+from cardlb_service.config.backend_spec import BackendSpec
 from cardlb_service.pool.backend import Backend
 from tests.service.rig import Rig, dead_url, until
 

@@ -3,6 +3,8 @@ import asyncio
 import pytest
 
 from tests.service.pool.bench import Bench
+from tests.service.pool.replicas import RedisServer
+from tests.service.rig import Rig, until
 
 
 @pytest.fixture
@@ -16,3 +18,33 @@ async def bench(monkeypatch):
     for each in made:
         await each.pool.close()
     assert connects == []
+
+
+@pytest.fixture
+def redis(tmp_path):
+    server = RedisServer(tmp_path)
+    server.start()
+    yield server
+    if server.process.returncode is None:
+        server.kill()
+
+
+@pytest.fixture
+async def replicas(rig, redis):
+    """Starts them in this process, with clocks that are far apart. The first leads."""
+    others = []
+
+    async def start(count=2, backends=2, queue="worker", **settings):
+        pool = [await rig.backend() for _ in range(backends)]
+        others.extend(Rig() for _ in range(count - 1))
+        for number, replica in enumerate([rig, *others]):
+            replica.clock.offset = number * 1e5
+            await replica.start(*pool[:: -1 if number % 2 else 1], queue=queue, redis=redis.url, **settings)
+        await until(lambda: all(replica.proxy.pool.shared.replicas == count for replica in [rig, *others]))
+        for backend in pool:
+            backend.gate.clear()
+        return [rig, *others]
+
+    yield start
+    for other in others:
+        await other.close()

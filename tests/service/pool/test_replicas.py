@@ -1,84 +1,18 @@
-"""Replicas on one real redis-server, with clocks that are far apart."""
+"""Replicas on one real redis-server: the ledger for workers that queue, and what both kinds have alike."""
 
 import asyncio
 import contextlib
 import json
 import random
 import signal
-import subprocess
 
 import pytest
 from redis import Redis
 
 from cardlb import InputError
-from cardlb_service.config.checks import check_servable
-from cardlb_service.config.settings import Config
 from cardlb_service.pool.redis import link
-from tests.programs import require
-from tests.service.rig import OK, Rig, dead_url, until
-
-
-class RedisServer:
-    def __init__(self, folder):
-        self.port, self._folder = int(dead_url().rpartition(":")[2]), folder
-        self.url = f"redis://127.0.0.1:{self.port}"
-
-    def start(self):
-        command = [require("redis-server"), "--port", str(self.port), "--bind", "127.0.0.1", "--save", ""]
-        self.process = subprocess.Popen(command, cwd=self._folder, stdout=subprocess.PIPE, text=True)
-        assert any("Ready to accept" in line for line in self.process.stdout)
-
-    def kill(self):
-        self.process.kill()
-        self.process.communicate()
-
-
-@pytest.fixture
-def redis(tmp_path):
-    server = RedisServer(tmp_path)
-    server.start()
-    yield server
-    if server.process.returncode is None:
-        server.kill()
-
-
-@pytest.fixture
-async def replicas(rig, redis):
-    others = []
-
-    async def start(count=2, backends=2, **settings):
-        pool = [await rig.backend() for _ in range(backends)]
-        others.extend(Rig() for _ in range(count - 1))
-        for number, replica in enumerate([rig, *others]):
-            replica.clock.offset = number * 1e5
-            await replica.start(
-                *pool[:: -1 if number % 2 else 1], queue="worker", redis=redis.url, **settings
-            )
-        await until(lambda: all(replica.proxy.pool.shared.replicas == count for replica in [rig, *others]))
-        for backend in pool:
-            backend.gate.clear()
-        return [rig, *others]
-
-    yield start
-    for other in others:
-        await other.close()
-
-
-def sizes_on(backend):
-    return [request.get("X-Job-Size") for request in backend.requests]
-
-
-async def send(replica, rig, size):
-    before = sum(len(backend.requests) for backend in rig.backends)
-    client = await replica.submit("POST", size=size)
-    await until(lambda: sum(len(backend.requests) for backend in rig.backends) > before)
-    return client
-
-
-async def finish(rig, clients):
-    for backend in rig.backends:
-        backend.gate.set()
-    assert [(await client.reply()).status for client in clients] == [200] * len(clients)
+from tests.service.pool.replicas import RedisServer, finish, send, sizes_on
+from tests.service.rig import OK, until
 
 
 async def test_a_replica_avoids_the_large_job_of_another(rig, replicas, redis):
@@ -138,8 +72,9 @@ async def test_replicas_serve_on_without_redis_and_rejoin(rig, replicas, redis, 
     await finish(rig, clients)
 
 
-async def test_replicas_learn_from_all_traffic_and_share_one_set_of_thresholds(rig, replicas):
-    group = await replicas(3, size={"unit": 1})
+@pytest.mark.parametrize("queue", ["worker", "proxy"])
+async def test_replicas_learn_from_all_traffic_and_share_one_set_of_thresholds(rig, replicas, queue):
+    group = await replicas(3, queue=queue, size={"unit": 1})
     clients = [await group[number % 3].submit(size=20 if number % 20 == 0 else 1) for number in range(270)]
     await until(lambda: all(replica.proxy.pool.learning.jobs == 270 for replica in group))
     await until(lambda: all(replica.proxy.pool.dispatcher.thresholds for replica in group))
@@ -153,7 +88,8 @@ async def test_replicas_learn_from_all_traffic_and_share_one_set_of_thresholds(r
     await until(lambda: sum(replica.proxy.pool.shared.learning.leader for replica in group[1:]) == 1)
 
 
-async def test_replicas_follow_a_fail_over(rig, replicas, redis, tmp_path):
+@pytest.mark.parametrize("queue", ["worker", "proxy"])
+async def test_replicas_follow_a_fail_over(rig, replicas, redis, tmp_path, queue):
     heir, primary = RedisServer(tmp_path), [redis.port]
     heir.start()
 
@@ -173,7 +109,7 @@ async def test_replicas_follow_a_fail_over(rig, replicas, redis, tmp_path):
         ending.callback(address.close)
         old.config_set("repl-diskless-sync-delay", 0)
         new.replicaof("127.0.0.1", redis.port)
-        first, second = await replicas()
+        first, second = await replicas(queue=queue)
         clients = [await send(first, rig, 100)]
         await until(lambda: new.info("replication")["master_link_status"] == "up")
         new.replicaof("NO", "ONE")
@@ -201,11 +137,6 @@ def test_a_bad_url_is_explained_without_its_password(url, cause):
     with pytest.raises(InputError, match=cause) as caught:
         link.Link(url)
     assert "hunter2" not in str(caught.value)
-
-
-def test_redis_needs_workers_that_queue():
-    with pytest.raises(InputError, match="--queue worker"):
-        check_servable(Config(backends=["a"], redis="redis://a"))
 
 
 async def test_each_pool_shares_a_ledger_of_its_own_and_pins_hold(rig, replicas):

@@ -14,7 +14,7 @@ _REST_AFTER_FAILURE_SECONDS = 30
 _BURST_CPU_SECONDS = 10.0  # may be spent at once, which covers compiling on a first start
 _FITTING_CPU_SECONDS = 5.0
 
-Task = Literal["review", "what_if", "fit"]
+Task = Literal["review", "what_if", "staffing", "fit"]
 
 
 class TunerError(Exception):

@@ -1,14 +1,11 @@
--- The shared ledger. Each call is atomic, and every time in it is on Redis's own clock.
--- It only keeps accounts: the choosing is done in Python, by the replica that holds the turn.
--- ARGV[1] is a JSON object, and so is the answer; see link.py.
+-- The shared ledger, for queue = "worker". It only keeps accounts: the replica that holds the turn chooses.
+--
+-- Every call renews the caller's lease. Besides `releases`, it may:
+--   `join`, which replaces all its charges by `charges`, or `leave`;
+--   ask for the `turn` to place `jobs` jobs; the answer has `slots` if it is granted;
+--   end its turn with `charges`; the answer has `charged` unless the turn had been lost.
 
-local call = cjson.decode(ARGV[1])
-local me, prefix = call.replica, KEYS[1]
-local clock = redis.call('TIME')
-local now = (clock[1] - 1.7e9) + clock[2] / 1e6 -- small enough for JSON to keep its microseconds
-local events = {}
-
-local replicas, slots, facts = prefix .. 'replicas', prefix .. 'slots', prefix .. 'facts'
+local events, slots = {}, prefix .. 'slots'
 local function line_of(slot) return prefix .. 'line:' .. slot end
 local function charges_of(replica) return prefix .. 'charges:' .. replica end
 local function size_of(job) return tonumber(string.match(job, '[^|]+$')) end
@@ -56,10 +53,9 @@ if call.join then forget(me) elseif not redis.call('ZSCORE', replicas, me) then 
 redis.call('ZADD', replicas, now + call.lease, me)
 for _, dead in ipairs(redis.call('ZRANGEBYSCORE', replicas, '-inf', now)) do forget(dead) end
 
-local answer = { now = now }
 local holder, held_until, leader = unpack(redis.call('HMGET', facts, 'turn', 'turn_until', 'leader'))
 
-for _, entry in ipairs(call.releases) do release(me, entry[1], entry[2]) end
+for _, entry in ipairs(call.releases or {}) do release(me, entry[1], entry[2]) end
 
 if call.charges and (call.join or holder == me) then
   for _, entry in ipairs(call.charges) do charge(unpack(entry)) end
@@ -72,25 +68,16 @@ elseif call.turn and (not holder or holder == me or tonumber(held_until) < now) 
 end
 
 if call.leave then forget(me) end
-if #events > 0 then
-  redis.call('XADD', prefix .. 'events', 'MAXLEN', '~', 20000, '*', 'events', cjson.encode(events))
-end
 
 if call.since then
   if not leader or not redis.call('ZSCORE', replicas, leader) then
     leader = me
     redis.call('HSET', facts, 'leader', me)
   end
-  if leader == me and call.plan then
-    redis.call('HSET', facts, 'plan', call.plan, 'plan_digest', redis.sha1hex(call.plan))
-  end
-  answer.leader, answer.replicas, answer.outstanding = leader == me, redis.call('ZCARD', replicas), 0
+  answer.outstanding = 0
   for _, replica in ipairs(redis.call('ZRANGE', replicas, 0, -1)) do
     answer.outstanding = answer.outstanding + redis.call('HLEN', charges_of(replica))
   end
-  answer.plan_digest = redis.call('HGET', facts, 'plan_digest')
-  if answer.plan_digest ~= call.plan_digest then answer.plan = redis.call('HGET', facts, 'plan') end
-  answer.events = redis.call('XRANGE', prefix .. 'events', '(' .. call.since, '+', 'COUNT', 2000)
 end
-
+share_learning(events, leader)
 return cjson.encode(answer)

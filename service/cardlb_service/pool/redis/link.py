@@ -1,23 +1,32 @@
-"""The connection to Redis, and the one script that is ever run on it."""
+"""The connection to Redis, the script that is run on it, and this replica's channel."""
 
 import asyncio
 import contextlib
+import hashlib
 import json
 import re
 import secrets
+from collections.abc import AsyncIterator
 from importlib.resources import files
-from typing import Any
+from typing import Any, Literal
 
 from cardlb import InputError
 from cardlb_service.config.routes import DEFAULT_POOL
 
 PREFIX = "cardlb:1:"  # with the version of the layout, so that another layout never meets this one
-LEASE_SECONDS = 3.0  # a replica that is silent this long loses its charges
-_TIMEOUT_SECONDS = 0.5  # the most that a hung Redis delays a request
+LEASE_SECONDS = 3.0  # a replica that is silent this long counts as dead
+_TIMEOUT_SECONDS = 0.5
+_SILENCE_SECONDS = 1.0  # each beat echoes on the channel, so one that is silent this long is broken
+
+Script = Literal["ledger", "queue", "keys"]
 
 
 class LinkDown(Exception):
     pass
+
+
+class LinkSilent(LinkDown):
+    """It was waited for in vain, and a second try would only double the delay."""
 
 
 def _explain(error: Exception) -> str:
@@ -28,46 +37,71 @@ def _explain(error: Exception) -> str:
 
 
 class Link:
-    def __init__(self, url: str, pool: str = DEFAULT_POOL) -> None:
+    """One call at a time. The head of each script says what a call may hold."""
+
+    def __init__(self, url: str, pool: str = DEFAULT_POOL, script: Script = "ledger") -> None:
         # Imported here, since one replica need not load the Redis client.
         from redis import RedisError
-        from redis.asyncio import Redis
+        from redis.asyncio import ConnectionPool
         from redis.asyncio.retry import Retry
         from redis.backoff import NoBackoff
+        from redis.exceptions import NoScriptError
 
-        self._failures = RedisError, OSError
+        self._failures, self._unknown_script = (RedisError, OSError), NoScriptError
         try:
-            # No retries: a second try could only delay the jobs that are waiting for an answer.
-            self._redis = Redis.from_url(
-                url, retry=Retry(NoBackoff(), 0), socket_timeout=2 * _TIMEOUT_SECONDS
-            )
-            self._redis.connection_pool.make_connection()  # type: ignore[no-untyped-call]  # tries the options
+            # The client's own retries could lose a message unseen, and its time-outs cost a task each.
+            maker: Any = ConnectionPool.from_url(url, retry=Retry(NoBackoff(), 0), socket_timeout=None)
+            self._calls, self._channel = maker.make_connection(), maker.make_connection()
         except (ValueError, TypeError, RedisError) as error:
             raise InputError(_explain(error)) from None
-        self._script = self._redis.register_script(files(__package__).joinpath("ledger.lua").read_text())
+        self._text = "".join((files(__package__) / f"{name}.lua").read_text() for name in ("common", script))
+        self._digest = hashlib.sha1(self._text.encode(), usedforsecurity=False).hexdigest()
         self._prefix = PREFIX if pool == DEFAULT_POOL else f"{PREFIX}pool:{pool}:"
+        self._prefix += "" if script == "ledger" else f"{script}:"
         self.replica = secrets.token_hex(6)
 
     async def call(self, **fields: Any) -> dict[str, Any]:
-        """Every call renews the lease. Besides `releases`, it may:
-
-        - `join`, which replaces all of this replica's charges by `charges`, or `leave`;
-        - ask for the `turn` to place `jobs` jobs; the answer has `slots` if it is granted;
-        - end its turn with `charges`; the answer has `charged` unless the turn had been lost;
-        - read the events `since` an id, and exchange the `plan`.
-        """
-        text = json.dumps({"replica": self.replica, "lease": LEASE_SECONDS, "releases": [], **fields})
-        try:
-            async with asyncio.timeout(_TIMEOUT_SECONDS):
-                answer: dict[str, Any] = json.loads(await self._script([self._prefix], [text]))
-        except self._failures as error:
-            # After a fail-over the address may lead to the new primary, but this connection never will.
-            with contextlib.suppress(*self._failures):
-                await self._redis.connection_pool.disconnect()
-            raise LinkDown(str(error) or f"no answer in {_TIMEOUT_SECONDS} s") from None
+        text = json.dumps({"replica": self.replica, "lease": LEASE_SECONDS, **fields})
+        async with self._within(_TIMEOUT_SECONDS, self._calls):
+            try:
+                await self._calls.send_command("EVALSHA", self._digest, 1, self._prefix, text)
+                raw = await self._calls.read_response()
+            except self._unknown_script:
+                await self._calls.send_command("EVAL", self._text, 1, self._prefix, text)
+                raw = await self._calls.read_response()
+        answer: dict[str, Any] = json.loads(raw)
         if not answer:
             raise LinkDown("it no longer knows this replica")
         return answer
 
+    async def subscribe(self) -> None:
+        """Afresh, so that nothing from before is heard."""
+        async with self._within(_TIMEOUT_SECONDS, self._channel):
+            await self._channel.disconnect(nowait=True)
+            await self._channel.send_command("SUBSCRIBE", f"{self._prefix}to:{self.replica}")
+            await self._channel.read_response(push_request=True)
+
+    async def listen(self) -> dict[str, Any]:
+        """The next message on the channel."""
+        async with self._within(_SILENCE_SECONDS, self._channel):
+            *_, raw = await self._channel.read_response(push_request=True)
+        message: dict[str, Any] = json.loads(raw)
+        return message
+
     async def close(self) -> None:
-        await self._redis.aclose()
+        for connection in (self._calls, self._channel):
+            with contextlib.suppress(*self._failures):
+                await connection.disconnect(nowait=True)
+
+    @contextlib.asynccontextmanager
+    async def _within(self, seconds: float, connection: Any) -> AsyncIterator[None]:
+        try:
+            async with asyncio.timeout(seconds):
+                yield
+        except self._failures as error:
+            # After a fail-over the address may lead to the new primary, but this connection never will.
+            with contextlib.suppress(*self._failures):
+                await connection.disconnect(nowait=True)
+            if isinstance(error, TimeoutError):
+                raise LinkSilent(f"no answer in {seconds:g} s") from None
+            raise LinkDown(str(error)) from None

@@ -1,0 +1,41 @@
+"""What an autoscaler reads."""
+
+import math
+
+from pydantic import BaseModel, Field
+
+from cardlb_service.pool.pool import Pool
+
+
+class ScalingView(BaseModel):
+    backends_needed: int = Field(description="The number to scale to")
+    workers_needed: int = Field(description="The same in slots")
+    workers: int = Field(description="The slots in service")
+    busy: float | None = Field(description="How many of them recent traffic keeps busy; null until known")
+    reachable: bool | None = Field(
+        description="False if the jobs themselves take too long for the target; null until the twin has run"
+    )
+    mean: float | None = Field(description="The target")
+    p99: float | None
+
+
+def view_scaling(pool: Pool) -> ScalingView | None:
+    """None without a target."""
+    settings, demand, now = pool.settings, pool.scaler.demand, pool.clock()
+    if not settings.scaling.given:
+        return None
+    present, shared = len(pool.dispatcher.workers), pool.shared
+    replicas, theirs = (shared.replicas, shared.outstanding) if shared and not shared.trouble else (1, 0)
+    needed = demand.workers(now, present, pool.outstanding + theirs, pool.dispatcher.waiting_size * replicas)
+    slots = [backend.slots for backend in pool.backends] or [
+        s.slots or settings.slots for s in settings.backends
+    ]
+    return ScalingView(
+        backends_needed=math.ceil(needed * len(slots) / sum(slots) if slots else needed / settings.slots),
+        workers_needed=needed,
+        workers=present,
+        busy=demand.busy(now),
+        reachable=demand.staffing.reachable if demand.staffing else None,
+        mean=settings.scaling.mean,
+        p99=settings.scaling.p99,
+    )

@@ -1,0 +1,72 @@
+"""A backend as the config names it."""
+
+import ipaddress
+import os
+from typing import Annotated, Any
+from urllib.parse import urlsplit
+
+from pydantic import Field, field_validator, model_validator
+
+from cardlb_service.config.section import Section
+
+_SOCKET_PATH_BYTES = 107
+
+Slots = Annotated[int, Field(ge=1, le=10_000)]
+
+
+class BackendSpec(Section):
+    """A backend: its URL alone, or a table."""
+
+    url: str
+    slots: Slots | None = None  # the top-level `slots` unless given
+    speed: Annotated[float, Field(ge=0.001, le=1000)] | None = None
+    discover: bool = True  # a name with several addresses is one backend for each
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_url(cls, given: Any) -> Any:
+        return {"url": given} if isinstance(given, str) else given
+
+    @field_validator("url")
+    @classmethod
+    def _normalise(cls, url: str) -> str:
+        if url.startswith("unix:") and not url[5:].isdigit():  # else it is a host and its port
+            return _unix_url(url)
+        parts = urlsplit(url if "://" in url else f"http://{url}")
+        plain = url.isascii() and url.isprintable() and " " not in url
+        if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0 or not plain:
+            raise ValueError(
+                f"{url!r} is not a backend URL: write http://HOST:PORT, https://HOST:PORT or unix:PATH"
+            )
+        if parts.path.strip("/") or parts.query or parts.fragment or "@" in parts.netloc:
+            raise ValueError("requests are forwarded as they are, so drop the URL's path, query and user")
+        parts.hostname.encode("idna")  # raises on an empty or overlong label
+        return f"{parts.scheme}://{parts.netloc.lower()}"
+
+    @property
+    def socket_path(self) -> str | None:
+        return self.url[5:] if self.url.startswith("unix:") else None
+
+    @property
+    def endpoint(self) -> tuple[str, int]:
+        """The same for the usual spellings of one server."""
+        parts = urlsplit(self.url)
+        host = "127.0.0.1" if parts.hostname == "localhost" else parts.hostname or ""
+        return self.socket_path or host, parts.port or (443 if parts.scheme == "https" else 80)
+
+    @property
+    def discoverable(self) -> bool:
+        host = urlsplit(self.url).hostname or "localhost"
+        try:
+            ipaddress.ip_address(host)
+        except ValueError:
+            return self.discover and host != "localhost"
+        return False
+
+
+def _unix_url(url: str) -> str:
+    given = url[5:].removeprefix("//")
+    path = "/" + os.path.abspath(given).lstrip("/")  # noqa: PTH100  # a link may be pointed elsewhere later
+    if not given or not path.isprintable() or len(path.encode()) > _SOCKET_PATH_BYTES:
+        raise ValueError(f"{url!r} needs the path of a socket, of at most {_SOCKET_PATH_BYTES} bytes in full")
+    return f"unix:{path}"

@@ -1,0 +1,72 @@
+"""The leader's decisions, with no Redis and time as a number."""
+
+import json
+
+import numpy as np
+import pytest
+
+from cardlb.learning.learner import Choice, Recent
+from cardlb_service.config.settings import PoolSettings
+from cardlb_service.pool.redis.arbiter import Arbiter
+from cardlb_service.pool.redis.orphans import held_until
+
+
+def offer(replica, *urls):
+    return "offer", replica, json.dumps([(url, 1, 1.0) for url in urls])
+
+
+def job(name, at=0.0, **terms):
+    return "job", name, {"size": 1.0, "priority": 0, "at": at, **terms}
+
+
+def grants_after(arbiter, *changes):
+    arbiter.hear(changes, 50.0, 1050.0)
+    grants, arbiter.grants = arbiter.grants, []
+    return grants
+
+
+@pytest.fixture
+def arbiter():
+    return Arbiter(1, lambda size, speed, started_at: started_at + 60)
+
+
+def test_a_new_leader_keeps_the_order_of_arrival_and_the_slots_that_are_taken(arbiter):
+    state = job("r-2", 2), job("r-3", 3, slot="a#0"), offer("r", "a", "b"), job("r-1", 1)
+    assert grants_after(arbiter, *state) == [("r-1", "b#0")]
+    assert grants_after(arbiter, ("ended", "r-3")) == [("r-2", "a#0")]
+
+
+def test_a_grant_that_met_a_returning_replicas_job_is_made_again_when_that_ends(arbiter):
+    assert grants_after(arbiter, offer("r", "a"), job("r-1")) == [("r-1", "a#0")]
+    assert grants_after(arbiter, job("s-1", slot="a#0"), job("r-1")) == []
+    assert grants_after(arbiter, ("ended", "s-1")) == [("r-1", "a#0")]
+
+
+def test_an_orphan_is_timed_from_its_start(arbiter):
+    grants_after(arbiter, offer("r", "a"), job("s-1", 20, slot="a#0", orphan=True))
+    assert [arbiter.tick(now) for now in (1079, 1080, 1081)] == [[], ["s-1"], []]
+
+
+def test_replicas_with_no_backend_in_common_each_keep_to_their_own(arbiter):
+    grants_after(arbiter, offer("r", "a"), offer("s", "b"))
+    assert grants_after(arbiter, job("s-1"), job("s-2"), job("r-1")) == [("s-1", "b#0"), ("r-1", "a#0")]
+    assert grants_after(arbiter, ("ended", "r-1")) == []
+    assert grants_after(arbiter, ("ended", "s-1")) == [("s-2", "b#0")]
+
+
+@pytest.mark.parametrize(
+    ("tagged", "jobs", "settings", "until"),
+    [
+        (True, 1000, {}, 4),
+        (False, 1000, {}, 151),
+        (True, 100, {}, 60),
+        (False, 1000, {"timeouts": {"orphan": 7}}, 7),
+        (False, 1000, {"timeouts": {"reply": 9}}, 9),
+        (False, 1000, {"cancel": True}, 1.5),
+    ],
+)
+def test_an_orphans_slot_outlasts_the_jobs_that_looked_like_it(tagged, jobs, settings, until):
+    sizes = np.resize([1.0, 2.0, 100.0], jobs)
+    estimates = sizes if tagged else np.ones(jobs)
+    recent = Recent("fcfs", Choice("fallback"), None, (1.0,), 0, sizes, sizes, estimates, 0)
+    assert held_until(1.0, 1.0, 0.0, 0.5, recent, PoolSettings(**settings)) == until
