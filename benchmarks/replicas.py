@@ -1,5 +1,6 @@
 """Three replicas beside one in the standard scenario, and what faults and a rollout cost their clients."""
 
+import re
 import shutil
 import sys
 import time
@@ -144,8 +145,9 @@ def rollout(commit: str, duration_s: float) -> tuple[list[str], bool]:
         (new,) = start_replicas(rig, workers, 1, redis, "--policy=balanced")
         summaries = under_load([old.url, alike.url, new.url], duration_s)
         logs = "".join(rig.output(each) for each in (old, alike, new))
-        quiet = "WARNING" not in logs and "ERROR" not in logs
-        return cells(summaries, "not counted"), quiet and alike.state()["shared"]["replicas"] == 2
+        complaints = re.findall(r".*(?:WARNING|ERROR)(?!.*ulimit).*", logs)  # that one is about the machine
+        note("\n".join(complaints))
+        return cells(summaries, "not counted"), not complaints and alike.state()["shared"]["replicas"] == 2
 
 
 def main() -> list[str]:

@@ -160,6 +160,24 @@ class Dispatcher(Generic[J]):
         self._start(successor, worker, now)
         return () if self._send_at_once else (successor, *self.advance(now))
 
+    def heir(self, now: float) -> J | None:
+        """The held job that would start on whichever worker came free next, if there is surely one."""
+        holding, held = self._acting.holding, self._held
+        if holding is None or not held or self._pinned or self._roster.idle:
+            return None
+        if (oldest := next(iter(held))).arrived_at + self.max_wait <= now:
+            return oldest
+        job = held.first()  # it blocks most if no other worker is free before it ends
+        return job if holding.may_start(LastWorker(job.size, job.size, len(held)), self._limits) else None
+
+    def hand_over(self, job: J, heir: J, now: float) -> None:
+        """Release a running job, and submit one that has been started in its place already."""
+        assert job.worker is not None and job.worker.running is job
+        del self._jobs[job]
+        self._running -= 1
+        self._enter(heir, now)
+        self._start(heir, job.worker, now)
+
     def set_workers(self, workers: Sequence[Worker], now: float) -> Sequence[J]:
         """Name the workers that may take jobs; call it too after changing a speed.
 

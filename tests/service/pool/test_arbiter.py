@@ -21,8 +21,7 @@ def job(name, at=0.0, **terms):
 
 def grants_after(arbiter, *changes):
     arbiter.hear(changes, 50.0, 1050.0)
-    grants, arbiter.grants = arbiter.grants, []
-    return grants
+    return arbiter.take_orders()["grants"]
 
 
 @pytest.fixture
@@ -40,6 +39,19 @@ def test_a_grant_that_met_a_returning_replicas_job_is_made_again_when_that_ends(
     assert grants_after(arbiter, offer("r", "a"), job("r-1")) == [("r-1", "a#0")]
     assert grants_after(arbiter, job("s-1", slot="a#0"), job("r-1")) == []
     assert grants_after(arbiter, ("ended", "s-1")) == [("r-1", "a#0")]
+
+
+def test_the_next_job_is_named_ahead_and_takes_over_its_slot(arbiter):
+    arbiter.hear([offer("r", "a"), job("r-1", 1), job("r-2", 2), job("r-3", 3)], 50.0, 50.0)
+    assert arbiter.take_orders()["heirs"] == {"*": "r-2"}
+    arbiter.hear([("heir", *job("r-2", slot="a#0")[1:], "r-1")], 50.0, 50.0)
+    assert arbiter.take_orders() == {"term": 1, "grants": [], "heirs": {"*": "r-3"}}
+
+
+def test_an_heir_that_was_granted_another_slot_meanwhile_leaves_that_one_to_the_next_job(arbiter):
+    grants_after(arbiter, offer("r", "a", "b"), *(job(f"r-{number}", number) for number in (1, 2, 3, 4)))
+    assert grants_after(arbiter, ("ended", "r-1")) == [("r-3", "a#0")]
+    assert grants_after(arbiter, ("heir", *job("r-3", slot="b#0")[1:], "r-2")) == [("r-4", "a#0")]
 
 
 def test_an_orphan_is_timed_from_its_start(arbiter):

@@ -14,7 +14,7 @@ from tests.service.pool.replicas import finish, send, sizes_on
 from tests.service.rig import OK, Client, until
 
 
-def refuse_overlaps(backend):
+def refuse_overlaps(backend, seconds=None):
     """It runs a job for as many seconds as its size, whether or not the proxy stays."""
     busy = []
 
@@ -23,7 +23,7 @@ def refuse_overlaps(backend):
             writer.write(b"HTTP/1.1 409 Conflict\r\nContent-Length: 0\r\n\r\n")
             return
         busy.append(request)
-        await asyncio.sleep(float(request.get("X-Job-Size")))
+        await asyncio.sleep(seconds or float(request.get("X-Job-Size")))
         busy.clear()
         writer.write(OK)
 
@@ -81,6 +81,7 @@ async def test_one_order_holds_for_all_replicas_and_a_freed_slot_needs_no_beat(r
     monkeypatch.setattr(sharing, "_BEAT_SECONDS", 3600)
     monkeypatch.setattr("cardlb_service.pool.redis.link._SILENCE_SECONDS", 3600)
     await asyncio.sleep(0.15)  # the last beat
+    refuse_overlaps(rig.backends[0], seconds=0.03)
     await finish(rig, clients)
     assert sizes_on(rig.backends[0]) == ["7", "9", "3", "4", "5"]
 

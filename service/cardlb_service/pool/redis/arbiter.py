@@ -16,6 +16,7 @@ from cardlb.learning.learner import Plan
 
 log = logging.getLogger("cardlb")
 
+_ANY_SLOT = "*"
 _CANDIDATES = 16  # for a pin
 
 
@@ -40,15 +41,27 @@ class Arbiter:
 
     def __init__(self, term: int, held_until: Callable[[float, float, float], float]) -> None:
         self.term, self._held_until = term, held_until
-        self.grants: list[tuple[str, str]] = []  # names and slots, for the caller to take
+        self._grants: list[tuple[str, str]] = []  # names and slots
+        self._new_heirs: dict[str, str] = {}  # the changes to who gets each slot once it is freed
+        self._heirs: dict[str, str] = {}
+        self._touched: set[Worker] = set()  # whose lines may have another first job
         self._dispatcher: Dispatcher[_Remote] = Dispatcher([], "fcfs")
         self._dispatcher.suspend(True, 0.0)
-        self._informed = False
+        self._informed, self._backends = False, 0
         self._offers: dict[str, dict[str, _Offered]] = {}  # by replica and URL
         self._workers: dict[str, Worker] = {}  # each is owned by its URL
         self._slots: dict[Worker, str] = {}
         self._jobs: dict[str, _Remote] = {}
         self._orphans: dict[str, float] = {}
+
+    @property
+    def has_orders(self) -> bool:
+        return bool(self._grants or self._new_heirs)
+
+    def take_orders(self) -> dict[str, Any]:
+        orders = {"term": self.term, "grants": self._grants, "heirs": self._new_heirs}
+        self._grants, self._new_heirs = [], {}
+        return orders
 
     def follow(self, plan: Plan, max_wait: float, size_of: Callable[[int], float], now: float) -> None:
         """`size_of` gives a route's mean."""
@@ -56,6 +69,7 @@ class Arbiter:
         dispatcher.overrun, dispatcher.max_wait = plan.overrun, max_wait
         dispatcher.resize_held(lambda job: job.size if job.route is None else size_of(int(job.route)))
         self._grant(dispatcher.set_policy(plan.context.policy, plan.thresholds, now, blind=plan.blind), now)
+        self._touched.update(dispatcher.workers)
 
     def hear(self, changes: Iterable[Sequence[Any]], their_now: float, now: float) -> None:
         """The first changes that it hears are the whole state, in no order."""
@@ -66,15 +80,19 @@ class Arbiter:
                 self._offer(name, json.loads(details[0]), now)
             elif what == "job":
                 self._add(name, details[0], now - (their_now - details[0]["at"]), now)
+            elif what == "heir":
+                self._inherit(name, details[0], details[1], now)
             else:
                 self._end(name, now)
         if not self._informed:
             self._informed = True
             self._grant(self._dispatcher.suspend(False, now), now)
+        self._name_heirs(now)
 
     def tick(self, now: float) -> list[str]:
         """Returns the dead replicas' jobs that may now count as ended."""
         self._grant(self._dispatcher.advance(now), now)
+        self._name_heirs(now)
         over = [name for name, until in self._orphans.items() if until <= now]
         for name in over:
             del self._orphans[name]
@@ -88,6 +106,7 @@ class Arbiter:
         for offer in self._offers.values():
             for url, offered in offer.items():
                 merged[url] = min(merged.get(url, offered), offered)
+        self._backends = len(merged)
         places = sorted((slot, url) for url in merged for slot in range(merged[url].slots))
         workers = [self._worker(f"{url}#{slot}") for slot, url in places]
         changed = workers != self._dispatcher.workers
@@ -96,6 +115,8 @@ class Arbiter:
             worker.speed = merged[worker.owner].speed
         if changed:
             self._grant(self._dispatcher.set_workers(workers, now), now)
+            self._touched.update(self._slots)
+            self._name_heirs(now)
             for gone in [each for each in self._slots if each.owner not in merged and not each.jobs]:
                 del self._workers[self._slots.pop(gone)]
 
@@ -110,6 +131,8 @@ class Arbiter:
             self._end(name, now)  # it comes a second time if its grant met a slot that was taken
             job = self._jobs[name] = _Remote(name, terms)
             self._grant(self._dispatcher.submit(job, now if self._informed else since), now)
+            if job.worker is not None:
+                self._touched.add(job.worker)
             return
         worker = self._worker(terms["slot"])
         if name not in self._jobs:
@@ -125,10 +148,44 @@ class Arbiter:
                 "(timeouts.orphan)", worker.owner, max(until - now, 0),
             )  # fmt: skip
 
+    def _inherit(self, name: str, terms: dict[str, Any], ended: str, now: float) -> None:
+        self._end(name, now)
+        before = self._jobs.get(ended)
+        if before and before.worker and before.names == {ended}:
+            self._orphans.pop(ended, None)
+            self._touched.add(before.worker)
+            self._jobs[name] = _Remote(name, terms)
+            self._dispatcher.hand_over(self._jobs.pop(ended), self._jobs[name], now)
+        else:
+            self._add(name, terms, now, now)
+            self._end(ended, now)
+
+    def _name_heirs(self, now: float) -> None:
+        def name_of(job: Job | None, worker: Worker | None = None) -> str:
+            """Only if its replica can use that worker, or with None every one."""
+            if not isinstance(job, _Remote):
+                return ""
+            (name,) = job.names
+            offer = self._offers.get(name.partition("-")[0], {})
+            return name if (worker.owner in offer if worker else len(offer) == self._backends) else ""
+
+        heirs = {
+            self._slots[worker]: name_of(next(iter(worker.line), None), worker) for worker in self._touched
+        }
+        heirs[_ANY_SLOT] = name_of(self._dispatcher.heir(now))
+        self._touched.clear()
+        for slot, name in heirs.items():
+            if name != self._heirs.pop(slot, ""):
+                self._new_heirs[slot] = name
+            if name:
+                self._heirs[slot] = name
+
     def _end(self, name: str, now: float) -> None:
         self._orphans.pop(name, None)
         if (job := self._jobs.pop(name, None)) is not None:
             job.names.remove(name)
+            if job.worker is not None:
+                self._touched.add(job.worker)
             if not job.names:
                 self._grant(self._dispatcher.release(job, now), now)
 
@@ -140,7 +197,7 @@ class Arbiter:
             (name,) = job.names
             offer = self._offers.get(name.partition("-")[0], {})
             if job.worker.owner in offer:
-                self.grants.append((name, self._slots[job.worker]))
+                self._grants.append((name, self._slots[job.worker]))
                 continue
             jobs += self._dispatcher.release(job, now)
             if offer:

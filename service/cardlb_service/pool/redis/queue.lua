@@ -5,13 +5,15 @@
 --   `join`, which replaces all its jobs, or `leave`;
 --   make an `offer` of the backends that it can use;
 --   add `jobs`, each of which waits or has its slot already, and name those that have `ended`;
---   as the leader of this `term`, make `grants`;
+--   as the leader of this `term`, make `grants`, and name `heirs`: the job that is to get a slot, or any
+--     slot ('*'), the moment that it is freed, which spares the worker a trip to the leader and back;
 --   report `events` to learn from.
 
 local LEADER_SILENCE = 1 -- another then leads, since every job waits for it
 local LAST_GASP = 0.25 -- a slot that a dead replica got later than this after its last call was never used
 
 local offers, jobs, slots = prefix .. 'offers', prefix .. 'jobs', prefix .. 'slots'
+local heirs, granted = prefix .. 'heirs', {}
 local leader, term = unpack(redis.call('HMGET', facts, 'leader', 'term'))
 local changes = {}
 
@@ -48,6 +50,7 @@ local function remove(name)
   -- A count, since replicas that served alone may each bring a job on one slot.
   if job.slot and redis.call('HINCRBY', slots, job.slot, -1) <= 0 then redis.call('HDEL', slots, job.slot) end
   note('ended', name)
+  return job.slot
 end
 
 -- Its waiting jobs vanish. Workers may go on with its running ones, so those stay until the leader ends them.
@@ -68,31 +71,33 @@ local function forget(replica)
   end
 end
 
-local function grant_all()
-  local granted = {}
-  for _, grant in ipairs(call.grants) do
-    local name, slot = unpack(grant)
-    local job, owner = read(name), owner_of(name)
-    if not job or job.slot then -- it has ended meanwhile
-    elseif redis.call('HEXISTS', slots, slot) == 1 then
-      note('job', name, job)
-    elseif not listens(owner) then
-      forget(owner)
-    else
-      job.slot, job.at = slot, now
-      write(name, job)
-      redis.call('HINCRBY', slots, slot, 1)
-      granted[owner] = granted[owner] or {}
-      table.insert(granted[owner], grant)
-    end
-  end
-  for owner, grants in pairs(granted) do tell(owner, { grants = grants }) end
+-- Returns the job if it now has the slot.
+local function grant(name, slot)
+  local job, owner = read(name), owner_of(name)
+  if not job or job.slot then return end -- it has ended or started meanwhile
+  if redis.call('HEXISTS', slots, slot) == 1 then return note('job', name, job) end
+  if not listens(owner) then return forget(owner) end
+  job.slot, job.at = slot, now
+  write(name, job)
+  redis.call('HINCRBY', slots, slot, 1)
+  granted[owner] = granted[owner] or {}
+  table.insert(granted[owner], { name, slot })
+  return job
+end
+
+local function finish(name)
+  local slot = remove(name)
+  if not slot or redis.call('HEXISTS', slots, slot) == 1 then return end
+  local heir, place = redis.call('HGET', heirs, slot) or redis.call('HGET', heirs, '*'), #changes
+  local job = heir and grant(heir, slot)
+  if job then changes[place] = { 'heir', heir, job, name } end
 end
 
 -- The new leader is told everything, on the channel that brings it the changes after.
 local function elect()
   leader = call.leave and redis.call('ZRANGE', replicas, -1, -1)[1] or me
   redis.call('HSET', facts, 'leader', leader)
+  redis.call('DEL', heirs)
   changes = {}
   local all = redis.call('HGETALL', offers)
   for i = 1, #all, 2 do note('offer', all[i], all[i + 1]) end
@@ -123,8 +128,14 @@ for _, entry in ipairs(call.jobs or {}) do
   note('job', name, job)
 end
 for _, name in ipairs(former) do remove(name) end
-for _, name in ipairs(call.ended or {}) do remove(name) end
-if call.grants and leader == me and call.term == tonumber(term) then grant_all() end
+for _, name in ipairs(call.ended or {}) do finish(name) end
+if leader == me and call.term == tonumber(term) then
+  for _, each in ipairs(call.grants) do grant(unpack(each)) end
+  for slot, name in pairs(call.heirs) do
+    if name == '' then redis.call('HDEL', heirs, slot) else redis.call('HSET', heirs, slot, name) end
+  end
+end
+for owner, grants in pairs(granted) do tell(owner, { grants = grants }) end
 if call.leave then forget(me) end
 
 if not leader or heard_at(leader) < now - LEADER_SILENCE or (call.join and leader == me) then

@@ -133,8 +133,8 @@ class SharedQueue(Sharing):
         self._start(self._dispatcher.suspend(False, now), now)
 
     def _has_news(self) -> bool:
-        granted = self._arbiter and self._arbiter.grants
-        return bool(self._unstated or self._ended or self._events or self._offer_due or granted or self._deaf)
+        orders = self._arbiter and self._arbiter.has_orders
+        return bool(self._unstated or self._ended or self._events or self._offer_due or orders or self._deaf)
 
     async def _tell_news(self) -> None:
         await self._call()
@@ -146,8 +146,8 @@ class SharedQueue(Sharing):
             fields |= self._new_offer()
         if self._unstated:
             fields["jobs"] = self._statements()
-        if (arbiter := self._arbiter) is not None and arbiter.grants:
-            fields["term"], fields["grants"], arbiter.grants = arbiter.term, arbiter.grants, []
+        if (arbiter := self._arbiter) is not None and arbiter.has_orders:
+            fields |= arbiter.take_orders()
         fields["ended"], fields["events"], self._ended, self._events = self._ended, self._events, [], []
         sent_at = asyncio.get_running_loop().time()
         answer = await self._link.call(**fields)
@@ -232,7 +232,7 @@ class SharedQueue(Sharing):
             self._follow_plan(self._arbiter, now)
         if self._arbiter is not None:
             self._arbiter.hear(message["changes"], message["now"], now)
-            if self._arbiter.grants:
+            if self._arbiter.has_orders:
                 self._wake.set()
         if "term" in message:
             log.info("this replica now leads the shared queue of the pool %s", host.name)
