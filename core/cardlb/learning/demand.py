@@ -46,6 +46,8 @@ class Demand:
         if not self._marks or now >= self._marks[-1][0] + _MARK_SECONDS:
             self._marks = [*self._marks[-_MOST_MARKS:], (now, jobs)]
         if plan is not self._plan and plan.recent and plan.jobs:  # an empty pool's plan has neither
+            if self._plan and self._plan.context.policy != plan.context.policy:
+                self.staffing = None
             self._plan, self._speed = plan, float(np.median(plan.recent.speeds))
             self._mean_seconds = float(plan.jobs[0].mean()) / self._speed
 

@@ -43,9 +43,9 @@ def test_a_grant_that_met_a_returning_replicas_job_is_made_again_when_that_ends(
 
 def test_the_next_job_is_named_ahead_and_takes_over_its_slot(arbiter):
     arbiter.hear([offer("r", "a"), job("r-1", 1), job("r-2", 2), job("r-3", 3)], 50.0, 50.0)
-    assert arbiter.take_orders()["heirs"] == {"*": "r-2"}
+    assert arbiter.take_orders()["heir"] == "r-2"
     arbiter.hear([("heir", *job("r-2", slot="a#0")[1:], "r-1")], 50.0, 50.0)
-    assert arbiter.take_orders() == {"term": 1, "grants": [], "heirs": {"*": "r-3"}}
+    assert arbiter.take_orders() == {"term": 1, "grants": [], "heir": "r-3"}
 
 
 def test_an_heir_that_was_granted_another_slot_meanwhile_leaves_that_one_to_the_next_job(arbiter):

@@ -15,7 +15,7 @@ class Scaler:
     def __init__(self, learning: Learning) -> None:
         self._learning = learning
         self.demand = Demand()
-        self._setup: tuple[Scaling, str] | None = None  # that the twin's answer is for
+        self._targets: Scaling | None = None  # that the twin's answer is for
         self._asking: asyncio.Task[None] | None = None
 
     def tick(self, now: float, targets: Scaling, max_wait: float) -> None:
@@ -25,8 +25,8 @@ class Scaler:
         self.demand.observe(now, learning.jobs, learning.plan)
         if self._asking is not None:
             return
-        if self._setup != (targets, learning.plan.context.policy):
-            self._setup, self.demand.staffing = (targets, learning.plan.context.policy), None
+        if self._targets != targets:
+            self._targets, self.demand.staffing = targets, None
         # Like a fit, it is short, and more hangs on it than on a better threshold.
         if learning.tuner.may_fit and (question := self.demand.question(now)):
             self._asking = asyncio.create_task(self._ask(question, targets, max_wait))

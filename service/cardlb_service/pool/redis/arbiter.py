@@ -16,7 +16,6 @@ from cardlb.learning.learner import Plan
 
 log = logging.getLogger("cardlb")
 
-_ANY_SLOT = "*"
 _CANDIDATES = 16  # for a pin
 
 
@@ -42,9 +41,7 @@ class Arbiter:
     def __init__(self, term: int, held_until: Callable[[float, float, float], float]) -> None:
         self.term, self._held_until = term, held_until
         self._grants: list[tuple[str, str]] = []  # names and slots
-        self._new_heirs: dict[str, str] = {}  # the changes to who gets each slot once it is freed
-        self._heirs: dict[str, str] = {}
-        self._touched: set[Worker] = set()  # whose lines may have another first job
+        self._heir = self._named_heir = ""  # the job that gets the next slot to be freed
         self._dispatcher: Dispatcher[_Remote] = Dispatcher([], "fcfs")
         self._dispatcher.suspend(True, 0.0)
         self._informed, self._backends = False, 0
@@ -56,11 +53,11 @@ class Arbiter:
 
     @property
     def has_orders(self) -> bool:
-        return bool(self._grants or self._new_heirs)
+        return bool(self._grants) or self._heir != self._named_heir
 
     def take_orders(self) -> dict[str, Any]:
-        orders = {"term": self.term, "grants": self._grants, "heirs": self._new_heirs}
-        self._grants, self._new_heirs = [], {}
+        orders = {"term": self.term, "grants": self._grants, "heir": self._heir}
+        self._grants, self._named_heir = [], self._heir
         return orders
 
     def follow(self, plan: Plan, max_wait: float, size_of: Callable[[int], float], now: float) -> None:
@@ -69,7 +66,6 @@ class Arbiter:
         dispatcher.overrun, dispatcher.max_wait = plan.overrun, max_wait
         dispatcher.resize_held(lambda job: job.size if job.route is None else size_of(int(job.route)))
         self._grant(dispatcher.set_policy(plan.context.policy, plan.thresholds, now, blind=plan.blind), now)
-        self._touched.update(dispatcher.workers)
 
     def hear(self, changes: Iterable[Sequence[Any]], their_now: float, now: float) -> None:
         """The first changes that it hears are the whole state, in no order."""
@@ -87,12 +83,12 @@ class Arbiter:
         if not self._informed:
             self._informed = True
             self._grant(self._dispatcher.suspend(False, now), now)
-        self._name_heirs(now)
+        self._name_heir(now)
 
     def tick(self, now: float) -> list[str]:
         """Returns the dead replicas' jobs that may now count as ended."""
         self._grant(self._dispatcher.advance(now), now)
-        self._name_heirs(now)
+        self._name_heir(now)
         over = [name for name, until in self._orphans.items() if until <= now]
         for name in over:
             del self._orphans[name]
@@ -115,8 +111,6 @@ class Arbiter:
             worker.speed = merged[worker.owner].speed
         if changed:
             self._grant(self._dispatcher.set_workers(workers, now), now)
-            self._touched.update(self._slots)
-            self._name_heirs(now)
             for gone in [each for each in self._slots if each.owner not in merged and not each.jobs]:
                 del self._workers[self._slots.pop(gone)]
 
@@ -131,8 +125,6 @@ class Arbiter:
             self._end(name, now)  # it comes a second time if its grant met a slot that was taken
             job = self._jobs[name] = _Remote(name, terms)
             self._grant(self._dispatcher.submit(job, now if self._informed else since), now)
-            if job.worker is not None:
-                self._touched.add(job.worker)
             return
         worker = self._worker(terms["slot"])
         if name not in self._jobs:
@@ -153,39 +145,26 @@ class Arbiter:
         before = self._jobs.get(ended)
         if before and before.worker and before.names == {ended}:
             self._orphans.pop(ended, None)
-            self._touched.add(before.worker)
             self._jobs[name] = _Remote(name, terms)
             self._dispatcher.hand_over(self._jobs.pop(ended), self._jobs[name], now)
         else:
             self._add(name, terms, now, now)
             self._end(ended, now)
 
-    def _name_heirs(self, now: float) -> None:
-        def name_of(job: Job | None, worker: Worker | None = None) -> str:
-            """Only if its replica can use that worker, or with None every one."""
-            if not isinstance(job, _Remote):
-                return ""
+    def _name_heir(self, now: float) -> None:
+        """Only a job whose replica can use every worker."""
+        self._heir = ""
+        if (job := self._dispatcher.heir(now)) is not None:
             (name,) = job.names
-            offer = self._offers.get(name.partition("-")[0], {})
-            return name if (worker.owner in offer if worker else len(offer) == self._backends) else ""
+            self._heir = name if len(self._offer_for(name)) == self._backends else ""
 
-        heirs = {
-            self._slots[worker]: name_of(next(iter(worker.line), None), worker) for worker in self._touched
-        }
-        heirs[_ANY_SLOT] = name_of(self._dispatcher.heir(now))
-        self._touched.clear()
-        for slot, name in heirs.items():
-            if name != self._heirs.pop(slot, ""):
-                self._new_heirs[slot] = name
-            if name:
-                self._heirs[slot] = name
+    def _offer_for(self, name: str) -> dict[str, _Offered]:
+        return self._offers.get(name.partition("-")[0], {})
 
     def _end(self, name: str, now: float) -> None:
         self._orphans.pop(name, None)
         if (job := self._jobs.pop(name, None)) is not None:
             job.names.remove(name)
-            if job.worker is not None:
-                self._touched.add(job.worker)
             if not job.names:
                 self._grant(self._dispatcher.release(job, now), now)
 
@@ -195,7 +174,7 @@ class Arbiter:
             job = jobs.popleft()
             assert job.worker is not None
             (name,) = job.names
-            offer = self._offers.get(name.partition("-")[0], {})
+            offer = self._offer_for(name)
             if job.worker.owner in offer:
                 self._grants.append((name, self._slots[job.worker]))
                 continue

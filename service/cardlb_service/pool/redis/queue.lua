@@ -5,17 +5,16 @@
 --   `join`, which replaces all its jobs, or `leave`;
 --   make an `offer` of the backends that it can use;
 --   add `jobs`, each of which waits or has its slot already, and name those that have `ended`;
---   as the leader of this `term`, make `grants`, and name `heirs`: the job that is to get a slot, or any
---     slot ('*'), the moment that it is freed, which spares the worker a trip to the leader and back;
+--   as the leader of this `term`, make `grants`, and name an `heir`: the job that gets the next slot the
+--     moment that it is freed, which spares the worker a trip to the leader and back;
 --   report `events` to learn from.
 
 local LEADER_SILENCE = 1 -- another then leads, since every job waits for it
 local LAST_GASP = 0.25 -- a slot that a dead replica got later than this after its last call was never used
 
 local offers, jobs, slots = prefix .. 'offers', prefix .. 'jobs', prefix .. 'slots'
-local heirs, granted = prefix .. 'heirs', {}
 local leader, term = unpack(redis.call('HMGET', facts, 'leader', 'term'))
-local changes = {}
+local changes, granted = {}, {}
 
 local function channel_of(replica) return prefix .. 'to:' .. replica end
 local function listens(replica) return redis.call('PUBSUB', 'NUMSUB', channel_of(replica))[2] > 0 end
@@ -88,7 +87,7 @@ end
 local function finish(name)
   local slot = remove(name)
   if not slot or redis.call('HEXISTS', slots, slot) == 1 then return end
-  local heir, place = redis.call('HGET', heirs, slot) or redis.call('HGET', heirs, '*'), #changes
+  local heir, place = redis.call('HGET', facts, 'heir'), #changes
   local job = heir and grant(heir, slot)
   if job then changes[place] = { 'heir', heir, job, name } end
 end
@@ -96,8 +95,7 @@ end
 -- The new leader is told everything, on the channel that brings it the changes after.
 local function elect()
   leader = call.leave and redis.call('ZRANGE', replicas, -1, -1)[1] or me
-  redis.call('HSET', facts, 'leader', leader)
-  redis.call('DEL', heirs)
+  redis.call('HSET', facts, 'leader', leader, 'heir', '')
   changes = {}
   local all = redis.call('HGETALL', offers)
   for i = 1, #all, 2 do note('offer', all[i], all[i + 1]) end
@@ -131,9 +129,7 @@ for _, name in ipairs(former) do remove(name) end
 for _, name in ipairs(call.ended or {}) do finish(name) end
 if leader == me and call.term == tonumber(term) then
   for _, each in ipairs(call.grants) do grant(unpack(each)) end
-  for slot, name in pairs(call.heirs) do
-    if name == '' then redis.call('HDEL', heirs, slot) else redis.call('HSET', heirs, slot, name) end
-  end
+  redis.call('HSET', facts, 'heir', call.heir)
 end
 for owner, grants in pairs(granted) do tell(owner, { grants = grants }) end
 if call.leave then forget(me) end
