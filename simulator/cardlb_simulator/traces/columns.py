@@ -9,7 +9,7 @@ from cardlb.errors import InputError
 from cardlb_simulator.traces.options import UNITS_S, Options
 from cardlb_simulator.traces.table import CLOCK, DATE, NUMBER, Table, mostly, quoted
 
-# Headers are compared in lower case, with no punctuation and no unit.
+# These match what `stem` gives.
 _SERVICE = re.compile(r"(service|run|exec|execution|processing)(time|duration)?$|jobsize$")
 _UPSTREAM = re.compile(r"upstream(response|service)?time$|urt$")
 _ELAPSED = re.compile(
@@ -35,11 +35,11 @@ class Choice:
     why: str
     times: list[str]  # None, one, or a date and a time of day.
     total: str | None
-    marks_end: bool
+    marks: str | None  # as in Layout; None without times
 
 
 def choose(table: Table, options: Options) -> Choice:
-    size = None if options.size_column is None else _find(table, options.size_column, "--size-column")
+    size = None if options.size_column is None else find(table, options.size_column, "--size-column")
     times = _times(table, options.time_column, size)
     why = ""
     if size is None:
@@ -48,10 +48,10 @@ def choose(table: Table, options: Options) -> Choice:
         raise InputError(f"{label(table, size)} is both size and time: give --time-column another, or none")
     marks = options.time_marks
     if marks is None and times:
-        marks = table.layout.time_marks or ("end" if _END.match(_stem(times[0])) else "start")
-    elapsed = [name for name in _numeric(table) if _ELAPSED.match(_stem(name))]
+        marks = table.layout.time_marks or ("end" if _END.match(stem(times[0])) else "start")
+    elapsed = [name for name in _numeric(table) if _ELAPSED.match(stem(name))]
     total = table.layout.total or (elapsed[0] if len(elapsed) == 1 else None)
-    return Choice(size, why, times, total, bool(times) and marks == "end")
+    return Choice(size, why, times, total, marks if times else None)
 
 
 def unit_of(table: Table, name: str) -> float | None:
@@ -68,10 +68,9 @@ def unit_of(table: Table, name: str) -> float | None:
 
 
 def may_include_queueing(table: Table, name: str) -> bool:
-    stem = _stem(name)
     if name == table.layout.size and table.layout.size_is_exact:
         return False
-    return bool(_ELAPSED.match(stem) or _UPSTREAM.match(stem)) or name in table.layout.units_s
+    return bool(_ELAPSED.match(stem(name)) or _UPSTREAM.match(stem(name))) or name in table.layout.units_s
 
 
 def label(table: Table, name: str) -> str:
@@ -83,7 +82,8 @@ def _words(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
-def _stem(name: str) -> str:
+def stem(name: str) -> str:
+    """A header in lower case, with no punctuation and no unit."""
     words = _words(name)
     if len(words) > 1 and words[-1] in UNITS_S:
         words = words[: -2 if words[-2] == "in" else -1]
@@ -100,7 +100,7 @@ def _ask(table: Table, problem: str, mend: str) -> InputError:
     return InputError(f"{problem}: {mend}. The columns are {', '.join(columns[:_LISTED_COLUMNS])}{more}")
 
 
-def _find(table: Table, asked: str, flag: str) -> str:
+def find(table: Table, asked: str, flag: str) -> str:
     names = list(table.sample)
     alike = [name for name in names if _words(name) == _words(asked) or name.lower() == asked.strip().lower()]
     if any(name.startswith(f"{asked} (") and name[len(asked) + 2 : -1].isdecimal() for name in names):
@@ -125,10 +125,10 @@ def _times(table: Table, asked: str | None, size: str | None) -> list[str]:
         return []
     sample = {name: values for name, values in table.sample.items() if name != size}
     dates = [name for name, values in sample.items() if mostly(DATE, values)]
-    clocks = [name for name, values in sample.items() if mostly(CLOCK, values) and not _is_duration(name)]
+    clocks = [name for name, values in sample.items() if mostly(CLOCK, values) and not is_duration(name)]
     apart = len(dates) == len(clocks) == 1 and not any(":" in value for value in sample[dates[0]])
     if asked is not None:
-        name = _find(table, asked, "--time-column")
+        name = find(table, asked, "--time-column")
         return dates + clocks if apart and name in dates + clocks else [name]
     if table.layout.time:
         return [table.layout.time]
@@ -139,7 +139,7 @@ def _times(table: Table, asked: str | None, size: str | None) -> list[str]:
     numeric = [name for name in _numeric(table) if name != size]
     for kind in (_START, _INSTANT, _END, None):
         found = (
-            [name for name in dates + clocks + numeric if kind.match(_stem(name))] if kind else dates + clocks
+            [name for name in dates + clocks + numeric if kind.match(stem(name))] if kind else dates + clocks
         )
         if len(found) > 1:
             raise _ask(table, "several columns could be the time", "name one with --time-column")
@@ -159,27 +159,27 @@ def _like_instants(values: Sequence[str]) -> bool:
     return len(wholes[0]) >= 9 or abs(2 * sum(steps) - len(steps)) >= 0.6 * len(steps)
 
 
-def _is_duration(name: str) -> bool:
-    return any(kind.match(_stem(name)) for kind in (_SERVICE, _UPSTREAM, _ELAPSED))
+def is_duration(name: str) -> bool:
+    return any(kind.match(stem(name)) for kind in (_SERVICE, _UPSTREAM, _ELAPSED))
 
 
 def _size(table: Table, times: list[str]) -> tuple[str, str]:
     if table.layout.size:
         return table.layout.size, ""
-    clocked = [name for name, values in table.sample.items() if mostly(CLOCK, values) and _is_duration(name)]
+    clocked = [name for name, values in table.sample.items() if mostly(CLOCK, values) and is_duration(name)]
     numeric = [name for name in _numeric(table) + clocked if name not in times]
-    sized = [name for name in numeric if _stem(name) == "size"]
-    served = [name for name in numeric if _SERVICE.match(_stem(name)) or _UPSTREAM.match(_stem(name))]
+    sized = [name for name in numeric if stem(name) == "size"]
+    served = [name for name in numeric if _SERVICE.match(stem(name)) or _UPSTREAM.match(stem(name))]
     # A bare "size" beside a duration is as likely to be bytes as work.
     named = served + [name for name in sized if unit_of(table, name)]
-    named = named or sized + [name for name in numeric if _ELAPSED.match(_stem(name))]
+    named = named or sized + [name for name in numeric if _ELAPSED.match(stem(name))]
     if len(named) == 1:
         return named[0], " (chosen by its name)" if len(numeric) > 1 else ""
     if len(table.sample) > 1:
-        numeric = [name for name in numeric if not _LABEL.match(_stem(name))]
-    numeric = [name for name in numeric if not any(kind.match(_stem(name)) for kind in (_START, _END))]
+        numeric = [name for name in numeric if not _LABEL.match(stem(name))]
+    numeric = [name for name in numeric if not any(kind.match(stem(name)) for kind in (_START, _END))]
     if len(numeric) == 1 and not (
-        _INSTANT.match(_stem(numeric[0])) and _like_instants(table.sample[numeric[0]])
+        _INSTANT.match(stem(numeric[0])) and _like_instants(table.sample[numeric[0]])
     ):
         return numeric[0], " (the only numbers that could be)" if len(table.sample) > 1 else ""
     mend = "name it with --size-column" + ("" if times else ", and any arrival time with --time-column")

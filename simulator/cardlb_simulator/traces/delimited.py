@@ -47,7 +47,7 @@ def open_delimited(data: bytes, lines: list[str], options: Options) -> Table:
     if not body:
         raise InputError(
             f"found no numbers in the trace, which starts with {quoted(next(filter(None, lines), ''))}: "
-            "give CSV, TSV, JSON Lines, one size a line, or an access log of nginx, HAProxy, Envoy or Caddy"
+            "give CSV, TSV, JSON Lines, one size a line, Parquet, or an access log with durations"
         )
     width = Counter(map(len, body)).most_common(1)[0][0]
     valued = [place for place in range(width) if mostly(_VALUE, _column(body, place))]

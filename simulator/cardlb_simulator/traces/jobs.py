@@ -1,31 +1,38 @@
 """Turns a table's rows into jobs in order of arrival, and accounts for every row that it leaves out."""
 
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from cardlb.distributions import Floats
 from cardlb.errors import InputError
-from cardlb_simulator.traces.columns import Choice, choose, label, may_include_queueing, unit_of
+from cardlb_simulator.traces.columns import Choice, choose, is_duration, label, may_include_queueing, unit_of
 from cardlb_simulator.traces.instants import parse_instants
 from cardlb_simulator.traces.numbers import parse_numbers
 from cardlb_simulator.traces.options import Options, describe_unit
 from cardlb_simulator.traces.pools import of_other_pools
-from cardlb_simulator.traces.table import FAULT, Table, is_blank, quoted
+from cardlb_simulator.traces.requests import request_columns
+from cardlb_simulator.traces.selection import not_jobs
+from cardlb_simulator.traces.table import FAULT, Table, is_blank, needed_for, quoted
+from cardlb_simulator.traces.trace import Trace
 
 # A few bad rows are torn lines or repeated headers. More would bias the sample, or mean a wrong reading.
 _BAD_ROWS_ALLOWED = 3
 _BAD_SHARE_ALLOWED = 0.01
 _LARGEST = 1e100
 _LONG_SILENCE_S = 3600
+_ENOUGH_TO_JUDGE = 5
 
 
 class _Rows:
     """Which rows are still jobs, and why the others are not."""
 
-    def __init__(self, count: int, first_line: int) -> None:
+    def __init__(self, count: int, table: Table) -> None:
         self.kept = np.ones(count, bool)
         self.reasons: list[str] = []
-        self._first_line = first_line
+        self._table = table
 
     def skip(self, rows: pl.Series, reason: str, texts: pl.Series | None = None, mend: str = "") -> None:
         """With a `mend`, more than a few such rows are an error."""
@@ -34,7 +41,8 @@ class _Rows:
             return
         first = int(skipped.argmax())
         example = "" if texts is None else f": {quoted(texts[first])}"
-        account = f"{count:,} with {reason} (first on line {first + self._first_line:,}{example})"
+        place = f"{self._table.row_word} {first + self._table.first_line:,}"
+        account = f"{count:,} with {reason} (first on {place}{example})"
         if mend and count > max(_BAD_ROWS_ALLOWED, _BAD_SHARE_ALLOWED * len(skipped)):
             raise InputError(f"of the trace's {len(skipped):,} rows there are {account}: {mend}")
         self.kept &= ~skipped
@@ -46,15 +54,24 @@ class _Rows:
             self.skip(unread, f"an unreadable {what}", texts, mend)
 
 
-def read_jobs(table: Table, options: Options, notes: list[str]) -> tuple[Floats, Floats | None, bool]:
-    choice = choose(table, options)
-    total = [choice.total] if choice.total and choice.marks_end else []
+def read_jobs(table: Table, options: Options, notes: list[str], with_requests: bool = False) -> Trace:
+    choice, options = choose(table, options), replace(options, decimal=options.decimal or table.decimal)
+    total = [choice.total] if choice.total and choice.marks == "end" else []
     pool = [table.layout.pool] if table.layout.pool else []
-    frame = table.load(list(dict.fromkeys([choice.size, *choice.times, *total, *pool])))
-    rows = _Rows(frame.height, table.first_line)
+    others, request = not_jobs(table, choice.size, options), request_columns(table) if with_requests else {}
+    frame = table.load(
+        needed_for([choice.size, *choice.times, *total, *pool], [*others.values(), *request.values()])
+    )
+    rows = _Rows(frame.height, table)
     for fault in frame[FAULT].drop_nulls().unique(maintain_order=True):
         mend = "quote the values that hold the separator" if fault == "too many fields" else ""
         rows.skip(frame[FAULT] == fault, fault, mend=mend)
+    for reason, which in others.items():
+        rows.skip(frame.select(which).to_series(), reason)
+    if others:  # what such rows hold must have no say in how the rest is read
+        frame = frame.with_columns(pl.when(pl.Series(rows.kept)).then(pl.col(choice.size)).alias(choice.size))
+        if not rows.kept.any():
+            raise InputError(f"no row of the trace is a job: there are {'; '.join(rows.reasons)}")
 
     account: list[str] = []
     sizes, unit_s = _sizes(table, frame, choice, options, rows, account)
@@ -63,14 +80,15 @@ def read_jobs(table: Table, options: Options, notes: list[str]) -> tuple[Floats,
     instants = None
     if choice.times:
         instants = _instants(table, frame, choice, options, rows, account)
-        if choice.marks_end:
+        if choice.marks == "end" or (choice.marks == "either" and _ends(instants, sizes, rows, account)):
             instants -= _durations(table, frame, choice, options, sizes, unit_s, account)
     elif options.time_column is None:
         hint = " If a column holds them, name it with --time-column." if len(table.sample) > 1 else ""
         account.append(f"No arrival times were found.{hint}")
 
     skipped = f"Skipped {int((~rows.kept).sum()):,} of {frame.height:,} rows: {'; '.join(rows.reasons)}."
-    kept = sizes.to_numpy()[rows.kept]
+    places = np.flatnonzero(rows.kept)
+    kept = sizes.to_numpy()[places]
     if not kept.any():
         problem = (
             f"{label(table, choice.size)} gives no job of a size above 0: name another with --size-column"
@@ -80,9 +98,34 @@ def read_jobs(table: Table, options: Options, notes: list[str]) -> tuple[Floats,
     notes.append(skipped if rows.reasons else "No rows were skipped.")
     if zeros := int((kept == 0).sum()):
         notes.append(f"Kept {_jobs(zeros)} of size 0.")
-    if instants is None:
-        return kept, None, bool(unit_s)
-    return *_in_order(kept, instants.to_numpy()[rows.kept], notes), bool(unit_s)
+    arrivals = None
+    if instants is not None:
+        order, arrivals = _in_order(instants.to_numpy()[places], notes)
+        kept, places = kept[order], places[order]
+        if not unit_s and is_duration(choice.size):
+            _check_seconds(kept, arrivals, label(table, choice.size))
+    requests = frame.select(**request)[places] if request else None
+    return Trace(kept, arrivals, tuple(notes), bool(unit_s), requests)
+
+
+def _check_seconds(sizes: Floats, arrivals: Floats, column: str) -> None:
+    """Whole numbers that as seconds would mostly outlast the whole trace are in some smaller unit."""
+    usual = float(np.median(sizes))
+    if len(sizes) >= _ENOUGH_TO_JUDGE and usual > max(arrivals[-1], 100) and not (sizes % 1).any():
+        raise InputError(
+            f"{column} has no unit, and a usual value of {usual:,.0f} in a trace of {arrivals[-1]:,.0f} s "
+            "is hardly seconds: give --size-unit ms, us, ns or s"
+        )
+
+
+def _ends(instants: pl.Series, sizes: pl.Series, rows: _Rows, notes: list[str]) -> bool:
+    """Whether times mark ends. A line is written as its request ends, so starts would be out of order."""
+    times, lengths = instants.to_numpy()[rows.kept], sizes.to_numpy()[rows.kept]
+    as_ends, as_starts = (int((np.diff(ends) < -1).sum()) for ends in (times, times + lengths))
+    whose = "starts, as in Apache" if as_starts < as_ends else "ends, as in gunicorn"
+    why = "The order of the lines shows that" if as_starts != as_ends else "It is assumed that"
+    notes.append(f"{why} the times are {whose} (--time-marks changes that).")
+    return as_ends <= as_starts
 
 
 def _sizes(
@@ -97,6 +140,12 @@ def _sizes(
     rows.skip_unread(sizes, texts, "size", "check --size-column and --decimal, or mend those rows")
     rows.skip(sizes < 0, "a negative size", texts)
     unit_s = 1.0 if in_seconds else options.size_unit_s or unit_of(table, choice.size)
+    if not unit_s and table.layout.ask_unit:
+        seen = texts.drop_nulls().head(1).to_list()
+        example = f", such as {quoted(seen[0])}," if seen else ""
+        raise InputError(
+            f"the durations in this log{example} do not show their unit: {table.layout.ask_unit}"
+        )
     unit = "of no known unit, so each counts as that many seconds (--size-unit changes that)"
     if unit_s:
         unit = "in the units written with them" if in_seconds else f"in {describe_unit(unit_s)}"
@@ -124,7 +173,7 @@ def _instants(
         raise InputError(f"{label(table, name)} holds no readable time ({quoted(texts[0])}): {mend}")
     rows.skip_unread(instants, texts, "time", mend)
     notes.append(f"Times are {' with '.join(label(table, name) for name in choice.times)}, {how}.")
-    if not choice.marks_end and not table.layout.time and may_include_queueing(table, choice.size):
+    if choice.marks == "start" and not table.layout.time and may_include_queueing(table, choice.size):
         notes.append("Each time is taken as a request's start: if it is the end, give --time-marks end.")
     kept = instants.to_numpy()[rows.kept]
     if len(kept) > np.ptp(kept if len(kept) else 0) + 1 and (kept[:10_000] % 1 == 0).all():
@@ -162,10 +211,11 @@ def _durations(
     return durations
 
 
-def _in_order(sizes: Floats, instants: Floats, notes: list[str]) -> tuple[Floats, Floats]:
+def _in_order(instants: Floats, notes: list[str]) -> tuple[NDArray[np.intp] | slice, Floats]:
+    order: NDArray[np.intp] | slice = slice(None)
     if (instants[1:] < instants[:-1]).any():
         order = np.argsort(instants, kind="stable")
-        sizes, instants = sizes[order], instants[order]
+        instants = instants[order]
         notes.append("The rows were not in order of arrival, and were sorted.")
     arrivals = instants - instants[0]
     gaps = np.diff(arrivals)
@@ -176,7 +226,7 @@ def _in_order(sizes: Floats, instants: Floats, notes: list[str]) -> tuple[Floats
             f"One gap of {gaps.max():,.0f} s is most of the trace, so the load is far higher outside it: "
             "check for a stray time."
         )
-    return sizes, arrivals
+    return order, arrivals
 
 
 def _jobs(count: int) -> str:

@@ -8,6 +8,7 @@ from cardlb_simulator.traces.table import is_blank, quoted
 
 _SUFFIX = r"(?i)\s?([nu\u00b5\u03bcm]?s|sec|min|h)$"
 _CLOCK = r"^(?:(\d+)-)?(\d+):(\d\d):(\d\d(?:[.,]\d+)?)$"
+_GO_DURATION = r"^(?:(\d+)h)?(\d+)m([\d.]+)s$"
 _EITHER_WAY = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
 _SPACING = r"[\s'\u2019]"
 _PROBE_ROWS = 1000
@@ -28,6 +29,12 @@ def parse_numbers(texts: pl.Series, decimal: str | None) -> tuple[pl.Series, boo
         parts = texts.str.extract_groups(_CLOCK).struct.unnest()
         days, hours, minutes, seconds = (part.str.replace(",", ".").cast(pl.Float64) for part in parts)
         return ((days.fill_null(0) * 24 + hours) * 60 + minutes) * 60 + seconds, True
+    if texts.str.contains(_GO_DURATION).any():  # Such as 1m15s.
+        hours, minutes, seconds = (
+            p.cast(pl.Float64, strict=False) for p in texts.str.extract_groups(_GO_DURATION).struct.unnest()
+        )
+        whole = ((hours.fill_null(0) * 60 + minutes) * 60 + seconds).cast(pl.String) + "s"
+        odd = texts = whole.fill_null(texts).alias(texts.name)
     if not odd.str.contains(r"\d" + _SUFFIX.removesuffix("$") + r"\s*$").any():
         return _localised(texts, decimal), False
     units = texts.str.extract(_SUFFIX).str.to_lowercase()

@@ -34,6 +34,7 @@ class Options:
     decimal: str | None
     time_marks: str | None
     pool: str | None = None
+    only: tuple[str, str] | None = None  # a column, and a pattern for it
 
     @classmethod
     def checked(
@@ -46,7 +47,11 @@ class Options:
         decimal: str | None,
         time_marks: str | None,
         pool: str | None,
+        only: str | None,
     ) -> Self:
+        column, equals, pattern = (only or "").partition("=")
+        if only is not None and not (column and equals):
+            raise InputError(f"--only must be COLUMN=VALUE, such as method=POST, not {only!r}")
         if decimal in (".", ","):
             decimal = "point" if decimal == "." else "comma"
         return cls(
@@ -58,6 +63,7 @@ class Options:
             _one_of("--decimal", decimal, "point", "comma"),
             _one_of("--time-marks", time_marks, "start", "end"),
             pool,
+            (column.strip(), pattern.strip()) if only else None,
         )
 
 

@@ -16,13 +16,13 @@ from cardlb.errors import InputError
 MAX_BYTES = 2 << 30
 _UNPACKERS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
     b"\x1f\x8b": lambda file: gzip.GzipFile(fileobj=file),
-    b"BZh9": bz2.BZ2File,
+    **{b"BZh%d1AY&SY" % level: bz2.BZ2File for level in range(1, 10)},
     b"\xfd7zXZ": lzma.LZMAFile,
 }
 _NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or a workbook: unpack it, or save the sheet as CSV",
     b"\xd0\xcf\x11\xe0": "an Excel workbook: save the sheet as CSV",
-    b"PAR1": "a Parquet file: export it as CSV",
+    b"PAR1": "a Parquet file: export it as JSON Lines",
     b"\x28\xb5\x2f\xfd": "packed with zstd: pipe it through zstdcat into --trace -",
 }
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
@@ -36,12 +36,20 @@ _MARKS = {
 
 
 def read_text(source: str | Path, encoding: str | None, notes: list[str]) -> bytes:
+    return as_text(*read_bytes(source), encoding, notes)
+
+
+def read_bytes(source: str | Path) -> tuple[bytes, str]:
+    """Unpacked, and with its name for messages."""
     name = "standard input" if source == "-" else repr(str(source))
     try:
         data = _read(source, name)
     except OSError as error:
         raise InputError(f"cannot read {name} ({error.strerror}): check the path after --trace") from None
-    data = _unpack(data, name)
+    return _unpack(data, name), name
+
+
+def as_text(data: bytes, name: str, encoding: str | None, notes: list[str]) -> bytes:
     for magic, what in _NOT_TEXT.items():
         if data.startswith(magic):
             raise InputError(f"{name} is {what}")

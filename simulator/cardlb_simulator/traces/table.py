@@ -1,12 +1,13 @@
 """What every format is brought to: named columns of text, and what the format says about them."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import polars as pl
 
 SAMPLE_ROWS = 1000
+JSON_LINES = "JSON Lines"
 # A column that says why a row is no job, and is null for the others. No header can hold a line end.
 FAULT = "\nfault"
 BLANKS = ("", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none", "\\n")
@@ -19,6 +20,7 @@ DATE = re.compile(
 CLOCK = re.compile(r"(?i)(?:\d+-)?\d+:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s?[ap]m)?$")
 NUMBER = re.compile(
     r"(?i)'?[-+\u2212]?[.,]?\d(?:[\d.,'\u2019]|\s\d{3})*(?:e[-+]?\d+)?\s?(?:[nu\u00b5\u03bcm]?s|sec|min|h)?$"
+    r"|(?:\d+h)?\d+m[\d.]+s$"
 )
 
 
@@ -30,10 +32,12 @@ class Layout:
     time: str | None = None
     total: str | None = None
     units_s: Mapping[str, float] = field(default_factory=dict)
-    time_marks: str | None = None
+    time_marks: str | None = None  # "start", "end", or "either" for the order of the lines to tell.
     remark: str | None = None  # About `size`, so it is shown only when that column is taken.
     size_is_exact: bool = False  # It holds no waiting.
     pool: str | None = None  # It can be loaded even if the sample lacks it.
+    not_jobs: Mapping[str, pl.Expr] = field(default_factory=dict)  # Rows, by what they have instead.
+    ask_unit: str | None = None  # The mend, if sizes are times and no unit is known.
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,35 @@ class Table:
     load: Callable[[list[str]], pl.DataFrame]
     first_line: int = 1
     layout: Layout = field(default_factory=Layout)
+    row_word: str = "line"
+    decimal: str | None = None  # If only a program can have written it.
+
+    def known_as(self, kind: str, layout: Layout, mended: Mapping[str, pl.Expr] | None = None) -> "Table":
+        """`mended` replaces columns as they are loaded."""
+
+        def load(wanted: list[str]) -> pl.DataFrame:
+            changes = {name: how for name, how in (mended or {}).items() if name in wanted}
+            return self.load(needed_for(wanted, changes.values())).with_columns(**changes)
+
+        decimal = "point" if self.format == JSON_LINES else self.decimal
+        return replace(self, format=kind, load=load, layout=layout, decimal=decimal)
+
+
+def table_of(
+    kind: str,
+    columns: Mapping[str, list[str | None]],
+    layout: Layout,
+    first_line: int = 1,
+    row_word: str = "line",
+) -> Table:
+    frame = pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))
+    frame = frame.with_columns(pl.lit(None, pl.String).alias(FAULT))
+    sample = {name: filled(values[:SAMPLE_ROWS]) for name, values in columns.items()}
+    return Table(kind, sample, lambda wanted: frame, first_line, layout, row_word, "point")
+
+
+def needed_for(names: Iterable[str], expressions: Iterable[pl.Expr]) -> list[str]:
+    return list(dict.fromkeys([*names, *(name for each in expressions for name in each.meta.root_names())]))
 
 
 def filled(values: Sequence[str | None]) -> list[str]:

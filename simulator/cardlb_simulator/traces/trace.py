@@ -1,11 +1,9 @@
-"""A trace, and the one way to read one. The readers load only when a file is read."""
+"""A record of real jobs."""
 
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field
+from typing import Any
 
 from cardlb.distributions import Floats
-from cardlb.errors import InputError
-from cardlb_simulator.traces.options import Options
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,43 +17,4 @@ class Trace:
     arrivals: Floats | None = None
     notes: tuple[str, ...] = ()
     in_seconds: bool = True  # False if the sizes have no known unit
-
-
-def read_trace(
-    source: str | Path,
-    *,
-    size_column: str | int | None = None,
-    time_column: str | int | None = None,
-    size_unit: str | float | None = None,
-    time_unit: str | float | None = None,
-    date_order: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    time_marks: str | None = None,
-    pool: str | None = None,
-    _pool_has_other_use: bool = False,
-) -> Trace:
-    """Read a table or an access log; "-" is standard input. What is not given is detected.
-
-    Columns go by header or by number from 1, and `time_column="none"` ignores times. A unit is a name such
-    as "ms", or the seconds in one unit. `date_order` is "dmy", "mdy" or "ymd", `decimal` is "point" or
-    "comma", and `time_marks` is "start" or "end". A file that could be read two ways raises InputError.
-
-    `pool` picks one pool's jobs from cardlb's request log, and is needed if that has jobs of several.
-    """
-    from cardlb_simulator.traces.formats import open_table
-    from cardlb_simulator.traces.jobs import read_jobs
-    from cardlb_simulator.traces.source import read_text
-
-    options = Options.checked(
-        size_column, time_column, size_unit, time_unit, date_order, decimal, time_marks, pool
-    )
-    notes: list[str] = []
-    table = open_table(read_text(source, encoding, notes), options)
-    if pool is not None and not table.layout.pool:
-        problem = f"--pool picks jobs only from cardlb's request log, and this is {table.format}"
-        if not _pool_has_other_use:
-            raise InputError(f"{problem}: drop --pool, and filter the file if it mixes pools")
-        notes.append(f"{problem}, so all its jobs count as that pool's.")
-    sizes, arrivals, in_seconds = read_jobs(table, options, notes)
-    return Trace(sizes, arrivals, tuple(notes), in_seconds)
+    _requests: Any = field(default=None, repr=False)  # a polars frame of each job's method and target

@@ -1,0 +1,33 @@
+"""JMeter's results, as CSV or XML."""
+
+import polars as pl
+
+from cardlb_simulator.traces.table import Layout, Table
+from cardlb_simulator.traces.text_log import LINE, log_table
+
+_KIND = "JMeter's results"
+_UNITS_S = dict.fromkeys(("elapsed", "Latency", "Connect", "IdleTime"), 1e-3)
+_TRANSACTION = "Number of samples in transaction"
+_SAMPLE = r"^<(?:httpSample|sample) "  # those within another are indented
+_ATTRIBUTES = {"timeStamp": "ts", "elapsed": "t", "Latency": "lt", "label": "lb", "responseMessage": "rm"}
+
+
+def read(data: bytes, lines: list[str]) -> Table | None:
+    entries = [line for line in lines if line.startswith(("<httpSample ", "<sample "))]
+    if not (entries and any(line.startswith("<testResults") for line in lines[:5])):
+        return None
+    columns = {name: LINE.str.extract(f' {short}="([^"]*)"') for name, short in _ATTRIBUTES.items()}
+    return log_table(_KIND, data, entries, _SAMPLE, columns, Layout(), LINE)
+
+
+def recognise(table: Table) -> Table | None:
+    if not table.sample.keys() >= {"timeStamp", "elapsed", "label"}:
+        return None
+    # A redirect or an embedded resource has its parent's label and a number, and its time is in the parent's.
+    parent = pl.col("label").str.extract(r"^(.*)-\d+$")
+    not_jobs = {"a part of another sample": parent.is_in(pl.col("label").unique().implode())}
+    if "responseMessage" in table.sample:
+        not_jobs["a transaction's total"] = pl.col("responseMessage").str.starts_with(_TRANSACTION)
+    return table.known_as(
+        _KIND, Layout("elapsed", "timeStamp", "elapsed", _UNITS_S, "start", not_jobs=not_jobs)
+    )
