@@ -1,0 +1,138 @@
+"""Runs each guide's commands and configs as they are printed, but for the ports."""
+
+import os
+import random
+import re
+import shutil
+import subprocess
+import sys
+from datetime import UTC, datetime
+from pathlib import Path
+
+import httpx
+import pytest
+
+from cardlb_loadtest.testbed import Testbed, local_url
+from tests.programs import require
+
+DOCS = Path(__file__).parents[2] / "docs"
+STAND_INS = Path(__file__).parent / "stand_ins"
+
+
+class Guide:
+    def __init__(self, bed, name):
+        self.bed, self.ports = (
+            bed,
+            {port: bed.free_port() for port in ("8000", "8080", "8081", "9001", "9002", "9003")},
+        )
+        text = (DOCS / "guides" / f"{name}.md").read_text()
+        text = re.sub("|".join(self.ports), lambda found: str(self.ports[found[0]]), text)
+        self.blocks = dict(re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL))
+        shutil.copytree(STAND_INS, bed.folder, dirs_exist_ok=True)
+        (bed.folder / "cardlb.toml").write_text(self.blocks.get("toml", ""))
+
+    def url(self, port):
+        return local_url(self.ports[port])
+
+    def run(self):
+        """Returns what the commands printed."""
+        require("curl")
+        path = os.pathsep.join([str(self.bed.folder), str(Path(sys.executable).parent), *os.get_exec_path()])
+        variables = [
+            f"PATH={path}",
+            f"CARDLB_PORT={self.ports['8080']}",
+            f"CARDLB_ADMIN_PORT={self.ports['8081']}",
+        ]
+        variables += ["no_proxy=127.0.0.1", f"HOME={self.bed.folder}"]
+        printed = ""
+        for line in self.blocks["sh"].splitlines():
+            if line.endswith("&"):
+                self.bed.start(line, ["env", *variables, "sh", "-c", f"exec env {line[:-1]}"])
+                continue
+            command = ["env", *variables, "sh", "-c", line]
+            ended = subprocess.run(command, cwd=self.bed.folder, capture_output=True, text=True, timeout=300)
+            assert ended.returncode == 0, f"{line}\n{ended.stderr}"
+            printed += ended.stdout + ended.stderr
+        return printed
+
+
+@pytest.fixture
+def guide():
+    with Testbed() as bed:
+        yield lambda name: Guide(bed, name)
+
+
+@pytest.fixture
+def http():
+    with httpx.Client(trust_env=False, timeout=30) as client:
+        yield client
+
+
+def test_gunicorn(guide):
+    printed = guide("gunicorn").run()
+    assert "gunicorn served /report" in printed
+    assert re.search(r"Policy balanced.* up +4 ", printed, re.DOTALL)
+
+
+def test_llm_server(guide, http):
+    page = guide("llm-server")
+    assert f"X-Cardlb-Backend: {page.url('9003')}" in page.run()
+    reply = http.post(
+        page.url("8080") + "/api/generate", json={"model": "llama3:8b"}, headers={"Host": "llm"}
+    )
+    assert (reply.status_code, reply.headers["X-Cardlb-Backend"] != page.url("9003")) == (200, True)
+    assert [line.endswith("true}") for line in reply.text.splitlines()] == [False, False, True]
+
+
+def test_submit_and_poll(guide, http):
+    page = guide("submit-and-poll")
+    assert '"state": "done"' in page.run()
+    tasks = [http.post(page.url("8080") + "/tasks").json()["id"] for _ in range(10)]
+    assert [http.get(f"{page.url('8080')}/tasks/{task}").status_code for task in tasks] == [200] * 10
+
+
+def test_from_haproxy_or_nginx(guide, http):
+    page = guide("from-haproxy-or-nginx")
+    assert "200 OK" in page.run()
+    folder = page.bed.folder
+    (folder / "haproxy.cfg").write_text(page.blocks["haproxy"])
+    assert subprocess.run([require("haproxy"), "-c", "-f", folder / "haproxy.cfg"]).returncode == 0
+    paths = "".join(
+        f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+    )
+    (folder / "nginx.conf").write_text(
+        f"daemon off; master_process off; pid nginx.pid; events {{}}"
+        f"http {{ access_log off; {paths} {page.blocks['nginx']} }}"
+    )
+    command = [require("nginx"), "-p", str(folder), "-c", "nginx.conf", "-e", "stderr"]
+    page.bed.start_server("nginx", command, page.url("8000") + "/render")
+    page.bed.wait_ready()
+    assert http.get(page.url("8000") + "/render", headers={"X-Job-Size": "not passed on"}).status_code == 200
+
+
+def test_would_it_help(guide):
+    page, chance, now = guide("would-it-help"), random.Random(1), 1.8e9
+    with (page.bed.folder / "access.log").open("w") as log:
+        for _ in range(500):
+            now += chance.expovariate(0.5)
+            path, took = ("/film", chance.uniform(5, 15)) if chance.random() < 0.1 else ("/still", 0.2)
+            when = datetime.fromtimestamp(now + took, UTC)
+            print(
+                f'::1 - - [{when:%d/%b/%Y:%T %z}] "GET {path} HTTP/1.1" 200 9 "-" "-" rt={took:.3f}', file=log
+            )
+    assert "balanced with no tags: mean" in page.run()
+    assert "Recommended: " in (page.bed.folder / "report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    "page", [DOCS.parent / "README.md", *sorted(DOCS.rglob("*.md"))], ids=lambda page: page.stem
+)
+def test_every_link_leads_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings], (
+                target
+            )
