@@ -25,7 +25,9 @@ def _print_locustfile(asked: bool) -> None:
 
 
 def loadtest(
-    url: Annotated[str, typer.Argument(metavar="URL", help="Where to send the requests.")],
+    url: Annotated[
+        str, typer.Argument(metavar="URL", help="Where to send the requests, such as 127.0.0.1:8080.")
+    ],
     workers: Annotated[int, Option(help="How many workers stand behind the URL.")] = Scenario.workers,
     load: Annotated[
         float | None,
@@ -51,6 +53,7 @@ def loadtest(
     encoding: trace_options.Encoding = None,
     time_marks: trace_options.TimeMarks = None,
     pool: trace_options.Pool = None,
+    only: trace_options.Only = None,
     mean_size: Annotated[
         float | None, Option(help="Scale the sizes of --trace or --requests to this mean, in seconds.")
     ] = None,
@@ -93,10 +96,11 @@ def loadtest(
     from cardlb_loadtest.generator import Interrupted, prepare_run, require_locust, send_run
     from cardlb_loadtest.samples import check_writable, write_csv
     from cardlb_loadtest.schedule import poisson_schedule, recorded_schedule, trace_schedule
-    from cardlb_loadtest.summary import check_warmup, json_document, summarize
+    from cardlb_loadtest.summary import check_warmup, json_document, summarize, too_fast
     from cardlb_simulator.traces import read_trace
     from cardlb_simulator.traces.recorded import read_requests
 
+    url = url if "://" in url else f"http://{url}"
     if duration is not None and jobs is not None:
         raise InputError("--duration and --jobs both set the test's length: keep one")
     duration_s = Scenario.duration_s if duration is None else duration
@@ -113,6 +117,7 @@ def loadtest(
         "decimal": decimal,
         "encoding": encoding,
         "time_marks": time_marks,
+        "only": only,
     }
     sizes_known = True
     if requests is not None:
@@ -137,10 +142,12 @@ def loadtest(
     elif sizes is not None:
         raise InputError("--sizes and --trace both give the job sizes: keep one")
     else:
-        recorded = read_trace(trace, pool=pool, _pool_has_other_use=False, **reading)
+        recorded = read_trace(trace, pool=pool, _pool_has_other_use=False, _with_requests=False, **reading)
         measurements.note("\n".join(recorded.notes))
         if recorded.arrivals is None:
             measurements.note("Arrivals are Poisson, with the trace's sizes in their order.")
+        if load is None and mean_size is None:
+            trace_options.check_own_pace(recorded, workers)
         schedule = trace_schedule(
             recorded, scenario, own_pace=load is None, mean_size_s=mean_size, until_s=duration
         )
@@ -161,6 +168,8 @@ def loadtest(
     except Interrupted as interruption:
         (samples,), stopped = interruption.samples, True
     summary = summarize(schedule, samples, warmup)
+    if sizes_known and (warning := too_fast(schedule, samples)):
+        summary.warnings.append(warning)
     if stopped:
         summary.warnings.append("stopped early: unanswered requests count as lost, so the times read low")
     if as_json:

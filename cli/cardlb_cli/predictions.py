@@ -62,6 +62,23 @@ def gains(result: "Result", baseline: "Result") -> str:
     return f"mean {_change(result.mean, baseline.mean)}, p99 {changes[0]}, p99.9 {changes[1]}"
 
 
+def verdict(title: str, result: "Result", usual: "Result") -> str:
+    if result.policy == usual.policy:
+        return f"{title}: {usual.policy} itself."
+    return f"{title}: {result.policy}. Against {usual.policy}: {gains(result, usual)}."
+
+
+def serve_command(policy: str, max_wait: float | None) -> str:
+    wait = "" if max_wait is None else f" --max-wait {max_wait:g}"
+    return f"cardlb serve --policy {policy}{wait} --backend URL ..."
+
+
+def spelled_out(given: Iterable[str]) -> list[str]:
+    """Policies' names, from lists with commas and the word all."""
+    names = [name.strip() for each in given for name in each.split(",") if name.strip()] or [""]
+    return list(dict.fromkeys(each for name in names for each in (POLICIES if name == "all" else [name])))
+
+
 def _change(value: float, before: float) -> str:
     percent = round(100 * (value / before - 1)) if before else 0
     if not percent:

@@ -1,4 +1,4 @@
-"""What `simulate` and `tune` share with `--requests`: the run, and how its outcome is told."""
+"""Runs with no tags, on `--requests` or on a log's methods and paths, and how their outcome is told."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -55,13 +55,10 @@ def run(
 def print_json(outcome: Outcome, results: Sequence["Result"], **more: Any) -> None:
     found = outcome.comparison
     predictions.warn((result.policy, result) for result in found.results)
-    prediction = found.prediction and asdict(found.prediction) | {
-        "fields": [field._asdict() for field in found.prediction.fields]
-    }
     predictions.print_json(
         outcome.workload, results,
         requests=outcome.requests, warmup_jobs=0, trials=found.trials, notes=outcome.notes,
-        prediction=prediction, **more,
+        prediction=_as_json(found.prediction), **more,
     )  # fmt: skip
 
 
@@ -82,6 +79,46 @@ def print_text(outcome: Outcome) -> None:
             print(f"  {result.policy}: {predictions.gains(result, found.baseline)}")
     if found.prediction:
         print(*_tell(found.prediction), sep="\n")
+
+
+def from_log(workload: "Workload", names: Sequence[str], seed: int) -> "Comparison | None":
+    """None unless it is a trace with paths."""
+    if workload._trace is None or workload._trace._requests is None:
+        return None
+    from cardlb_simulator.online.comparison import compare_on_log
+    from cardlb_simulator.online.untagged import ignores_sizes
+
+    sized = [name for name in dict.fromkeys(names) if not ignores_sizes(get_policy(name))]
+    with progress("simulated with no tags", after_s=2) as show:
+        return compare_on_log(workload, sized, seed, show)
+
+
+def tell_log(found: "Comparison") -> list[str]:
+    lines = [
+        "That is with exact sizes, which nobody has. With no tags, cardlb learns sizes from the requests. "
+        f"On the log's last {found.baseline.jobs:,} jobs, with the time to learn, "
+        f"against {found.baseline.policy}:"
+    ]
+    for learned, exact in zip(found.results, found.exact_tags, strict=True):
+        gains = [predictions.gains(result, found.baseline) for result in (learned, exact)]
+        lines.append(f"  {learned.policy} with no tags: {gains[0]}. With exact sizes: {gains[1]}.")
+    lines += _tell(found.prediction) if found.prediction else []
+    return [*lines, "A log has no bodies. If they tell a job's size, the proxy will do better than this."]
+
+
+def log_as_json(found: "Comparison") -> dict[str, Any]:
+    return {
+        "results": [result.as_json() for result in found.results],
+        "exact_tags": [result.as_json() for result in found.exact_tags],
+        "least_connections": found.baseline.as_json(),
+        "prediction": _as_json(found.prediction),
+    }
+
+
+def _as_json(prediction: "Prediction | None") -> dict[str, Any] | None:
+    if prediction is None:
+        return None
+    return asdict(prediction) | {"fields": [field._asdict() for field in prediction.fields]}
 
 
 def _tell(prediction: "Prediction") -> list[str]:

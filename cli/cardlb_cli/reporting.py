@@ -1,17 +1,27 @@
 """The file behind `--report`, for `simulate` and `tune`."""
 
 import os
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from cardlb import InputError
+from cardlb.policies import POLICIES
 from cardlb_cli.measurements import note, progress
 from cardlb_cli.workload_options import WorkloadOptions
 from cardlb_service.config.atomic_file import replace_file
 
 if TYPE_CHECKING:
     from cardlb_simulator import Result, Workload
+
+
+_MOST_LINES = 4
+
+
+class Answer(NamedTuple):
+    result: "Result"  # the one that is recommended
+    sentences: Sequence[str]
+    command: str
 
 
 def check_target(path: Path, *in_use: str | Path | None) -> None:
@@ -30,21 +40,23 @@ def check_target(path: Path, *in_use: str | Path | None) -> None:
 
 def write(
     path: Path,
-    command: str,
     options: WorkloadOptions,
+    answer: Answer,
     notes: Sequence[str],
     workload: "Workload",
-    rows: Iterable[tuple[str, "Result"]],
+    rows: Sequence[tuple[str, "Result"]],
     fixed: Collection[str],
 ) -> None:
     """`fixed` has the labels of the rows whose thresholds stay the same at other loads."""
     from cardlb_simulator import report
 
-    title = f"cardlb {command}: {options.sizes or options.trace}"
-    marked = [report.Row(label, result, label in fixed) for label, result in rows]
+    title = options.sizes or ("Standard input" if options.trace == "-" else Path(options.trace or "").name)
+    plotted = _worth_plotting([result for _, result in rows], answer.result)
+    marked = [report.Row(label, result, label in fixed, id(result) in plotted) for label, result in rows]
     with progress("of the report", after_s=2) as show:
         page = report.render(
             title, [*notes, f"Seed {options.seed}."], workload, marked,
+            answer=answer.sentences, command=answer.command,
             jobs=options.jobs, trials=options.trials, seed=options.seed, progress=show,
         )  # fmt: skip
     try:
@@ -52,3 +64,11 @@ def write(
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}. Choose another --report") from None
     note(f"Wrote {path}.")
+
+
+def _worth_plotting(results: Sequence["Result"], chosen: "Result") -> set[int]:
+    """The ids of the answer, least-connections, the best that assigns on arrival, and the lowest means."""
+    by_mean = sorted(results, key=lambda result: result.mean)
+    usual = [result for result in results if result.policy == "least-connections"]
+    on_arrival = [result for result in by_mean if not POLICIES[result.policy].holding]
+    return set(list(dict.fromkeys(map(id, [chosen, *usual, *on_arrival[:1], *by_mean])))[:_MOST_LINES])

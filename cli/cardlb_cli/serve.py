@@ -1,5 +1,6 @@
 """`cardlb serve`"""
 
+import re
 from pathlib import Path
 from typing import Annotated
 
@@ -8,9 +9,25 @@ from typer import Option
 from cardlb import policy_names
 
 
+def _split(given: str) -> list[str]:
+    """A socket's path may have commas of its own, so it ends only where another URL plainly begins."""
+    urls: list[str] = []
+    for part in given.split(","):
+        if (
+            urls
+            and urls[-1].startswith("unix:")
+            and not re.match(r"\s*(unix:|https?://|\S+:\d+\s*$|$)", part)
+        ):
+            urls[-1] += f",{part}"
+        else:
+            urls.append(part.strip())
+    return [url for url in urls if url] or [given]
+
+
 def serve(
     backend: Annotated[
-        list[str] | None, Option(metavar="URL", help="A worker, or unix:PATH; repeat for each.")
+        list[str] | None,
+        Option(metavar="URL", help="A worker, or unix:PATH. Repeat it, or list several with commas."),
     ] = None,
     policy: Annotated[str | None, Option(help=f"One of {', '.join(policy_names())}. [default: card]")] = None,
     slots: Annotated[int | None, Option(help="Jobs that each backend runs at once. [default: 1]")] = None,
@@ -20,7 +37,7 @@ def serve(
     max_wait: Annotated[
         float | None, Option(metavar="SECONDS", help="A held job then goes next. [default: 900]")
     ] = None,
-    redis: Annotated[str | None, Option(metavar="URL", help="Share the ledger with other replicas.")] = None,
+    redis: Annotated[str | None, Option(metavar="URL", help="Share the queue with other replicas.")] = None,
     host: Annotated[str | None, Option(help="Address to listen on. [default: 127.0.0.1]")] = None,
     port: Annotated[int | None, Option(help="[default: 8080]")] = None,
     admin_host: Annotated[
@@ -42,7 +59,7 @@ def serve(
     from cardlb_service.config.loader import load_config
 
     flags = {
-        "backends": backend or None,
+        "backends": [url for given in backend for url in _split(given)] if backend else None,
         "policy": policy,
         "slots": slots,
         "queue": queue,

@@ -14,6 +14,7 @@ from cardlb_cli.workload_options import Json, Report, WorkloadOptions, with_work
 
 if TYPE_CHECKING:
     from cardlb_service.config.settings import PoolSettings
+    from cardlb_simulator import Result, Workload
 
 
 @with_workload
@@ -22,7 +23,7 @@ def simulate(
     policy: Annotated[
         list[str] | None,
         Option(
-            help=f"Repeat for each of {', '.join(policy_names())}; or all. "
+            help=f"Any of {', '.join(policy_names())}, with commas between; or all. "
             "[default: card and lwl; with --requests, least-connections, card, reserve and balanced]"
         ),
     ] = None,
@@ -43,7 +44,7 @@ def simulate(
         reporting.check_target(report, options.trace, config)
     settings = _pool_settings(config, options.pool) if config else None
     params = {name: given.thresholds() for name, given in settings.params.items()} if settings else {}
-    names = _spelled_out(policy or [settings.policy if settings else "card", "lwl"])
+    names = predictions.spelled_out(policy or [settings.policy if settings else "card", "lwl"])
     if settings and options.max_wait is None:
         options = replace(options, max_wait=settings.max_wait)
     workload, notes = options.build(has_config=config is not None)
@@ -68,19 +69,30 @@ def simulate(
         print(*summary, sep="\n")
         predictions.print_results(workload, rows)
     if report:
-        reporting.write(report, "simulate", options, [*summary, *notes], workload, rows, fixed=params)
+        answer = _answer(options, workload, results)
+        rows = [(result.policy, result) for result in results]
+        reporting.write(report, options, answer, [*summary, *notes], workload, rows, fixed=params)
 
 
-def _spelled_out(names: list[str]) -> list[str]:
-    return list(
-        dict.fromkeys(name for given in names for name in (policy_names() if given == "all" else [given]))
-    )
+def _answer(options: WorkloadOptions, workload: "Workload", results: list["Result"]) -> reporting.Answer:
+    """If least-connections was not asked for, it runs on the same jobs and joins the `results`."""
+    from cardlb_simulator import simulation
+    from cardlb_simulator.tuning import Objective
+
+    asked, name = list(results), "least-connections"
+    if all(result.policy != name for result in results):
+        run = {"jobs": options.jobs, "trials": options.trials}
+        results += simulation.simulate(workload, [name], params=None, seed=options.seed, progress=None, **run)
+    usual = next(result for result in results if result.policy == name)
+    best = min(asked, key=Objective("mean").ranking(usual))
+    sentence = predictions.verdict("The best of those run", best, usual)
+    return reporting.Answer(best, [sentence], predictions.serve_command(best.policy, options.max_wait))
 
 
 def _simulate_requests(
     options: WorkloadOptions, names: list[str], refused: Mapping[str, object], as_json: bool
 ) -> None:
-    outcome = recorded.run(options, _spelled_out(names), refused, exact_tags=True)
+    outcome = recorded.run(options, predictions.spelled_out(names), refused, exact_tags=True)
     if as_json:
         exact = [result.as_json() for result in outcome.comparison.exact_tags]
         recorded.print_json(outcome, outcome.comparison.results, exact_tags=exact)

@@ -80,7 +80,7 @@ def _print_pool(title: str, state: dict[str, Any]) -> None:
     elif why := _NOT_PREDICTING.get(learning.get("predictor", {}).get("state")):
         print(f"Sizes are not predicted from the requests: {why}.")
     if (shared := state["shared"]) and shared["connected"]:
-        print(f"Sharing a ledger of {shared['outstanding']} jobs among {shared['replicas']} replicas.")
+        print(f"Sharing {shared['outstanding']} jobs among {shared['replicas']} replicas.")
     elif shared:
         print(f"Serving from its own view, since Redis is out of reach: {shared['trouble']}")
     backends = state["backends"]

@@ -1,9 +1,27 @@
 """The options of every command that reads a trace. They mirror the keywords of `read_trace`."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 from typer.models import OptionInfo
+
+from cardlb import InputError
+
+if TYPE_CHECKING:
+    from cardlb_simulator import Trace
+
+_ABSURD_LOAD = 5
+
+
+def check_own_pace(trace: "Trace", workers: int) -> None:
+    """At its own pace, a trace's load rests on the unit of its sizes."""
+    if trace.in_seconds or trace.arrivals is None or not trace.arrivals[-1] or workers < 1:
+        return
+    if (load := trace.sizes.sum() / trace.arrivals[-1] / workers) >= _ABSURD_LOAD:
+        raise InputError(
+            f"the sizes have no known unit, and as seconds they would make a load of {load:,.0f}: "
+            "give --size-unit, or a --load to scale time to"
+        )
 
 
 def _option(flag: str, metavar: str, text: str) -> OptionInfo:
@@ -30,5 +48,8 @@ Decimal = Annotated[str | None, _option("--decimal", "point|comma", "The decimal
 Encoding = Annotated[str | None, _option("--encoding", "NAME", "The file's encoding, such as cp1251.")]
 TimeMarks = Annotated[
     str | None, _option("--time-marks", "start|end", "Whether a time is a request's start or its end.")
+]
+Only = Annotated[
+    str | None, _option("--only", "COLUMN=VALUE", "Take only these rows as jobs; * matches anything.")
 ]
 Pool = Annotated[str | None, _option("--pool", "NAME", "Whose jobs to take from cardlb's request log.")]

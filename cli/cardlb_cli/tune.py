@@ -1,17 +1,17 @@
 """`cardlb tune`"""
 
-import shlex
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from cardlb import InputError, Thresholds, policy_names
+from cardlb import InputError, policy_names
 from cardlb.policies import POLICIES
 from cardlb_cli import predictions, recorded, reporting
 from cardlb_cli.measurements import note, print_table, progress
 from cardlb_cli.predictions import figure
+from cardlb_cli.tuned_config import how_to_serve, write_policy
 from cardlb_cli.workload_options import Json, Report, WorkloadOptions, with_workload
 
 if TYPE_CHECKING:
@@ -27,7 +27,8 @@ def tune(
     policy: Annotated[
         str | None,
         Option(
-            help="The policy whose thresholds to find, or all to compare and recommend. "
+            help="The policy whose thresholds to find, or several with commas, or all, "
+            "to compare and recommend. "
             f"[default: card; with --requests, the best of {', '.join(_CANDIDATES)}]"
         ),
     ] = None,
@@ -56,10 +57,11 @@ def tune(
         refused = {"target": target, "report": report, "pool": None if out else options.pool}
         _tune_requests(options, policy, objective, out, pool, refused, as_json)
         return
-    policy = "card" if policy is None else policy
+    names = predictions.spelled_out(["card" if policy is None else policy])
+    policy, compares = ",".join(names), len(names) > 1
     if report:
         reporting.check_target(report, options.trace, out)
-    workload, notes = options.build(has_config=out is not None)
+    workload, notes = options.build(has_config=out is not None, with_requests=True)
 
     from cardlb_simulator import tuning
 
@@ -69,31 +71,33 @@ def tune(
             jobs=options.jobs, trials=options.trials, seed=options.seed, progress=show,
         )  # fmt: skip
     tuned, scored_on = found.tuned, found.scored_on
-    unseen = (
-        f"the last {1 - tuning.FITTED_SHARE:.0%} of the trace, at its own load"
-        if options.trace
-        else "fresh jobs"
-    )
+    unseen = f"the last {1 - tuning.FITTED_SHARE:.0%} of the trace" if options.trace else "fresh jobs"
     summary = [f"Scored on {unseen}: {predictions.describe(scored_on)}.", f"Tuned for the {objective}."]
-    for sentence in _verdict(found, policy, objective):
-        summary.append(sentence)
-        note(sentence)
+    verdict = list(_verdict(found, names, objective))
+    if not tuned.stable:
+        verdict.append(_why_unstable(scored_on, options))
+    note("\n".join(verdict))
+    untagged = recorded.from_log(workload, [tuned.policy, "balanced"], options.seed)
+    gains = recorded.tell_log(untagged) if untagged else []
+    if gains:
+        note("\n".join(gains))
     if out:
         config_writer.write_params(
             out, pool, tuned.policy, tuned.params, in_seconds=workload.in_seconds, max_wait=options.max_wait
         )
-        advice = _how_to_serve(out, pool) if tuned.stable else "It is for an overloaded pool: check --load."
+        advice = how_to_serve(out, pool) if tuned.stable else "It is for an overloaded pool."
         note(f"Wrote {out}. {advice}")
     needs = {} if target is None else _find_capacity(workload, target, objective, options.seed)
 
     rows = [(tuned.policy + (", tuned" if tuned.params.as_json() else ""), tuned)]
-    origin = ", tuned" if policy == "all" else ", recipe"
+    origin = ", tuned" if compares else ", recipe"
     rows += [(r.policy + (origin if r.params.as_json() else ""), r) for r in found.baselines]
     if as_json:
         predictions.warn(rows)
         more: dict[str, Any] = {"capacity": [_need_as_json(*need) for need in needs.items()]} if needs else {}
         more |= {"objective": objective, "beats_lwl": found.beats_lwl, "notes": notes}
         more["least_connections"] = found.least_connections and found.least_connections.as_json()
+        more["no_tags"] = untagged and recorded.log_as_json(untagged)
         predictions.print_json(scored_on, found.baselines, tuned=tuned.as_json(), **more)
     else:
         print(summary[0])
@@ -107,21 +111,33 @@ def tune(
                 print("Workers are counted on the whole trace, with thresholds fitted to it.")
     if report:
         # A trace's recipe is from its fitted part. Worked out again, it would see the jobs that score it.
-        fixed = [label for label, result in rows if result is tuned or policy == "all" or options.trace]
-        reporting.write(report, "tune", options, [*summary, *notes], scored_on, rows, fixed)
+        fixed = [label for label, result in rows if result is tuned or compares or options.trace]
+        usual = found.least_connections
+        assert usual is not None
+        rows += [] if any(result.policy == usual.policy for _, result in rows) else [(usual.policy, usual)]
+        command = (
+            how_to_serve(out, pool) if out else predictions.serve_command(tuned.policy, options.max_wait)
+        )
+        answer = reporting.Answer(tuned, [*verdict, *gains], command)
+        reporting.write(report, options, answer, [*summary, *notes], scored_on, rows, fixed)
 
 
-def _verdict(found: "Tuning", policy: str, objective: str) -> Iterator[str]:
-    results = [found.tuned, *found.baselines]
+def _why_unstable(scored_on: "Workload", options: WorkloadOptions) -> str:
+    if scored_on.load < 1:
+        return "The queues kept growing over the scored jobs, so the figures depend on the trace's length."
+    mend = "more --workers" if options.load is None else "a --load below 1"
+    return f"At load {scored_on.load:.3g} no policy can keep up: give {mend}."
+
+
+def _verdict(found: "Tuning", names: list[str], objective: str) -> Iterator[str]:
+    results, compares = [found.tuned, *found.baselines], len(names) > 1
     tuned, usual = found.tuned, found.least_connections
     assert usual is not None
-    if not found.beats_lwl and policy != "lwl":
-        loser = "No policy beat" if policy == "all" else f"{policy} did not beat"
+    yield predictions.verdict("Recommended" if compares else "The result", tuned, usual)
+    if not found.beats_lwl and names != ["lwl"]:
+        loser = "No policy beat" if compares else f"{names[0]} did not beat"
         yield f"{loser} lwl on the jobs kept for scoring, so the result acts as lwl."
-    if tuned is not usual:
-        title = f"Recommended: {tuned.policy}. Against" if policy == "all" else "The result, against"
-        yield f"{title} {usual.policy}: {predictions.gains(tuned, usual)}."
-    if policy == "all":
+    if compares:
         yield from _passed_over(tuned, results, usual, objective)
         best, *others = (result for result in results if not POLICIES[result.policy].holding)
         yield f"With --queue worker: {best.policy} ({predictions.gains(best, usual)})."
@@ -146,15 +162,14 @@ def _tune_requests(
     from cardlb_simulator.tuning import Objective
 
     goal = Objective(objective)
-    names = _CANDIDATES if policy is None else policy_names() if policy == "all" else [policy]
+    names = _CANDIDATES if policy is None else predictions.spelled_out([policy])
     outcome = recorded.run(options, names, refused, exact_tags=False)
     baseline = outcome.comparison.baseline
     results = {result.policy: result for result in (baseline, *outcome.comparison.results)}
     best = min(results.values(), key=goal.ranking(baseline if len(names) > 1 else None))
-    wait = "" if options.max_wait is None else f" --max-wait {options.max_wait:g}"
-    command = f"cardlb serve --policy {best.policy}{wait} --backend URL ..."
+    command = predictions.serve_command(best.policy, options.max_wait)
     if out:
-        _write_policy(out, pool, best.policy, options.max_wait)
+        write_policy(out, pool, best.policy, options.max_wait)
     if as_json:
         beats_lwl = goal.of(best) < goal.of(results["lwl"]) if "lwl" in results else None
         others = [result for result in results.values() if result is not best]
@@ -175,43 +190,6 @@ def _tune_requests(
     for sentence in _passed_over(best, results.values(), baseline, objective):
         print(sentence)
     print(f"Run it with: {command}")
-
-
-def _write_policy(path: Path, pool: str, policy: str, max_wait: float | None) -> None:
-    from cardlb_service.config.loader import read_toml
-    from cardlb_service.config.routes import DEFAULT_POOL
-    from cardlb_service.config.writer import write_params
-
-    write_params(path, pool, policy, Thresholds(), in_seconds=True, max_wait=max_wait)
-    note(f"Wrote the policy to {path}; thresholds are learned online. {_how_to_serve(path, pool)}")
-    _, settings = read_toml(path)
-    params = (settings if pool == DEFAULT_POOL else settings["pools"][pool]).get("params")
-    if isinstance(params, dict) and policy in params:
-        note(f"Warning: {path} still pins thresholds for {policy}. Remove them to get what was simulated.")
-
-
-def _how_to_serve(path: Path, pool: str) -> str:
-    """--backend replaces the default pool's backends, so it is advised only where that pool has none."""
-    from cardlb_service.config.checks import check_servable
-    from cardlb_service.config.loader import load_config
-    from cardlb_service.config.routes import DEFAULT_POOL
-
-    command, whose = f"cardlb serve --config {shlex.quote(str(path))}", ""
-    try:
-        config = load_config(path)
-        if config.pools:
-            whose = f"The result is the pool {pool}'s. "
-        if pool == DEFAULT_POOL and not config.backends:
-            return f"{whose}Use it with: {command} --backend URL ..."
-        missing = [] if config.pool(pool).backends else ["its backends"]
-        if pool != DEFAULT_POOL and all(route.pool != pool for route in config.routes):
-            missing.append(f'a [[routes]] table with pool = "{pool}"')
-        if missing:
-            return f"{whose}Add {' and '.join(missing)}, then use it with: {command}"
-        check_servable(config)
-    except InputError as error:
-        return f"{whose}It cannot be served yet: {error}. Then use it with: {command}"
-    return f"{whose}Use it with: {command}"
 
 
 def _print_capacity(needs: dict[str, "tuple[int, Result] | None"], target: float, objective: str) -> None:

@@ -58,13 +58,14 @@ class WorkloadOptions:
     date_order: trace_options.DateOrder = None
     decimal: trace_options.Decimal = None
     encoding: trace_options.Encoding = None
+    only: trace_options.Only = None
 
-    def build(self, *, has_config: bool) -> tuple["Workload", tuple[str, ...]]:
+    def build(self, *, has_config: bool, with_requests: bool = False) -> tuple["Workload", tuple[str, ...]]:
         """The workload, and the notes on how its trace was read, which are also printed.
 
         With a config, `pool` has a use even if the jobs come from something that knows no pools.
         """
-        workload, notes = self._traffic(has_config)
+        workload, notes = self._traffic(has_config, with_requests)
         return self.on_pool(workload), notes
 
     def check_for_requests(self, refused: Mapping[str, object]) -> None:
@@ -91,7 +92,7 @@ class WorkloadOptions:
         sped = workload.at_speeds(speeds)
         return sped if workload.replayed_jobs and self.load is None else sped.at_load(workload.load)
 
-    def _traffic(self, has_config: bool) -> tuple["Workload", tuple[str, ...]]:
+    def _traffic(self, has_config: bool, with_requests: bool) -> tuple["Workload", tuple[str, ...]]:
         if (self.sizes is None) == (self.trace is None):
             raise InputError(
                 "give either --sizes (such as weibull:mean=1,scv=10), --trace FILE or --requests FILE"
@@ -109,10 +110,18 @@ class WorkloadOptions:
                     "drop it, or add --config FILE to simulate or --out FILE to tune"
                 )
             return Workload.poisson(self.sizes or "", workers=self.workers, load=load), ()
-        trace = read_trace(self.trace, pool=self.pool, _pool_has_other_use=has_config, **reading)
+        trace = read_trace(
+            self.trace,
+            pool=self.pool,
+            _pool_has_other_use=has_config,
+            _with_requests=with_requests,
+            **reading,
+        )
         for sentence in trace.notes:
             note(sentence)
         asked = load if trace.arrivals is None else self.load
+        if asked is None:
+            trace_options.check_own_pace(trace, self.workers)
         workload = Workload.from_trace(trace, workers=self.workers, load=asked)
         if asked is None and not trace.in_seconds and workload.load >= 1:
             note(f"As seconds, these sizes make a load of {workload.load:.3g}: give --load or --size-unit.")
@@ -128,6 +137,7 @@ _READING = [
     "date_order",
     "decimal",
     "encoding",
+    "only",
 ]
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import pickle
+import shlex
 import subprocess
 import sys
 from collections.abc import Callable, Sequence
@@ -33,7 +34,9 @@ class Interrupted(KeyboardInterrupt):
 
 def require_locust() -> None:
     if find_spec("locust") is None:
-        raise InputError("this command needs locust: install the extra with pip install 'cardlb[loadtest]'")
+        raise InputError(
+            f"this command needs locust: run {shlex.quote(sys.executable)} -m pip install locust"
+        )
 
 
 def prepare_run(schedule: Schedule, urls: Sequence[str], timeout_s: float, method: str = "GET") -> Run:

@@ -18,6 +18,7 @@ _CLASS_ENDS = {"small": 0.5, "medium": 0.99, "large": 1.0}
 # The generator's timers round up to a millisecond, so lag of that order is normal.
 _MEAN_LAG_LIMIT_S = 0.005
 _P99_LAG_LIMIT_S = 0.025
+_TOO_FAST = 0.25  # of a job's size; a worker may well be twice as fast as planned
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,20 @@ def summarize(schedule: Schedule, samples: Samples, warmup_s: float = 0.0) -> Su
         offered_load=float(schedule.sizes_s[sent].sum()) / (schedule.workers * span_s) if span_s else None,
         lag=lag,
         warnings=warnings,
+    )
+
+
+def too_fast(schedule: Schedule, samples: Samples) -> str | None:
+    """A warning if most of the work was answered in far less time than it takes."""
+    answered = samples.status // 100 == 2
+    sizes_s, took_s = schedule.sizes_s[answered], (samples.response_s - samples.lag_s)[answered]
+    early = took_s < _TOO_FAST * sizes_s
+    if sizes_s[early].sum() <= sizes_s.sum() / 2:
+        return None
+    return (
+        f"{early.sum():,} replies came far faster than their jobs could have run, so the load was "
+        "not as planned: only `cardlb worker` sleeps for a job's size. "
+        "For your own workers, send their real --requests"
     )
 
 

@@ -26,6 +26,9 @@ table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nu
 th, td { padding: .3rem .6rem; text-align: right; border-bottom: 1px solid #d8dce3 }
 th:first-child { text-align: left }
 .warning { background: #fff4d6; border-left: 4px solid #d99100; padding: .4rem .8rem }
+.answer { background: #eef4ff; border-left: 4px solid #2f62d0; padding: .1rem 1rem }
+.answer p:first-child { font-size: 1.2rem; font-weight: 600 }
+pre { white-space: pre-wrap }
 dt { font-weight: 600 }
 dd { max-height: 6em; overflow-y: auto }
 """
@@ -35,6 +38,7 @@ class Row(NamedTuple):
     label: str
     result: Result
     fixed: bool  # its thresholds stay at other loads, and are not the recipe's for each
+    plotted: bool = True
 
 
 def render(
@@ -43,23 +47,29 @@ def render(
     workload: Workload,
     rows: Sequence[Row],
     *,
+    answer: Sequence[str] = (),
+    command: str = "",
     jobs: int | None = None,
     trials: int | None = None,
     seed: int = 1,
     progress: Progress | None = None,
 ) -> str:
-    """The page for results of `workload`. It simulates the other loads that it plots."""
+    """The page for results of `workload`. It simulates the other loads that it plots.
+
+    `answer` has the sentences that open it, and `command` runs what they recommend.
+    """
     _, jobs, trials = run_length(workload, jobs, trials)
     if not workload.replayed_jobs:
         jobs, trials = min(jobs, _MOST_JOBS), min(trials, _MOST_TRIALS)
-    by_load = sweep(workload, rows, jobs, trials, seed, progress)
+    plotted = [row for row in rows if row.plotted]
+    by_load = sweep(workload, plotted, jobs, trials, seed, progress)
     bounds = {load: _bound(workload, load) for load in by_load if load < 1 and not workload.speeds}
-    labels, results = [row.label for row in rows], [row.result for row in rows]
+    labels, results = [row.label for row in plotted], [row.result for row in plotted]
     ours = f" At this load it is {_number(bounds[workload.load])} s." if workload.load in bounds else ""
     bursty = " A replayed trace is not Poisson, so here it is only a guide." if workload.replayed_jobs else ""
     body = [
         f"<h1>{escape(title)}</h1>",
-        *map(_paragraph, notes),
+        _answer(answer, command),
         "<h2>Response times, in seconds</h2>",
         _table(rows),
         *(
@@ -71,7 +81,7 @@ def render(
         _wide(plots.against_load(labels, by_load, bounds, workload.load)),
         _paragraph(
             f"The dotted line marks the table's load. Each other load is a run of {trials} × {jobs:,} jobs, "
-            f"with arrivals sped up or slowed down. {_thresholds_used(rows)}Bars are 95% intervals. "
+            f"with arrivals sped up or slowed down. {_thresholds_used(plotted)}Bars are 95% intervals. "
             "A hollow point is from a run too short or uneven to trust, and an unstable run has no point."
         ),
         _paragraph(f"The lower bound on the mean {_BOUND_HOLDS}.{bursty}{ours}"),
@@ -84,6 +94,8 @@ def render(
             "Jobs are grouped by size, in half octaves. Slowdown is a group's mean response time over its "
             "mean size, so 1 is no wait at all. Very small and very rare sizes are left out."
         ),
+        "<h2>How it was worked out</h2>",
+        *map(_paragraph, notes),
         _parameters(rows),
     ]
     head = (
@@ -121,10 +133,15 @@ def _thresholds_used(rows: Sequence[Row]) -> str:
     return "".join(sentences)
 
 
+def _answer(sentences: Sequence[str], command: str) -> str:
+    run = f"<pre>{escape(command)}</pre>" if command else ""
+    return f'<div class="answer">{"".join(map(_paragraph, sentences))}{run}</div>' if sentences else ""
+
+
 def _table(rows: Iterable[Row]) -> str:
     headings = ("policy", "mean", "± 95%", "p50", "p99", "p99.9", "mean, small half", "mean, top 1%")
     lines = ["<tr>" + "".join(f'<th scope="col">{heading}</th>' for heading in headings)]
-    for label, result, _ in rows:
+    for label, result, *_ in rows:
         classes = [result.by_size.get(name) for name in ("small", "large")]
         cells = [
             _number(result.mean),
@@ -138,7 +155,7 @@ def _table(rows: Iterable[Row]) -> str:
 
 def _parameters(rows: Iterable[Row]) -> str:
     items = []
-    for label, result, _ in rows:
+    for label, result, *_ in rows:
         lists = [
             f"<dd>{name}: {', '.join(map(_number, values))}</dd>"
             for name, values in vars(result.params).items()

@@ -73,9 +73,14 @@ def tune(
     """`jobs` and `trials` are for the scoring, as in `simulate`.
 
     The policy "all" tunes each policy briefly, and gives the best with the others as baselines. For the mean,
-    that is the best of those whose tail is no worse than that of `least-connections`.
+    that is the best of those whose tail is no worse than that of `least-connections`. Names with commas
+    between them are compared in the same way, beside those two baselines.
     """
-    policies = list(POLICIES.values()) if policy == "all" else [get_policy(policy)]
+    names = list(POLICIES) if policy == "all" else policy.split(",")
+    compares = len(names) > 1
+    policies = [
+        get_policy(name) for name in dict.fromkeys([*names, *["lwl", "least-connections"] * compares])
+    ]
     goal, lwl, usual = Objective(objective), POLICIES["lwl"], POLICIES["least-connections"]
     if workload.load >= 1 and not workload.replayed_jobs:
         raise InputError(f"no policy is stable at load {workload.load:g}: give a --load below 1")
@@ -88,7 +93,7 @@ def tune(
     for index, each in enumerate(policies):
         part = part_of(progress, index * step, (index + 1) * step)
         entries.append((each, fit(seen, each, goal, seed, effort, part) if each.has_thresholds else None))
-    if policy != "all":
+    if not compares:
         (chosen,) = policies
         entries += [(chosen, chosen.recipe(seen._traffic))] if chosen.has_thresholds else []
         entries += [(chosen.fallback, None)] if chosen.fallback not in (chosen, lwl) else []
@@ -97,13 +102,13 @@ def tune(
     entries += [] if usual in policies else [(usual, None)]
     results = run_entries(unseen, entries, jobs, trials, seed, part_of(progress, 0.8, 1))
     plain = {result.policy: result for result in results}
-    rank = goal.ranking(plain[usual.name] if any(each.guards_tail for each in policies) else None)
-    tuned, *baselines = sorted(results, key=rank) if policy == "all" else results[:listed]
-    if policy != "all" and policies[0].has_thresholds:
+    rank = goal.ranking(plain[usual.name] if compares or policies[0].guards_tail else None)
+    tuned, *baselines = sorted(results, key=rank) if compares else results[:listed]
+    if not compares and policies[0].has_thresholds:
         tuned = min(tuned, baselines[0], key=rank)  # the recipe, should the search have done worse
     chosen = POLICIES[tuned.policy]
     for rival in (chosen.fallback, lwl):
-        if rival is not chosen and rank(plain[rival.name]) <= rank(tuned):
+        if rival is not chosen and rival.name in plain and rank(plain[rival.name]) <= rank(tuned):
             same = chosen.as_fallback(workload.workers) if rival is chosen.fallback else None
             tuned = replace(plain[rival.name], policy=chosen.name, params=same) if same else plain[rival.name]
     return Tuning(tuned, baselines, rank(tuned) < rank(plain["lwl"]), unseen, plain[usual.name])

@@ -160,7 +160,7 @@ class Workload:
         return _work_rate(self._trace) / (self.load * self._capacity)
 
     def _split(self, share: float) -> tuple[Self, Self]:
-        """The first `share` of a trace and the rest, on the same time scale."""
+        """The first `share` of a trace and the rest, each at this load however the traffic varies."""
         trace = self._trace
         if trace is None:
             return self, self
@@ -169,14 +169,17 @@ class Workload:
                 f"tuning needs {_MIN_SPLIT_JOBS} jobs or more, and the trace has {len(trace.sizes)}"
             )
         middle = round(share * len(trace.sizes))
-        return self._stretch(trace, slice(middle)), self._stretch(trace, slice(middle, None))
+        return self._stretch(slice(middle)), self._stretch(slice(middle, None))
 
-    def _stretch(self, trace: Trace, rows: slice) -> Self:
-        arrivals = None if trace.arrivals is None else trace.arrivals[rows] * self._time_scale
-        part = replace(trace, sizes=trace.sizes[rows], arrivals=arrivals)
-        alone = self.from_trace(part, workers=self.workers, load=self.load if arrivals is None else None)
-        load = self.load if arrivals is None else alone.load * self.workers / self._capacity
-        return replace(self, sizes=alone.sizes, load=load, _trace=part)
+    def _stretch(self, rows: slice) -> Self:
+        trace = self._trace
+        assert trace is not None
+        arrivals = None if trace.arrivals is None else trace.arrivals[rows]
+        requests = None if trace._requests is None else trace._requests[rows]
+        part = replace(trace, sizes=trace.sizes[rows], arrivals=arrivals, _requests=requests)
+        return replace(
+            self, sizes=self.from_trace(part, workers=self.workers, load=self.load).sizes, _trace=part
+        )
 
 
 def _work_rate(trace: Trace) -> float:

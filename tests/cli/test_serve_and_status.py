@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import httpx
 
 from cardlb_loadtest.testbed import Testbed, local_url
+from cardlb_service import server
 
 CARDLB = [sys.executable, "-m", "cardlb_cli"]
 
@@ -52,3 +53,10 @@ def test_reload_status_and_drain(tmp_path):
 
         ended = subprocess.run(status, capture_output=True, text=True)
         assert (ended.returncode, "no answer" in ended.stderr) == (2, True)
+
+
+def test_backends_may_be_listed_with_commas_and_a_socket_keeps_its_own(cardlb, monkeypatch):
+    loaded = []
+    monkeypatch.setattr(server, "serve", lambda load: loaded.extend(spec.url for spec in load().backends))
+    cardlb("serve", "--backend=a:1, b:2,", "--backend=unix:/run/x,y.sock,unix:/run/z,c:3")
+    assert loaded == ["http://a:1", "http://b:2", "unix:/run/x,y.sock", "unix:/run/z", "http://c:3"]

@@ -104,7 +104,7 @@ def test_a_mistake_exits_with_2_and_loses_nothing(bed, cardlb, tmp_path, flags, 
 
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "locust", None)
-    with pytest.raises(InputError, match=r"cardlb\[loadtest\]"):
+    with pytest.raises(InputError, match=r"python.* -m pip install locust"):
         require_locust()
 
 
@@ -133,3 +133,11 @@ def test_the_web_ui_sets_the_options_for_each_run(worker_url, bed):
                     break
                 time.sleep(0.1)
             assert seen == ("stopped", jobs)
+
+
+def test_a_url_needs_no_scheme_and_replies_that_come_too_fast_draw_a_warning(raw_server, worker_url, cardlb):
+    reply = b"HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: 0\r\n\r\n"
+    instant = raw_server(lambda connection, request: connection.sendall(reply))
+    for url, warned in ((instant, True), (worker_url, False)):
+        ended = cardlb("loadtest", url.removeprefix("http://"), "--jobs=3", "--sizes=discrete:sizes=0.3")
+        assert (ended.returncode, "far faster" in ended.stderr) == (0, warned)

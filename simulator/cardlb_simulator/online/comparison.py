@@ -21,6 +21,7 @@ from cardlb_simulator.workload import Workload
 
 BASELINE = "least-connections"
 _DEFAULT_JOBS_IN_ALL, _MOST_DEFAULT_TRIALS = 10_000, 5  # learning costs 1 to 2 ms a job
+_MOST_LOGGED_JOBS = 4000
 _MOST_FIELDS, _LEAST_SHARE = 8, 0.01
 
 
@@ -105,6 +106,20 @@ def compare(
         [result for (_, tagged), result in results.items() if tagged],
         _prediction(learned, len(seconds), readings.names) if sized else None,
         trials,
+    )
+
+
+def compare_on_log(
+    workload: Workload, names: Sequence[str], seed: int, progress: Progress | None = None
+) -> Comparison:
+    """On the last jobs of a trace, with only their methods and targets to go by."""
+    last = workload._stretch(slice(-_MOST_LOGGED_JOBS, None))
+    assert last._trace is not None
+    requests = [
+        Request(method.encode(), target.encode(), b"", b"") for method, target in last._trace._requests.rows()
+    ]
+    return compare(
+        last, requests, last._trace.sizes, names, exact_tags=True, trials=1, seed=seed, progress=progress
     )
 
 

@@ -61,11 +61,13 @@ def borrows_estimates(policy: Policy) -> bool:
 
 
 class Trial:
-    """One draw of Poisson arrivals, scaled to exactly the workload's load, which every policy meets."""
+    """The arrivals that every policy meets, at exactly the workload's load: a trace's own, or Poisson."""
 
     def __init__(self, workload: Workload, seconds: Floats, readings: Readings, seed: list[int]) -> None:
         rng = np.random.default_rng(seed)
         gaps = rng.exponential(1, len(seconds))
+        if workload.replayed_jobs:
+            gaps = next(workload._batches(len(seconds), seed, len(seconds))).gaps
         gaps *= seconds.sum() / (gaps.sum() * workload.load * workload._capacity)
         self._tagged = Jobs(gaps, seconds, seconds, rng.random(len(seconds)))
         self._workload, self._readings = workload, readings

@@ -50,7 +50,9 @@ class Link:
         self._failures, self._unknown_script = (RedisError, OSError), NoScriptError
         try:
             # The client's own retries could lose a message unseen, and its time-outs cost a task each.
-            maker: Any = ConnectionPool.from_url(url, retry=Retry(NoBackoff(), 0), socket_timeout=None, protocol=2)
+            maker: Any = ConnectionPool.from_url(
+                url, retry=Retry(NoBackoff(), 0), socket_timeout=None, protocol=2
+            )
             self._calls, self._channel = maker.make_connection(), maker.make_connection()
         except (ValueError, TypeError, RedisError) as error:
             raise InputError(_explain(error)) from None
