@@ -94,16 +94,17 @@ def from_log(workload: "Workload", names: Sequence[str], seed: int) -> "Comparis
 
 
 def tell_log(found: "Comparison") -> list[str]:
-    lines = [
-        "That is with exact sizes, which nobody has. With no tags, cardlb learns sizes from the requests. "
-        f"On the log's last {found.baseline.jobs:,} jobs, with the time to learn, "
-        f"against {found.baseline.policy}:"
-    ]
+    lines = []
     for learned, exact in zip(found.results, found.exact_tags, strict=True):
         gains = [predictions.gains(result, found.baseline) for result in (learned, exact)]
-        lines.append(f"  {learned.policy} with no tags: {gains[0]}. With exact sizes: {gains[1]}.")
-    lines += _tell(found.prediction) if found.prediction else []
-    return [*lines, "A log has no bodies. If they tell a job's size, the proxy will do better than this."]
+        lines.append(
+            f"Expect from {learned.policy} with no tags: {gains[0]}. (With exact sizes: {gains[1]}.)"
+        )
+    method = (
+        f"Those come from a replay of the log's last {found.baseline.jobs:,} jobs, in which cardlb learns "
+        "sizes from methods and paths as it goes. If bodies tell a job's size, it will do better."
+    )
+    return [*lines, " ".join([method, *(_tell(found.prediction) if found.prediction else [])])]
 
 
 def log_as_json(found: "Comparison") -> dict[str, Any]:

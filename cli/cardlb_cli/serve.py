@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
-from cardlb import policy_names
+from cardlb import InputError, policy_names
 
 
 def _split(given: str) -> list[str]:
@@ -58,6 +58,8 @@ def serve(
     from cardlb_service import server
     from cardlb_service.config.loader import load_config
 
+    if policy and "," in policy:
+        raise InputError("a proxy runs one policy: give --policy one name, or compare them with cardlb tune")
     flags = {
         "backends": [url for given in backend for url in _split(given)] if backend else None,
         "policy": policy,

@@ -76,11 +76,10 @@ def tune(
     verdict = list(_verdict(found, names, objective))
     if not tuned.stable:
         verdict.append(_why_unstable(scored_on, options))
+    if untagged := recorded.from_log(workload, [tuned.policy, "balanced"], options.seed):
+        verdict[0] += " That is with exact sizes, which nobody has."
+        verdict[1:1] = recorded.tell_log(untagged)
     note("\n".join(verdict))
-    untagged = recorded.from_log(workload, [tuned.policy, "balanced"], options.seed)
-    gains = recorded.tell_log(untagged) if untagged else []
-    if gains:
-        note("\n".join(gains))
     if out:
         config_writer.write_params(
             out, pool, tuned.policy, tuned.params, in_seconds=workload.in_seconds, max_wait=options.max_wait
@@ -118,7 +117,8 @@ def tune(
         command = (
             how_to_serve(out, pool) if out else predictions.serve_command(tuned.policy, options.max_wait)
         )
-        answer = reporting.Answer(tuned, [*verdict, *gains], command)
+        verdict += [] if out else ["The proxy learns its own thresholds as it runs. --out FILE pins these."]
+        answer = reporting.Answer(tuned, verdict, command)
         reporting.write(report, options, answer, [*summary, *notes], scored_on, rows, fixed)
 
 
@@ -139,9 +139,11 @@ def _verdict(found: "Tuning", names: list[str], objective: str) -> Iterator[str]
         yield f"{loser} lwl on the jobs kept for scoring, so the result acts as lwl."
     if compares:
         yield from _passed_over(tuned, results, usual, objective)
+    if len(names) == len(POLICIES):
         best, *others = (result for result in results if not POLICIES[result.policy].holding)
-        yield f"With --queue worker: {best.policy} ({predictions.gains(best, usual)})."
-        yield from _passed_over(best, others, usual, objective)
+        gains = predictions.gains(best, usual)
+        yield f"With --queue worker, for workers that must queue for themselves: {best.policy} ({gains})."
+        yield from (f"Among those, {sentence}" for sentence in _passed_over(best, others, usual, objective))
 
 
 def _passed_over(

@@ -27,7 +27,7 @@ th, td { padding: .3rem .6rem; text-align: right; border-bottom: 1px solid #d8dc
 th:first-child { text-align: left }
 .warning { background: #fff4d6; border-left: 4px solid #d99100; padding: .4rem .8rem }
 .answer { background: #eef4ff; border-left: 4px solid #2f62d0; padding: .1rem 1rem }
-.answer p:first-child { font-size: 1.2rem; font-weight: 600 }
+.answer p:first-child, .expect { font-size: 1.2rem; font-weight: 600 }
 pre { white-space: pre-wrap }
 dt { font-weight: 600 }
 dd { max-height: 6em; overflow-y: auto }
@@ -134,8 +134,9 @@ def _thresholds_used(rows: Sequence[Row]) -> str:
 
 
 def _answer(sentences: Sequence[str], command: str) -> str:
+    text = "".join(map(_paragraph, sentences)).replace("<p>Expect ", '<p class="expect">Expect ', 1)
     run = f"<pre>{escape(command)}</pre>" if command else ""
-    return f'<div class="answer">{"".join(map(_paragraph, sentences))}{run}</div>' if sentences else ""
+    return f'<div class="answer">{text}{run}</div>' if sentences else ""
 
 
 def _table(rows: Iterable[Row]) -> str:

@@ -29,7 +29,7 @@ def test_it_scores_at_the_load_asked_for_and_tells_the_gain_with_no_tags(cardlb,
     (learned,), (exact,) = document["no_tags"]["results"], document["no_tags"]["exact_tags"]
     assert max(learned["mean"], exact["mean"]) < 0.8 * document["no_tags"]["least_connections"]["mean"]
     assert re.search(
-        r"balanced with no tags: mean \d+% lower, p99 .* With exact sizes: mean \d+% lower", error
+        r"balanced with no tags: mean \d+% lower, p99 .*With exact sizes: mean \d+% lower", error
     )
 
 

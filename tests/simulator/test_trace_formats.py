@@ -148,7 +148,19 @@ WITH_REQUESTS = {
         request=[{"method": "POST", "url": f"/pages?n={s}"} for s in LENGTHS],
     ),
 }
+WITH_REQUESTS["Ollama in Docker"] = "".join(
+    json.dumps({"log": line, "stream": "stdout"}, separators=(",", ":")) + "\n"
+    for line in WITH_REQUESTS["Ollama"].splitlines(keepends=True)
+)
 OTHERS = {
+    "nginx, with a tunnel and escapes": lines(
+        '::1 - - {end:{CLF}} "GET /?q=\\"a\\" HTTP/1.1" 200 5 "-" "-" {s}.000'
+    )
+    + f'::1 - - {ZERO:{CLF}} "GET /ws HTTP/1.1" 101 5 "-" "-" 590.000\n'
+    + f'::1 - - {ZERO:{CLF}} "-" 408 - "-" "-" 20.000',
+    "JMeter, numbered labels": lines(
+        "{epoch}000,{ms},find-{n},u{n}", "timeStamp,elapsed,label,threadName\n"
+    ).replace("find-0", "find"),
     "JMeter": lines(
         "{epoch}000,{ms},page,OK,5\n{epoch}000,7,page-0,OK,5\n"
         '{epoch}000,{ms},all,"Number of samples in transaction : 1, x",0',
@@ -255,6 +267,8 @@ def test_caddys_milliseconds_show_in_their_size(read):
         (OTHERS["Parquet of numbers"][:-9], {}, "Parquet, but cut short"),
         ("#Fields: date time\n2026-01-01 00:00:00\n", {}, "time-taken"),
         ("JobID State\n----- -----\n1     DONE\n", {}, "--format JobID,Submit,Elapsed"),
+        ("JobName|Submit|Elapsed\nbatch|2026-01-01T00:00:00|00:00:05\n", {}, "no JobID"),
+        ('{"status": 200, "size": 220, "resp_time": 0.125}', {}, "several columns could be the size"),
         ("size,kind\n1,a\n", {"only": "kind"}, "COLUMN=VALUE"),
         ("size,kind\n1,a\n", {"only": "sort=a"}, "no column 'sort'"),
         ("size,kind\n1,a\n", {"only": "kind=b"}, "no row of the trace is a job"),

@@ -25,6 +25,8 @@ _INSTANT = re.compile(r"(unix|epoch)?(time|timestamp|ts|t|date|datetime|epoch)(u
 _LABEL = re.compile(
     r"(job|request|row|user|status|response|http)?(id|index|no|number|code|status|port)$|job$|row$"
 )
+_TIMED = re.compile(r"time|dur|latency|elapsed|took|^u?rt$")
+_SIGNS_OF_HTTP = ("status", "statuscode", "method", "uri", "url")
 _NGINX_TIMINGS = ("request_time", "upstream_response_time")
 _LISTED_COLUMNS = 30
 
@@ -173,6 +175,8 @@ def _size(table: Table, times: list[str]) -> tuple[str, str]:
     # A bare "size" beside a duration is as likely to be bytes as work.
     named = served + [name for name in sized if unit_of(table, name)]
     named = named or sized + [name for name in numeric if _ELAPSED.match(stem(name))]
+    if sized and named == sized and any(stem(name) in _SIGNS_OF_HTTP for name in table.sample):
+        named += [name for name in numeric if _TIMED.search(stem(name)) and not _END.match(stem(name))]
     if len(named) == 1:
         return named[0], " (chosen by its name)" if len(numeric) > 1 else ""
     if len(table.sample) > 1:

@@ -98,6 +98,9 @@ def read_jobs(table: Table, options: Options, notes: list[str], with_requests: b
     notes.append(skipped if rows.reasons else "No rows were skipped.")
     if zeros := int((kept == 0).sum()):
         notes.append(f"Kept {_jobs(zeros)} of size 0.")
+    if len(kept) > _ENOUGH_TO_JUDGE * 10 and kept.max() > kept.sum() / 2:
+        place = f"{table.row_word} {places[kept.argmax()] + table.first_line:,}"
+        notes.append(f"The job on {place} is over half of all the work, and decides the result: is it a job?")
     arrivals = None
     if instants is not None:
         order, arrivals = _in_order(instants.to_numpy()[places], notes)

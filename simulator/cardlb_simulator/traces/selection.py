@@ -11,12 +11,18 @@ from cardlb_simulator.traces.table import Table, quoted
 
 _ANY_QUANTITY = re.compile(r"(data|metric|sample)?val(ue)?$")
 _NAMES_THE_QUANTITY = re.compile(r"(data)?(metric|measurement|variable|series|field|event)?(name|type|key)?$")
+_STATUS = re.compile(r"(sc|downstream|response|datatags)?status$|responsecode$")
 _LISTED_VALUES = 8
 
 
 def not_jobs(table: Table, size: str, options: Options) -> dict[str, pl.Expr]:
     """For each reason, the rows that it leaves out."""
     reasons = dict(table.layout.not_jobs)
+    statuses = [name for name in table.sample if _STATUS.match(stem(name))]
+    if statuses and table.layout.time_marks and not table.layout.size_is_exact:
+        status = pl.col(statuses[0]).str.strip_chars()
+        reasons["a WebSocket or other tunnel"] = status == "101"
+        reasons["no request that a worker answered"] = status.str.contains("^(?:0+|408|Non HTTP.*)$")
     if options.only:
         name, pattern = find(table, options.only[0], "--only"), options.only[1]
         spelled = ".*".join(map(pl.escape_regex, pattern.split("*")))

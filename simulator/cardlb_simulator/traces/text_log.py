@@ -8,7 +8,11 @@ from cardlb_simulator.traces.table import FAULT, Layout, Table, all_lines, fille
 
 LINE, PARTS = pl.col("line"), pl.col("parts")
 BRACKETED_TIME = LINE.str.extract(r"\[(\d+[-/]\w+[-/][^\]]+)\]")
-REQUEST_LINE = LINE.str.extract(r'"([A-Z]+ [^" ]+)')
+QUOTED = r'"(?:[^"\\]|\\.)*"'
+REQUEST = {
+    "request": LINE.str.extract(r'"([A-Z]+ [^" ]+)'),
+    "status": LINE.str.extract(rf'\] {QUOTED} "?(\d+)'),
+}
 
 
 def entries_of(lines: list[str], pattern: str) -> list[str]:

@@ -14,6 +14,7 @@ from cardlb_simulator.traces.formats import (
     aws,
     caddy,
     combined,
+    docker,
     envoy,
     gin,
     haproxy,
@@ -47,7 +48,7 @@ def open_table(data: bytes, name: str, encoding: str | None, options: Options, n
     if data.startswith(parquet.MAGIC):
         table = parquet.open_parquet(data, name)
     else:
-        data = as_text(data, name, encoding, notes)
+        data = docker.unwrapped(as_text(data, name, encoding, notes))
         lines = first_lines(data)
         table = (
             har.read(data, lines)

@@ -5,7 +5,7 @@ import re
 import polars as pl
 
 from cardlb_simulator.traces.table import Layout, Table
-from cardlb_simulator.traces.text_log import LINE, REQUEST_LINE, entries_of, groups, log_table
+from cardlb_simulator.traces.text_log import LINE, REQUEST, entries_of, groups, log_table
 
 _INSTANT = r"\d{4}-\d\d-\d\dT[\d:.]+Z"
 _PATTERN = rf'^(?:\w+ )?({_INSTANT}) \S+ \S+ \S+ (-?[\d.]+) (-?[\d.]+) (-?[\d.]+) \S+ \S+ \d+ \d+ "'
@@ -17,7 +17,8 @@ _TIMINGS = ("request_processing_time", _SIZE, "response_processing_time")
 def read(data: bytes, lines: list[str]) -> Table | None:
     if not (entries := entries_of(lines, _PATTERN)):
         return None
-    columns = groups("time", *_TIMINGS) | {"request": REQUEST_LINE}
+    columns = groups("time", *_TIMINGS) | REQUEST
+    columns["status"] = LINE.str.extract(r' (\S+) \S+ \d+ \d+ "')
     # A classic balancer's line starts with the arrival. The others' first time is the end.
     time, marks = "time", "start" if re.match(_INSTANT, entries[0]) else "end"
     if re.search(_CREATED, entries[0]):

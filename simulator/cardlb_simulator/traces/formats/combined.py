@@ -6,10 +6,17 @@ import polars as pl
 
 from cardlb.errors import InputError
 from cardlb_simulator.traces.table import Layout, Table
-from cardlb_simulator.traces.text_log import BRACKETED_TIME, LINE, PARTS, REQUEST_LINE, entries_of, log_table
+from cardlb_simulator.traces.text_log import (
+    BRACKETED_TIME,
+    LINE,
+    PARTS,
+    QUOTED,
+    REQUEST,
+    entries_of,
+    log_table,
+)
 
-_PATTERN = r'\[\d[^\]]{18,26}\] "[^"]*" "?\d{3}"? '
-_QUOTED = r'"(?:[^"\\]|\\.)*"'
+_PATTERN = rf'\[\d[^\]]{{18,26}}\] {QUOTED} "?\d{{3}}"? '
 _TIMING = r"\d{1,6}\.\d{3}"  # as nginx writes seconds
 _TOTAL = ("request_time", "rt", "req_time", "reqtime")
 _UPSTREAM = ("upstream_response_time", "urt", "upstream_time", "ut")
@@ -42,7 +49,7 @@ def _evaluated(entries: list[str], expression: pl.Expr) -> pl.Series:
 def _with_nginx_timings(data: bytes, entries: list[str]) -> Table | None:
     """They are labelled, as in rt=0.123, or bare."""
     # The referer and the user agent are the client's words, so nothing in them may pass for a timing.
-    parts = last_attempt(LINE.str.extract(rf'\] "[^"]*" "?\d{{3}}"?(?: (?:\d+|-) {_QUOTED} {_QUOTED})?(.*)'))
+    parts = last_attempt(LINE.str.extract(rf'\] {QUOTED} "?\d{{3}}"?(?: (?:\d+|-) {QUOTED} {QUOTED})?(.*)'))
     tails = _evaluated(entries, parts).to_list()
     labels = dict.fromkeys(label for tail in tails for label in re.findall(rf' (\w+)[=:]"?{_TIMING}\b', tail))
     columns = {label: PARTS.str.extract(rf' {label}[=:]"?([^ "]+)') for label in labels}
@@ -64,14 +71,14 @@ def _with_nginx_timings(data: bytes, entries: list[str]) -> Table | None:
     if re.search(msec, tails[0]):
         columns["msec"] = PARTS.str.extract(msec)
     layout = Layout(size, "msec" if "msec" in columns else "time_local", total, units_s, "end", remark)
-    columns["request"] = REQUEST_LINE
+    columns |= REQUEST
     return log_table("an nginx access log", data, entries, _PATTERN, columns, layout, parts)
 
 
 def _with_bare_numbers(data: bytes, entries: list[str]) -> Table | None:
     """Nothing in such a line tells the unit, or whether its time is the start."""
-    tail = LINE.str.extract(rf'\] "[^"]*" "?\d{{3}}"? (?:\d+|-)(?: {_QUOTED} {_QUOTED})?(.*)')
-    words = tail.str.replace_all(r"(\d)/(\d)", "${1} ${2}").str.extract_all(rf"(?:{_QUOTED}|\S)+")
+    tail = LINE.str.extract(rf'\] {QUOTED} "?\d{{3}}"? (?:\d+|-)(?: {QUOTED} {QUOTED})?(.*)')
+    words = tail.str.replace_all(r"(\d)/(\d)", "${1} ${2}").str.extract_all(rf"(?:{QUOTED}|\S)+")
     number = pl.element().str.extract(r'^(?:\w+[=:])?[*"\[]*(\d+(?:\.\d+)?(?:[mu\u00b5]?s)?)[*"\]]*$')
     parts = words.list.eval(number.drop_nulls())
     counts = _evaluated(entries, parts.list.len())
@@ -79,6 +86,6 @@ def _with_bare_numbers(data: bytes, entries: list[str]) -> Table | None:
         return None
     names = ["duration"] if count == 1 else [f"number_{place + 1}" for place in range(count)]
     columns = {name: PARTS.list.get(place, null_on_oob=True) for place, name in enumerate(names)}
-    columns |= {"time": BRACKETED_TIME, "request": REQUEST_LINE}
+    columns |= {"time": BRACKETED_TIME, **REQUEST}
     layout = Layout("duration" if count == 1 else None, "time", time_marks="either", ask_unit=_ASK_UNIT)
     return log_table("a combined log with a number added", data, entries, _PATTERN, columns, layout, parts)

@@ -3,7 +3,7 @@
 import re
 
 from cardlb_simulator.traces.table import Layout, Table
-from cardlb_simulator.traces.text_log import BRACKETED_TIME, REQUEST_LINE, entries_of, groups, log_table
+from cardlb_simulator.traces.text_log import BRACKETED_TIME, REQUEST, entries_of, groups, log_table
 
 _KIND = "an Envoy access log"
 _PATTERN = r'^\[\d{4}-[^\]]+\] "[^"]*" \d+ \S+ (?:.*? )??\d+ \d+ (\d+) (\d+|-)(?: |$)'
@@ -14,7 +14,7 @@ def read(data: bytes, lines: list[str]) -> Table | None:
     if not (entries := entries_of(lines, _PATTERN)):
         return None
     proxied = any(match[2] != "-" for line in entries if (match := re.search(_PATTERN, line)))
-    columns = {"start_time": BRACKETED_TIME, **groups("duration", _UPSTREAM[0]), "request": REQUEST_LINE}
+    columns = {"start_time": BRACKETED_TIME, **groups("duration", _UPSTREAM[0]), **REQUEST}
     return log_table(
         _KIND, data, entries, _PATTERN, columns, _layout(_UPSTREAM[0] if proxied else "duration")
     )

@@ -3,7 +3,7 @@
 import polars as pl
 
 from cardlb_simulator.traces.table import Layout, Table
-from cardlb_simulator.traces.text_log import BRACKETED_TIME, LINE, PARTS, REQUEST_LINE, entries_of, log_table
+from cardlb_simulator.traces.text_log import BRACKETED_TIME, LINE, PARTS, REQUEST, entries_of, log_table
 
 _PATTERN = r"\[\d\d/\w{3}/\d{4}:[\d:.]+\] \S+ \S+ -?\d+/-?\d+/-?\d+/-?\d+/\+?\d+ "
 _TIMERS = ("TR", "Tw", "Tc", "Tr", "Ta")
@@ -19,5 +19,6 @@ def read(data: bytes, lines: list[str]) -> Table | None:
     service = pl.when(respond >= 0).then(pl.max_horizontal(active - receive - wait - connect, respond))
     remark = "'service' is Ta - TR - Tw - Tc, so it leaves out the wait in HAProxy's queue."
     layout = Layout("service", "time", "Ta", dict.fromkeys((*_TIMERS, "service"), 1e-3), "start", remark)
-    columns = {"time": BRACKETED_TIME, "service": service.cast(pl.String), **timers, "request": REQUEST_LINE}
+    columns = {"time": BRACKETED_TIME, "service": service.cast(pl.String), **timers, **REQUEST}
+    columns["status"] = LINE.str.extract(r"/\+?\d+ (-?\d+) ")
     return log_table("an HAProxy HTTP log", data, entries, _PATTERN, columns, layout, parts)

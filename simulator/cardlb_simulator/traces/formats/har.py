@@ -11,7 +11,15 @@ from cardlb_simulator.traces.table import Layout, Table, table_of
 
 _START = re.compile(rb'\s*\{\s*"log"\s*:\s*\{\s*"(?:version|creator|browser|pages|entries|comment)"')
 _NOT_HTTP = r"^(?:data|blob|wss?|file|[-\w]+-extension):"
-_FIELDS = ("startedDateTime", "time", "timings.wait", "request.method", "request.url", "_fromCache")
+_FIELDS = (
+    "startedDateTime",
+    "time",
+    "timings.wait",
+    "request.method",
+    "request.url",
+    "response.status",
+    "_fromCache",
+)
 
 
 def read(data: bytes, lines: list[str]) -> Table | None:

@@ -23,11 +23,22 @@ def read(data: bytes, lines: list[str]) -> Table | None:
 def recognise(table: Table) -> Table | None:
     if not table.sample.keys() >= {"timeStamp", "elapsed", "label"}:
         return None
-    # A redirect or an embedded resource has its parent's label and a number, and its time is in the parent's.
-    parent = pl.col("label").str.extract(r"^(.*)-\d+$")
-    not_jobs = {"a part of another sample": parent.is_in(pl.col("label").unique().implode())}
-    if "responseMessage" in table.sample:
+    not_jobs = {"a part of another sample": _is_part("threadName" in table.sample)}
+    if not all(message.startswith(_TRANSACTION) for message in table.sample.get("responseMessage", ())):
         not_jobs["a transaction's total"] = pl.col("responseMessage").str.starts_with(_TRANSACTION)
     return table.known_as(
         _KIND, Layout("elapsed", "timeStamp", "elapsed", _UNITS_S, "start", not_jobs=not_jobs)
     )
+
+
+def _is_part(by_thread: bool) -> pl.Expr:
+    """A redirect or an embedded resource follows its parent, within its time, with its label and a number."""
+    parent = pl.col("label").str.extract(r"^(.*?)(?:-\d+)+$")
+    start, elapsed = (pl.col(name).cast(pl.Float64, strict=False) for name in ("timeStamp", "elapsed"))
+
+    def parents(column: pl.Expr) -> pl.Expr:
+        return pl.when(parent.is_null()).then(column).forward_fill()
+
+    within = (start < parents(start + elapsed)).fill_null(True)
+    same_thread = pl.col("threadName") == parents(pl.col("threadName")) if by_thread else pl.lit(True)
+    return (parent == parents(pl.col("label"))) & within & same_thread.fill_null(True)

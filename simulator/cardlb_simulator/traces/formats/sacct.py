@@ -8,6 +8,7 @@ from cardlb.errors import InputError
 from cardlb_simulator.traces.table import Layout, Table, table_of
 
 _KIND = "the output of Slurm's sacct"
+_STEPS = ("batch", "extern")
 _IDS, _SIZES, _TIMES = ("JobID", "JobIDRaw"), ("Elapsed", "ElapsedRaw"), ("Submit", "Eligible", "Start")
 
 
@@ -29,12 +30,15 @@ def recognise(table: Table) -> Table | None:
     job, size, time = (
         next((name for name in kind if name in table.sample), None) for kind in (_IDS, _SIZES, _TIMES)
     )
-    if not job or not size:
+    if not size or not (job or table.sample.keys() >= {"JobName", "Submit"}):
         return None
-    step = pl.col(job).str.contains(".", literal=True)
-    if "JobName" in table.sample:  # a long id is cut short, before its dot
-        step |= pl.col(job).str.ends_with("+") & pl.col("JobName").is_in(["batch", "extern"])
-    not_jobs = {"a step of a job": step}
+    if not job and set(table.sample["JobName"]) & set(_STEPS):
+        raise InputError(
+            "this sacct output has steps among its jobs, and no JobID: add that, or --allocations"
+        )
+    not_jobs = {"a step of a job": pl.col(job).str.contains(".", literal=True)} if job else {}
+    if job and "JobName" in table.sample:  # a long id is cut short, before its dot
+        not_jobs["a step of a job"] |= pl.col(job).str.ends_with("+") & pl.col("JobName").is_in(_STEPS)
     if "State" in table.sample:
         not_jobs["a job that has not ended"] = pl.col("State").str.contains("^(?:PENDING|RUNNING|SUSPENDED)")
     if "Start" in table.sample:

@@ -1,7 +1,7 @@
 """Traefik's access log, as text or as JSON."""
 
 from cardlb_simulator.traces.table import Layout, Table
-from cardlb_simulator.traces.text_log import BRACKETED_TIME, REQUEST_LINE, entries_of, groups, log_table
+from cardlb_simulator.traces.text_log import BRACKETED_TIME, REQUEST, entries_of, groups, log_table
 
 _KIND = "a Traefik access log"
 # After the combined format: a count of requests, the router, the server and the duration.
@@ -11,7 +11,7 @@ _PATTERN = r'\] ".*" \S+ \S+ ".*" \d+ (?:"[^"]*"|-) (?:"[^"]*"|-) (\d+)ms\s*$'
 def read(data: bytes, lines: list[str]) -> Table | None:
     if not (entries := entries_of(lines, _PATTERN)):
         return None
-    columns = {"time": BRACKETED_TIME, **groups("duration"), "request": REQUEST_LINE}
+    columns = {"time": BRACKETED_TIME, **groups("duration"), **REQUEST}
     layout = Layout("duration", "time", "duration", {"duration": 1e-3}, "start")
     return log_table(_KIND, data, entries, _PATTERN, columns, layout)
 

@@ -7,6 +7,7 @@ from cardlb_simulator.traces.table import FAULT, Layout, Table, all_lines, fille
 from cardlb_simulator.traces.text_log import LINE
 
 _FIELDS, _SIZE, _WHEN = "#Fields:", "time-taken", "date and time"
+_RESULT = "x-edge-result-type"
 _SIGNS_OF_IIS = ("#Software: Microsoft", "sc-substatus", "sc-win32-status", "s-sitename")
 
 
@@ -28,7 +29,10 @@ def read(data: bytes, lines: list[str]) -> Table | None:
     elif any(sign in line for line in lines if line.startswith("#") for sign in _SIGNS_OF_IIS):
         units_s[_SIZE] = 1e-3
     time = next((name for name in (_WHEN, "time") if name in names), None)
-    layout = Layout(_SIZE, time, _SIZE, units_s, "end", ask_unit="give --size-unit ms for IIS, or s")
+    not_jobs = {"a reply from the cache": pl.col(_RESULT) == "Hit"} if _RESULT in names else {}
+    layout = Layout(
+        _SIZE, time, _SIZE, units_s, "end", not_jobs=not_jobs, ask_unit="give --size-unit ms for IIS, or s"
+    )
     return Table(
         "a W3C log", sample, lambda wanted: _pick(all_lines(data), wanted), 1, layout, decimal="point"
     )
