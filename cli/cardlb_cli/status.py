@@ -81,6 +81,8 @@ def _print_pool(title: str, state: dict[str, Any]) -> None:
         print(f"Sizes are not predicted from the requests: {why}.")
     if (shared := state["shared"]) and shared["connected"]:
         print(f"Sharing {shared['outstanding']} jobs among {shared['replicas']} replicas.")
+        if orphans := shared.get("orphans"):
+            print(f"{orphans} slot(s) stay taken for now by the jobs of a dead replica (timeouts.orphan).")
     elif shared:
         print(f"Serving from its own view, since Redis is out of reach: {shared['trouble']}")
     backends = state["backends"]

@@ -51,9 +51,13 @@ class Demand:
             self._plan, self._speed = plan, float(np.median(plan.recent.speeds))
             self._mean_seconds = float(plan.jobs[0].mean()) / self._speed
 
+    def forget_rate(self) -> None:
+        """For while arrivals cannot be counted. The answer is then the present number of workers."""
+        self._marks = []
+
     def busy(self, now: float) -> float | None:
         """None while the sizes or the rate are unknown."""
-        if self._plan is None or now < self._marks[0][0] + _MARK_SECONDS:
+        if self._plan is None or not self._marks or now < self._marks[0][0] + _MARK_SECONDS:
             return None
         jobs, seconds = self._arrivals(now, self._window_seconds)
         surge, shortly = self._arrivals(now, _SURGE_SECONDS)

@@ -103,9 +103,10 @@ class WhatIfView(BaseModel):
 class SharedView(BaseModel):
     connected: bool = Field(description="False while this replica serves from its own view")
     trouble: str | None
-    leader: bool = Field(description="This replica tunes the thresholds for all")
+    leader: bool = Field(description="This replica runs the shared queue and the tuner for all")
     replicas: int
     outstanding: int = Field(description="Of all replicas, when Redis last answered")
+    orphans: int = Field(description="Those of them that are a dead replica's, and keep a slot for now")
 
 
 class PoolView(BaseModel):
@@ -215,6 +216,7 @@ def view_shared(pool: Pool) -> SharedView | None:
         leader=shared.learning.leader,
         replicas=shared.replicas,
         outstanding=shared.outstanding,
+        orphans=shared.orphans,
     )
 
 

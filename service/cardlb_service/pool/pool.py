@@ -194,7 +194,8 @@ class Pool:
         if self.standby and self.backends.usable:
             self.standby.wake()
         self.learning.tick(now)
-        self.scaler.tick(now, self.settings.scaling, self.dispatcher.max_wait)
+        hears_all = not self.shared or (not self.shared.trouble and self.shared.learning.caught_up)
+        self.scaler.tick(now, self.settings.scaling, self.dispatcher.max_wait, hears_all)
         self.health.tick(now)
         self.discovery.tick(now)
 

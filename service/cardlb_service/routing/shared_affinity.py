@@ -19,7 +19,8 @@ class SharedAffinity(Affinity):
     def __init__(self, pool: Pool, sharing: Sharing) -> None:
         super().__init__(pool)
         self._sharing, self._keys = sharing, sharing.keys
-        sharing.joined = lambda: self._keys.restate([(key, url) for key, (url, _) in self._bound.items()])
+        self._remembered: set[bytes] = set()  # known from a reply, where any other binding is a choice
+        sharing.joined = self._restate
 
     @property
     def shared(self) -> bool:
@@ -52,6 +53,9 @@ class SharedAffinity(Affinity):
         new = [key for key in keys if self._url_of(key) != backend.url]
         for key in keys:
             self._store(key, backend.url)
+        if len(self._remembered) > 2 * len(self._bound):
+            self._remembered &= self._bound.keys()
+        self._remembered.update(keys)
         for key in new:
             self._move(key, ANYWHERE, backend.url)
         return bool(new) and self.shared
@@ -63,6 +67,16 @@ class SharedAffinity(Affinity):
         if ticket.key and ticket.pin is None:
             self._move(ticket.key, self._url_of(ticket.key), NOWHERE)
         super().unbind_new(ticket)
+
+    def _restate(self) -> None:
+        """While Redis was away, another replica may have had to guess where a remembered key is."""
+        homes = ((key, url, key in self._remembered) for key, (url, _) in self._bound.items())
+        self._keys.restate([(key, ANYWHERE if sure else NOWHERE, url) for key, url, sure in homes])
+
+    def _store(self, key: bytes, url: str) -> None:
+        if self._url_of(key) != url:
+            self._remembered.discard(key)
+        super()._store(key, url)
 
     def _claim(
         self,

@@ -98,3 +98,26 @@ async def test_keys_outlive_redis_and_are_kept_there_only_as_digests_within_thei
         await until(lambda: client.hlen("cardlb:1:keys:homes") == 6 and not second.proxy.pool.shared.trouble)
     for key in (8, 6, 7, 3):
         assert where(await second.ask("POST", "/", f"Key: xyzzy{key}")) == homes[key]
+
+
+async def test_a_remembered_key_beats_a_guess_from_an_outage(rig, start, redis):
+    group = await start({"method": "POST", "remember": "header:Id"}, {"affinity": "path:1", "slot": False})
+    for backend in rig.backends:
+        backend.reply = b"HTTP/1.1 200 OK\r\nId: %d\r\nContent-Length: 0\r\n\r\n" % backend.port
+    redis.kill()
+    await until(lambda: all(each.proxy.pool.shared.trouble for each in group))
+    homes = {reply.get("Id"): where(reply) for reply in [await group[1].ask("POST") for _ in range(3)]}
+
+    async def polled(replica):
+        return {task: where(await replica.ask("GET", f"/{task}")) for task in sorted(homes, key=homes.get)}
+
+    await group[0].admin.post(f"/v1/backends/{rig.backends[0].url}/drain")
+    assert await polled(group[0]) != homes
+    redis.start()
+    await until(
+        lambda: all(
+            each.proxy.pool.shared.replicas == 2 and not each.proxy.pool.shared.trouble for each in group
+        )
+    )
+    await until(lambda: all(each.proxy.pool.shared.keys._task.done() for each in group))
+    assert [await polled(replica) for replica in group] == [homes, homes]

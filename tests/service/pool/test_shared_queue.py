@@ -11,7 +11,7 @@ from cardlb import policy_names
 from cardlb_loadtest.testbed import Testbed
 from cardlb_service.pool.redis import sharing
 from tests.service.pool.replicas import finish, send, sizes_on
-from tests.service.rig import OK, Client, until
+from tests.service.rig import OK, Client, Rig, until
 
 
 def refuse_overlaps(backend, seconds=None):
@@ -132,7 +132,7 @@ async def test_a_dead_leaders_waiting_jobs_vanish_and_its_running_one_keeps_its_
         await until(lambda: shared.outstanding == 3)
         process.send_signal(death)
         await until(lambda: (shared.replicas, shared.outstanding, shared.learning.leader) == (1, 2, True))
-        await until(lambda: shared._arbiter and shared._arbiter._orphans)
+        await until(lambda: shared.orphans == 1)
         rig.skip(480)
         await asyncio.sleep(0.1)
         assert sizes_on(backend) == ["100"]
@@ -181,3 +181,24 @@ async def test_broken_connections_to_redis_cause_no_overlap(rig, replicas, redis
             await asyncio.sleep(0.3)
     assert sizes_on(rig.backends[0]) == ["1"]
     await finish(rig, clients)
+
+
+async def test_the_signal_neither_takes_history_for_a_surge_nor_an_outage_for_a_lull(rig, replicas, redis):
+    (first,) = await replicas(1, 3, "proxy", scaling={"mean": 9}, learning={"tune": False})
+    for backend in rig.backends:
+        backend.gate.set()
+    for _ in range(40):
+        await first.ask(size=1)
+    await until(lambda: first.proxy.pool.learning.jobs == 40)
+    late = Rig()
+    await late.start(*rig.backends, redis=redis.url, scaling={"mean": 9})
+    await until(lambda: late.proxy.pool.learning.jobs >= 40 and late.proxy.pool.learning.plan.recent)
+    late.skip(0)
+    late.skip(10)
+    assert (await late.admin.get("/v1/scaling")).json()["busy"] == 0
+    await late.close()
+
+    redis.kill()
+    await until(lambda: first.proxy.pool.shared.trouble)
+    first.skip(1000)
+    assert (await first.admin.get("/v1/scaling")).json()["backends_needed"] == 3

@@ -18,8 +18,10 @@ class Scaler:
         self._targets: Scaling | None = None  # that the twin's answer is for
         self._asking: asyncio.Task[None] | None = None
 
-    def tick(self, now: float, targets: Scaling, max_wait: float) -> None:
-        if not targets.given:
+    def tick(self, now: float, targets: Scaling, max_wait: float, hears_all: bool) -> None:
+        """`hears_all` says that the learner's count of jobs follows the present traffic of all replicas."""
+        if not (targets.given and hears_all):
+            self.demand.forget_rate()
             return
         learning = self._learning
         self.demand.observe(now, learning.jobs, learning.plan)

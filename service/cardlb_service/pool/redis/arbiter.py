@@ -55,6 +55,10 @@ class Arbiter:
     def has_orders(self) -> bool:
         return bool(self._grants) or self._heir != self._named_heir
 
+    @property
+    def orphans(self) -> int:
+        return len(self._orphans)
+
     def take_orders(self) -> dict[str, Any]:
         orders = {"term": self.term, "grants": self._grants, "heir": self._heir}
         self._grants, self._named_heir = [], self._heir

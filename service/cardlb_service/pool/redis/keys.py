@@ -43,9 +43,9 @@ class SharedKeys:
         self._asks.append(_Ask(key, expected, wanted, then))
         self._begin()
 
-    def restate(self, homes: Iterable[tuple[bytes, str]]) -> None:
-        """Bind those that Redis does not know, with the room that asks leave."""
-        self._restated = (_Ask(key, NOWHERE, url, lambda home: None) for key, url in homes)
+    def restate(self, moves: Iterable[tuple[bytes, str, str]]) -> None:
+        """Many moves whose answers are not needed. They take the room that asks leave."""
+        self._restated = (_Ask(*move, lambda home: None) for move in moves)
         self._begin()
 
     async def close(self) -> None:

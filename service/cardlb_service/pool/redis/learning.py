@@ -19,6 +19,7 @@ from cardlb_service.pool.ticket import Ticket
 
 log = logging.getLogger("cardlb")
 
+_EVENTS_IN_AN_ANSWER = 2000  # at most; see common.lua
 _LEAD = TypeAdapter(tuple[Lead], config=ConfigDict(ser_json_inf_nan="constants"))
 
 
@@ -45,11 +46,14 @@ class SharedLearning:
         self._since = "0"
         self._published: Plan | None = None
         self._digest = ""
+        self._other_policy = ""
         self.leader = False
+        self.caught_up = False  # it has heard of the jobs from before it joined
 
     def rejoined(self) -> None:
         self._published = self._learning.arrived_at = None
         self._jobs.clear()
+        self.caught_up = False
 
     def question(self) -> dict[str, Any]:
         fields, plan = {"since": self._since, "plan_digest": self._digest}, self._learning.plan
@@ -69,15 +73,23 @@ class SharedLearning:
         for self._since, (_, events) in answer["events"] or ():
             for event in json.loads(events):
                 self._note(*event)
+        self.caught_up |= len(answer["events"]) < _EVENTS_IN_AN_ANSWER
         self.leader, self._digest = answer["leader"], answer["plan_digest"] or ""
         if self.leader:
             self._learning.follow(None)
         elif answer.get("plan"):
             self._published = None
             try:
-                self._learning.follow(_LEAD.validate_json(answer["plan"])[0])
+                self._follow(_LEAD.validate_json(answer["plan"])[0])
             except ValueError:
                 log.warning("cannot read the leading replica's plan, so this one keeps its own")
+
+    def _follow(self, lead: Lead) -> None:
+        own = self._learning.plan.context.policy
+        if lead.policy not in (own, self._other_policy):
+            log.warning("the leading replica runs %s, and this one %s: give all one policy", lead.policy, own)
+        self._other_policy = lead.policy
+        self._learning.follow(lead)
 
     def _note(self, what: str, job: str, seconds: float, detail: str) -> None:
         if what == "described":

@@ -7,7 +7,7 @@
 --   add `jobs`, each of which waits or has its slot already, and name those that have `ended`;
 --   as the leader of this `term`, make `grants`, and name an `heir`: the job that gets the next slot the
 --     moment that it is freed, which spares the worker a trip to the leader and back;
---   report `events` to learn from.
+--   report `events` to learn from and, as the leader, how many `orphans` there are.
 
 local LEADER_SILENCE = 1 -- another then leads, since every job waits for it
 local LAST_GASP = 0.25 -- a slot that a dead replica got later than this after its last call was never used
@@ -145,6 +145,8 @@ for _, event in ipairs(call.events or {}) do
 end
 share_learning(call.events or {}, leader)
 if call.since then
+  if call.orphans and leader == me then redis.call('HSET', facts, 'orphans', call.orphans) end
+  answer.orphans = tonumber(redis.call('HGET', facts, 'orphans') or 0)
   answer.outstanding, answer.term = redis.call('HLEN', jobs), tonumber(redis.call('HGET', facts, 'term'))
   tell(me, {})
 end

@@ -148,9 +148,12 @@ class SharedQueue(Sharing):
             fields["jobs"] = self._statements()
         if (arbiter := self._arbiter) is not None and arbiter.has_orders:
             fields |= arbiter.take_orders()
+        if "since" in fields and arbiter is not None:
+            fields["orphans"] = arbiter.orphans
         fields["ended"], fields["events"], self._ended, self._events = self._ended, self._events, [], []
         sent_at = asyncio.get_running_loop().time()
         answer = await self._link.call(**fields)
+        self.orphans = answer.get("orphans", self.orphans)
         self._lease_end = sent_at + link.LEASE_SECONDS
         if arbiter and arbiter is self._arbiter and answer.get("term", arbiter.term) != arbiter.term:
             self._arbiter = None

@@ -46,7 +46,7 @@ class Sharing(ABC):
         self.learning = SharedLearning(host.learning)
         self.joined: Callable[[], None] = lambda: None
         self.trouble: str | None = "not connected yet"
-        self.replicas = self.outstanding = 0
+        self.replicas = self.outstanding = self.orphans = 0
         self._serials = itertools.count()
         self._wake = asyncio.Event()
         self._closing = False
