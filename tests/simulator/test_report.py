@@ -31,7 +31,8 @@ def test_a_browser_shows_the_results_and_fetches_nothing(cardlb, tmp_path):
         assert page.locator("img, b, script").count() == 0
         assert [plot.bounding_box()["height"] > 200 for plot in page.locator("svg").all()] == [True] * 3
     assert fetched == [path.as_uri()]
-    assert means == pytest.approx([result["mean"] for result in document["results"]], rel=1e-3)
+    assert means[:-1] == pytest.approx([result["mean"] for result in document["results"]], rel=1e-3)
+    assert "Against least-connections" in text  # which joins the table, last
     for words in (MARKUP, "<b>s", "Warning (card): too short", "size_cuts", "only for policies that assign"):
         assert words in text
 

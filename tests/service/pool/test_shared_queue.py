@@ -38,6 +38,11 @@ async def queue_up(replica, *args, **options):
     return client
 
 
+def policies_in_force(group):
+    arbiters = filter(None, (replica.proxy.pool.shared._arbiter for replica in group))
+    return [arbiter._dispatcher.policy.name for arbiter in arbiters]
+
+
 def assert_redis_is_clear(redis):
     with Redis(port=redis.port) as client:
         assert client.keys("*:jobs") == client.keys("*:slots") == []
@@ -64,8 +69,7 @@ async def test_no_worker_ever_has_two_jobs_under_any_policy(rig, replicas, redis
         for replica in group:
             await replica.admin.put("/v1/policy", json={"policy": policy})
         assert {status for each in await users for status in each} == {200}
-        arbiter = rig.proxy.pool.shared._arbiter
-        await until(lambda arbiter=arbiter, policy=policy: arbiter._dispatcher.policy.name == policy)
+        await until(lambda policy=policy: policy in policies_in_force(group))
     await until(lambda: all(each.proxy.pool.shared.outstanding == each.outstanding() == 0 for each in group))
     assert not any(each.proxy.pool.shared.trouble for each in group)
     assert_redis_is_clear(redis)
