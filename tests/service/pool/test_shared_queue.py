@@ -83,7 +83,6 @@ async def test_one_order_holds_for_all_replicas_and_a_freed_slot_needs_no_beat(r
         clients.append(await queue_up(replica, path, size=size))
     await until(lambda: first.proxy.pool.shared.outstanding == 5)
     monkeypatch.setattr(sharing, "_BEAT_SECONDS", 3600)
-    monkeypatch.setattr("cardlb_service.pool.redis.link._SILENCE_SECONDS", 3600)
     await asyncio.sleep(0.15)  # the last beat
     refuse_overlaps(rig.backends[0], seconds=0.03)
     await finish(rig, clients)

@@ -6,7 +6,6 @@ import hashlib
 import json
 import re
 import secrets
-from collections.abc import AsyncIterator
 from importlib.resources import files
 from typing import Any, Literal
 
@@ -16,7 +15,6 @@ from cardlb_service.config.routes import DEFAULT_POOL
 PREFIX = "cardlb:1:"  # with the version of the layout, so that another layout never meets this one
 LEASE_SECONDS = 3.0  # a replica that is silent this long counts as dead
 _TIMEOUT_SECONDS = 0.5
-_SILENCE_SECONDS = 1.0  # each beat echoes on the channel, so one that is silent this long is broken
 
 Script = Literal["ledger", "queue", "keys"]
 
@@ -64,13 +62,14 @@ class Link:
 
     async def call(self, **fields: Any) -> dict[str, Any]:
         text = json.dumps({"replica": self.replica, "lease": LEASE_SECONDS, **fields})
-        async with self._within(_TIMEOUT_SECONDS, self._calls):
-            try:
-                await self._calls.send_command("EVALSHA", self._digest, 1, self._prefix, text)
-                raw = await self._calls.read_response()
-            except self._unknown_script:
-                await self._calls.send_command("EVAL", self._text, 1, self._prefix, text)
-                raw = await self._calls.read_response()
+        try:
+            async with asyncio.timeout(_TIMEOUT_SECONDS):
+                try:
+                    raw = await self._run("EVALSHA", self._digest, text)
+                except self._unknown_script:
+                    raw = await self._run("EVAL", self._text, text)
+        except self._failures as error:
+            raise await self._broken(self._calls, error) from None
         answer: dict[str, Any] = json.loads(raw)
         if not answer:
             raise LinkDown("it no longer knows this replica")
@@ -78,15 +77,20 @@ class Link:
 
     async def subscribe(self) -> None:
         """Afresh, so that nothing from before is heard."""
-        async with self._within(_TIMEOUT_SECONDS, self._channel):
-            await self._channel.disconnect(nowait=True)
-            await self._channel.send_command("SUBSCRIBE", f"{self._prefix}to:{self.replica}")
-            await self._channel.read_response(push_request=True)
+        try:
+            async with asyncio.timeout(_TIMEOUT_SECONDS):
+                await self._channel.disconnect(nowait=True)
+                await self._channel.send_command("SUBSCRIBE", f"{self._prefix}to:{self.replica}")
+                await self._channel.read_response(push_request=True)
+        except self._failures as error:
+            raise await self._broken(self._channel, error) from None
 
     async def listen(self) -> dict[str, Any]:
         """The next message on the channel."""
-        async with self._within(_SILENCE_SECONDS, self._channel):
+        try:
             *_, raw = await self._channel.read_response(push_request=True)
+        except self._failures as error:
+            raise await self._broken(self._channel, error) from None
         message: dict[str, Any] = json.loads(raw)
         return message
 
@@ -95,15 +99,17 @@ class Link:
             with contextlib.suppress(*self._failures):
                 await connection.disconnect(nowait=True)
 
-    @contextlib.asynccontextmanager
-    async def _within(self, seconds: float, connection: Any) -> AsyncIterator[None]:
-        try:
-            async with asyncio.timeout(seconds):
-                yield
-        except self._failures as error:
-            # After a fail-over the address may lead to the new primary, but this connection never will.
-            with contextlib.suppress(*self._failures):
-                await connection.disconnect(nowait=True)
-            if isinstance(error, TimeoutError):
-                raise LinkSilent(f"no answer in {seconds:g} s") from None
-            raise LinkDown(str(error)) from None
+    async def _run(self, command: str, script: str, text: str) -> Any:
+        """A worker may stand idle meanwhile, so the command is packed here in one piece."""
+        parts = [part.encode() for part in (command, script, "1", self._prefix, text)]
+        packed = b"*5\r\n" + b"".join([b"$%d\r\n%b\r\n" % (len(part), part) for part in parts])
+        await self._calls.send_packed_command([packed], check_health=False)
+        return await self._calls.read_response()
+
+    async def _broken(self, connection: Any, error: Exception) -> LinkDown:
+        # After a fail-over the address may lead to the new primary, but this connection never will.
+        with contextlib.suppress(*self._failures):
+            await connection.disconnect(nowait=True)
+        if isinstance(error, TimeoutError):
+            return LinkSilent(f"no answer in {_TIMEOUT_SECONDS} s")
+        return LinkDown(str(error))

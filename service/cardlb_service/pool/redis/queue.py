@@ -25,6 +25,8 @@ from cardlb_service.pool.ticket import Ticket
 
 log = logging.getLogger("cardlb")
 
+_MOST_UNHEARD_BEATS = 10  # each echoes on the channel, so that must be broken
+
 
 @dataclass(slots=True)
 class _Entry:
@@ -50,6 +52,7 @@ class SharedQueue(Sharing):
         self._followed: tuple[Plan, float] | None = None
         self._listening: asyncio.Task[None] | None = None
         self._deaf: Exception | None = None  # why the channel failed
+        self._unheard_beats = 0
         self._lease_end = 0.0
 
     def submit(self, job: Ticket, now: float) -> Sequence[Ticket]:
@@ -102,7 +105,7 @@ class SharedQueue(Sharing):
 
     async def _join(self) -> None:
         await self._stop_listening()
-        self._arbiter = self._deaf = None
+        self._arbiter, self._deaf, self._unheard_beats = None, None, 0
         await self._link.subscribe()
         self._dispatcher.suspend(True, self._clock())  # so that the jobs stated next are all that run
         self._by_name, self._ended, self._events = {}, [], []
@@ -142,6 +145,9 @@ class SharedQueue(Sharing):
     async def _call(self, **fields: Any) -> dict[str, Any]:
         if self._deaf:
             raise self._deaf
+        self._unheard_beats += "since" in fields
+        if self._unheard_beats > _MOST_UNHEARD_BEATS:
+            raise LinkDown("its channel to this replica is silent")
         if self._offer_due:
             fields |= self._new_offer()
         if self._unstated:
@@ -200,7 +206,7 @@ class SharedQueue(Sharing):
     async def _listen(self) -> None:
         try:
             while True:
-                message = await self._link.listen()
+                message, self._unheard_beats = await self._link.listen(), 0
                 if asyncio.get_running_loop().time() > self._lease_end:  # as after a freeze
                     raise LinkDown("this replica's lease has run out")
                 if "changes" in message:
