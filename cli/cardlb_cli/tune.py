@@ -117,7 +117,8 @@ def tune(
         command = (
             how_to_serve(out, pool) if out else predictions.serve_command(tuned.policy, options.max_wait)
         )
-        verdict += [] if out else ["The proxy learns its own thresholds as it runs. --out FILE pins these."]
+        if tuned.params.as_json() and not out:
+            verdict.append("The proxy learns its own thresholds as it runs. --out FILE pins those below.")
         answer = reporting.Answer(tuned, verdict, command)
         reporting.write(report, options, answer, [*summary, *notes], scored_on, rows, fixed)
 

@@ -10,10 +10,11 @@
 --   report `events` to learn from and, as the leader, how many `orphans` there are.
 
 local LEADER_SILENCE = 1 -- another then leads, since every job waits for it
+local SECONDS_A_JOB = 1e-4 -- more for a new leader, which must first take in every job
 local LAST_GASP = 0.25 -- a slot that a dead replica got later than this after its last call was never used
 
 local offers, jobs, slots = prefix .. 'offers', prefix .. 'jobs', prefix .. 'slots'
-local leader, term = unpack(redis.call('HMGET', facts, 'leader', 'term'))
+local leader, term, ready_at = unpack(redis.call('HMGET', facts, 'leader', 'term', 'ready_at'))
 local changes, granted = {}, {}
 
 local function channel_of(replica) return prefix .. 'to:' .. replica end
@@ -100,7 +101,8 @@ local function elect()
   local all = redis.call('HGETALL', offers)
   for i = 1, #all, 2 do note('offer', all[i], all[i + 1]) end
   all = redis.call('HGETALL', jobs)
-  for i = 1, #all, 2 do note('job', all[i], cjson.decode(all[i + 1])) end
+  for i = 1, #all, 2 do note('job', all[i], all[i + 1]) end -- as text, which is quicker
+  redis.call('HSET', facts, 'ready_at', now + #all / 2 * SECONDS_A_JOB)
   tell(leader, { term = redis.call('HINCRBY', facts, 'term', 1), now = now, changes = changes })
 end
 
@@ -134,7 +136,8 @@ end
 for owner, grants in pairs(granted) do tell(owner, { grants = grants }) end
 if call.leave then forget(me) end
 
-if not leader or heard_at(leader) < now - LEADER_SILENCE or (call.join and leader == me) then
+local alive = leader and heard_at(leader) > -math.huge
+if not alive or math.max(heard_at(leader), tonumber(ready_at or 0)) < now - LEADER_SILENCE or (call.join and leader == me) then
   elect()
 elseif #changes > 0 then
   tell(leader, { now = now, changes = changes })

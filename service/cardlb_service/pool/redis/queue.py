@@ -6,6 +6,7 @@ taken out and put in again under a new name, so a grant that crosses the change 
 """
 
 import asyncio
+import itertools
 import json
 import logging
 from collections import Counter
@@ -25,6 +26,7 @@ from cardlb_service.pool.ticket import Ticket
 
 log = logging.getLogger("cardlb")
 
+_MOST_IN_A_CALL = 1000  # waiting jobs, so that a backlog does not outlast a call's time-out
 _MOST_UNHEARD_BEATS = 10  # each echoes on the channel, so that must be broken
 
 
@@ -111,7 +113,8 @@ class SharedQueue(Sharing):
         self._by_name, self._ended, self._events = {}, [], []
         for entry in self._entries.values():
             entry.name = ""
-        self._unstated, self._offer, self._offer_due = dict.fromkeys(self._entries), "", True
+        self._unstated = dict.fromkeys(sorted(self._entries, key=lambda job: job.worker is None))
+        self._offer, self._offer_due = "", True
         await self._call(join=True)
         # Jobs that ended during that call were not noted.
         self._ended += [name for name, job in self._by_name.items() if not self._is_named(job, name)]
@@ -177,8 +180,9 @@ class SharedQueue(Sharing):
         return {} if self._offer == before else {"offer": self._offer}
 
     def _statements(self) -> list[tuple[str, dict[str, Any], float]]:
-        statements, now, jobs, self._unstated = [], self._clock(), self._unstated, {}
-        for job in jobs:
+        statements, now, running = [], self._clock(), self._dispatcher.outstanding - self._dispatcher.waiting
+        for job in list(itertools.islice(self._unstated, _MOST_IN_A_CALL + running)):
+            del self._unstated[job]
             entry = self._entries[job]
             self._withdraw(entry)
             if job.worker is None and not self._workers:
@@ -237,6 +241,8 @@ class SharedQueue(Sharing):
     def _arbitrate(self, message: dict[str, Any]) -> None:
         now, host = self._clock(), self._host
         if "term" in message:
+            for change in message["changes"]:
+                change[2] = json.loads(change[2]) if change[0] == "job" else change[2]
             self._followed, self._arbiter = None, Arbiter(message["term"], self._held_until)
             self._follow_plan(self._arbiter, now)
         if self._arbiter is not None:
