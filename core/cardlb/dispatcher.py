@@ -17,6 +17,8 @@ from cardlb.thresholds import Thresholds
 J = TypeVar("J", bound=Job)
 W = TypeVar("W", bound=Worker)
 
+_SEARCH_PAUSE_SECONDS = 0.001  # after a vain search for misplaced jobs, which would else follow every event
+
 
 class Dispatcher(Generic[J]):
     """Chooses a worker for each job and charges it in one step.
@@ -52,6 +54,7 @@ class Dispatcher(Generic[J]):
         self._waiting_size = 0.0
         self._running = 0
         self._placed = 0
+        self._search_at = -math.inf
         self._blind = self._suspended = False
         self._ordered_by: tuple[Holding | None, Limits] | None = None
         check_queue(get_policy(policy), send_at_once)
@@ -267,7 +270,7 @@ class Dispatcher(Generic[J]):
 
     def _misplaced(self, now: float) -> tuple[Job, Worker] | None:
         """With rough estimates: a line's first job, if the policy would now give it an idle worker."""
-        if not (self._acting.ranked and is_rough(self.overrun)):
+        if not (self._acting.ranked and is_rough(self.overrun)) or now < self._search_at:
             return None
         jobs = self._lines.leaders(now)
         shown = (job.placed_as for job in jobs)
@@ -276,6 +279,8 @@ class Dispatcher(Generic[J]):
             worker = choice if job.pin is None else self._choose(job, now)
             if worker and worker.running is None:
                 return job, worker
+        if self._roster.is_large:
+            self._search_at = now + _SEARCH_PAUSE_SECONDS
         return None
 
     def _next_with_pins(self, now: float) -> tuple[HeldQueue[J], Worker]:

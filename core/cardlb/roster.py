@@ -33,6 +33,7 @@ class Roster:
     def __init__(self, workers: Sequence[Worker], idle_before: Sequence[Worker] = ()) -> None:
         self.workers = list(workers)
         self._members = set(workers)
+        self.is_large = len(workers) > _MOST_TO_SORT
         free = (w for w in dict.fromkeys([*idle_before, *workers]) if w in self and w.running is None)
         self.idle = sorted(free, key=_slowness)
         self._now = self._overrun = 0.0
@@ -70,7 +71,7 @@ class Roster:
 
     def next_free(self, now: float, overrun: float) -> float:
         """The least work of a busy worker."""
-        if len(self.workers) > _MOST_TO_SORT:
+        if self.is_large:
             return self._ranked_busy(0, now, overrun).work(now, overrun)
         return min(worker.work(now, overrun) for worker in self.workers if worker.running is not None)
 
@@ -103,7 +104,7 @@ class Roster:
             return self.workers[position]
         if position < len(self.idle):
             return self.idle[position]
-        if len(self.workers) > _MOST_TO_SORT:
+        if self.is_large:
             return self._ranked_busy(position - len(self.idle), self._now, self._overrun)
         if self._busy is None:
             now, overrun = self._now, self._overrun
