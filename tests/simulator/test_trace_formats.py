@@ -219,6 +219,16 @@ def test_it_is_read_with_no_options(read, name):
         assert trace._requests.rows() == [("POST", f"/pages?n={size}") for size in SIZES]
 
 
+@pytest.mark.parametrize("name", ["k6, CSV", "sacct"])
+def test_the_case_of_a_header_does_not_matter(read, name):
+    header, _, rows = (WITH_REQUESTS | OTHERS)[name].partition("\n")
+    assert_the_five(read(f"{header.upper()}\n{rows}"))
+
+
+def test_another_table_with_a_job_id_is_not_taken_for_saccts(read):
+    assert_the_five(read(lines("1.{n},{epoch},{s}", "job_id,start,elapsed\n"), size_unit="s"))
+
+
 @pytest.mark.parametrize("moment", ["start", "end"], ids=["Apache", "gunicorn"])
 @pytest.mark.parametrize("request_", [COMBINED, '"GET / HTTP/1.0" 200 512'], ids=["combined", "common"])
 def test_a_bare_number_needs_its_unit_and_the_order_of_lines_tells_the_rest(read, moment, request_):

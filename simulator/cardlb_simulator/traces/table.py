@@ -52,6 +52,17 @@ class Table:
     row_word: str = "line"
     decimal: str | None = None  # If only a program can have written it.
 
+    def spelled_as(self, *names: str) -> "Table":
+        """With these headers for any that differ from them only in case or spacing."""
+        usual = {_squeezed(name): name for name in names if name not in self.sample}
+        ours = {name: usual.pop(_squeezed(name), name) for name in self.sample}
+        theirs = {new: old for old, new in ours.items()}
+
+        def load(wanted: list[str]) -> pl.DataFrame:
+            return self.load([theirs[name] for name in wanted]).rename(ours, strict=False)
+
+        return replace(self, sample={ours[name]: values for name, values in self.sample.items()}, load=load)
+
     def known_as(self, kind: str, layout: Layout, mended: Mapping[str, pl.Expr] | None = None) -> "Table":
         """`mended` replaces columns as they are loaded."""
 
@@ -61,6 +72,10 @@ class Table:
 
         decimal = "point" if self.format == JSON_LINES else self.decimal
         return replace(self, format=kind, load=load, layout=layout, decimal=decimal)
+
+
+def _squeezed(name: str) -> str:
+    return re.sub(r"[ _]", "", name.lower())
 
 
 def table_of(

@@ -21,6 +21,10 @@ def read(data: bytes, lines: list[str]) -> Table | None:
 
 
 def recognise(table: Table) -> Table | None:
+    if "timeStamp" not in table.sample:  # in another spelling, it takes more columns to be sure
+        table = table.spelled_as(*_ATTRIBUTES, "threadName", "responseCode")
+        if "responseCode" not in table.sample:
+            return None
     if not table.sample.keys() >= {"timeStamp", "elapsed", "label"}:
         return None
     not_jobs = {"a part of another sample": _is_part("threadName" in table.sample)}

@@ -9,6 +9,7 @@ _DURATIONS = ("http_req_duration", "grpc_req_duration")
 
 
 def recognise(table: Table) -> Table | None:
+    table = table.spelled_as(*_SPELLINGS[0])
     for metric, value, time in _SPELLINGS:
         metrics = set(table.sample.get(metric, ()))
         if table.sample.keys() >= {value, time} and metrics & {*_DURATIONS, "http_reqs", "vus"}:

@@ -5,7 +5,7 @@ import re
 import polars as pl
 
 from cardlb.errors import InputError
-from cardlb_simulator.traces.table import Layout, Table, table_of
+from cardlb_simulator.traces.table import CLOCK, Layout, Table, mostly, table_of
 
 _KIND = "the output of Slurm's sacct"
 _STEPS = ("batch", "extern")
@@ -27,10 +27,13 @@ def read(data: bytes, lines: list[str]) -> Table | None:
 
 
 def recognise(table: Table) -> Table | None:
+    table = table.spelled_as(*_IDS, *_SIZES, *_TIMES, "JobName", "State")
     job, size, time = (
         next((name for name in kind if name in table.sample), None) for kind in (_IDS, _SIZES, _TIMES)
     )
     if not size or not (job or table.sample.keys() >= {"JobName", "Submit"}):
+        return None
+    if size == "Elapsed" and not mostly(CLOCK, table.sample[size]):  # another program's table
         return None
     if not job and set(table.sample["JobName"]) & set(_STEPS):
         raise InputError(
