@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 
 from cardlb.errors import InputError
-from cardlb_simulator.traces import parquet, read_trace
+from cardlb_simulator.traces import parquet
 
 ARRIVALS, SIZES = [0, 5, 6, 20, 21], [3, 62, 1, 2, 8]
 ZERO = datetime(2026, 5, 17, 23, 59, 50, tzinfo=UTC)
@@ -195,15 +195,6 @@ OTHERS = {
     "Parquet of numbers": as_parquet(ts=[int(each.timestamp() * 1000) for each in STARTS], size_s=LENGTHS),
     "bzip2 -1": bz2.compress(lines("{epoch},{s}", "arrival,size_s\n").encode(), 1),
 }
-
-
-@pytest.fixture
-def read(tmp_path):
-    def run(content, **options):
-        (tmp_path / "log").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_trace(tmp_path / "log", **options)
-
-    return run
 
 
 def assert_the_five(trace):

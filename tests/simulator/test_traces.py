@@ -16,15 +16,6 @@ CLEAN = "arrival,size\n10,0.5\n12,1200.25\n15,2\n"
 SIZES, ARRIVALS = [0.5, 1200.25, 2], [0, 2, 5]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def run(content, **options):
-        (tmp_path / "trace").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_trace(tmp_path / "trace", **options)
-
-    return run
-
-
 def jobs(trace):
     arrivals = None if trace.arrivals is None else trace.arrivals.round(5).tolist()
     return trace.sizes.round(9).tolist(), arrivals
