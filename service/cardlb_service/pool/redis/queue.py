@@ -70,8 +70,8 @@ class SharedQueue(Sharing):
         if (entry := self._entries.pop(job, None)) is None:
             return
         self._unstated.pop(job, None)
+        self._withdraw(entry)  # in an outage too, since a join under way may have stated it
         if not self.trouble:
-            self._withdraw(entry)
             seconds, slot = -1.0, ""
             if served and job.worker is not None and job.started_at is not None:
                 seconds, slot = self._clock() - job.started_at, slot_of(job.worker)
@@ -116,14 +116,8 @@ class SharedQueue(Sharing):
         self._unstated = dict.fromkeys(sorted(self._entries, key=lambda job: job.worker is None))
         self._offer, self._offer_due = "", True
         await self._call(join=True)
-        # Jobs that ended during that call were not noted.
-        self._ended += [name for name, job in self._by_name.items() if not self._is_named(job, name)]
-        self._by_name = {name: job for name, job in self._by_name.items() if self._is_named(job, name)}
         self.trouble = None
         self._listening = asyncio.create_task(self._listen())
-
-    def _is_named(self, job: Ticket, name: str) -> bool:
-        return job in self._entries and self._entries[job].name == name
 
     async def _share(self) -> None:
         """Serving alone may overlap jobs on a worker, so one broken call or connection does not start it."""
