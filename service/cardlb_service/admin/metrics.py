@@ -144,6 +144,11 @@ def _counters(pool: Pool, requests: _Requests) -> Iterator[Metric]:
     yield family
     errors = dict(pool.counts)
     yield CounterMetricFamily("cardlb_retries", "Requests sent to a second backend", errors.pop("retry", 0))
+    if pool.shared:
+        family = CounterMetricFamily("cardlb_redis_repairs", "Disagreements with Redis", labels=["what"])
+        for what, count in sorted(pool.shared.repairs.items()):
+            family.add_metric([what], count)
+        yield family
     shed = {cause: errors.pop(cause, 0) for cause in _SHED}
     for name, meaning, counts in (("shed", "Refused for overload", shed), ("errors", "Other faults", errors)):
         family = CounterMetricFamily(f"cardlb_{name}", meaning, labels=["cause"])

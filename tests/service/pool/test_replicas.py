@@ -174,3 +174,10 @@ async def test_the_leader_learns_from_anothers_requests_and_shares_its_model(rig
     with Redis(port=redis.port) as client:
         kept = repr([client.xrange("cardlb:1:events"), client.hgetall("cardlb:1:facts")])
     assert ("described" in kept, "xyzzy" in kept, "pages" in kept) == (True, False, False)
+
+
+async def test_a_repair_is_logged_and_counted(replicas, caplog):
+    (replica,) = await replicas(1)
+    replica.proxy.pool.shared.repaired("keys", "2 were missing")
+    assert 'cardlb_redis_repairs_total{what="keys"} 1.0' in (await replica.admin.get("/metrics")).text
+    assert "repairing the keys of the pool default in Redis: 2 were missing" in caplog.text

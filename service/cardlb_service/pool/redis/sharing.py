@@ -5,6 +5,7 @@ import contextlib
 import itertools
 import logging
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
@@ -47,6 +48,7 @@ class Sharing(ABC):
         self.joined: Callable[[], None] = lambda: None
         self.trouble: str | None = "not connected yet"
         self.replicas = self.outstanding = self.orphans = 0
+        self.repairs: Counter[str] = Counter()  # by what was repaired
         self._serials = itertools.count()
         self._wake = asyncio.Event()
         self._closing = False
@@ -67,6 +69,11 @@ class Sharing(ABC):
 
     def tick(self, now: float) -> None:  # noqa: B027
         pass
+
+    def repaired(self, what: str, detail: str) -> None:
+        """Report that Redis and this replica disagreed. `what` is a metric's label, so one of a few words."""
+        self.repairs[what] += 1
+        log.warning("repairing the %s of the pool %s in Redis: %s", what, self._host.name, detail)
 
     async def start(self) -> None:
         """Try once before the first request comes."""
