@@ -4,6 +4,7 @@ import contextlib
 import errno
 import json
 import socket
+import subprocess
 import sys
 import threading
 import time
@@ -16,8 +17,8 @@ import httpx
 from .private import Testbed
 
 # Saved state knows a backend by a hash of its URL, so these ports cannot be picked afresh for each run.
-_SPEEDS = {14101: 1, 14102: 2}
-BACKENDS = [f"http://127.0.0.1:{port}" for port in _SPEEDS]
+_SPEEDS = {14101: 1, 14102: 2, 14106: 1}
+BACKENDS = ["http://127.0.0.1:14101", "http://127.0.0.1:14102"]  # the third is for a second pool
 BACKEND_FLAGS = [f"--backend={url}" for url in BACKENDS]
 CARDLB = [sys.executable, "-m", "cardlb_cli"]
 
@@ -26,7 +27,8 @@ class _Sleeper(BaseHTTPRequestHandler):
     def do_GET(self):
         self.rfile.read(int(self.headers.get("Content-Length", 0)))
         time.sleep(float(self.headers.get("X-Sleep", 0)) / _SPEEDS[self.server.server_port])
-        self.send_response(200)
+        self.send_response(int(self.headers.get("X-Status", 200)))
+        self.send_header("X-Task", self.headers.get("X-Task", ""))
         self.send_header("Content-Length", "0")
         self.end_headers()
 
@@ -50,7 +52,7 @@ def _bind(port):
 
 @contextlib.contextmanager
 def stage():
-    """A testbed, with both backends up."""
+    """A testbed, with all backends up."""
     with contextlib.ExitStack() as stack:
         for port in _SPEEDS:
             server = stack.enter_context(_bind(port))
@@ -72,6 +74,7 @@ class Serving:
     front: httpx.Client
     admin: httpx.Client
     log: Path
+    process: subprocess.Popen
 
     def logged(self, count):
         """The request log's entries in order of arrival, once it has this many."""
@@ -98,6 +101,6 @@ def serve(bed, *flags, variables=(), tls=None, token=None):
             base_url=admin_url, headers=headers, verify=False, trust_env=False, timeout=300
         ) as admin,
     ):
-        yield Serving(front, admin, bed.folder / "requests.jsonl")
+        yield Serving(front, admin, bed.folder / "requests.jsonl", child.process)
     child.process.terminate()
     child.process.wait(30)
