@@ -1,12 +1,15 @@
 """One try at one backend: its connection, its reply, and what they show of its health."""
 
 import asyncio
+import contextlib
+import socket
 from collections.abc import Callable
 from functools import partial
 from typing import Protocol
 
 from cardlb_service.forwarding import tcp
 from cardlb_service.forwarding.dialer import Dialer
+from cardlb_service.forwarding.idle import LONG_REST_SECONDS
 from cardlb_service.forwarding.retries import Failure
 from cardlb_service.forwarding.upstream import Upstream
 from cardlb_service.pool.backend import Backend
@@ -27,24 +30,27 @@ class Attempt:
     """Its owner writes the request once it is `connected`, and calls `close` whatever happens."""
 
     __slots__ = (
-        "_closed", "_connecting", "_dialer", "_owner", "_pool", "_postponed", "backend", "relay", "upstream",
+        "_answered", "_closed", "_dialer", "_owner", "_pool", "_postponed", "_repeatable", "_reused_at",
+        "_sent_before", "_task", "backend", "relay", "upstream",
     )  # fmt: skip
 
     def __init__(self, owner: Owner, dialer: Dialer, pool: Pool, backend: Backend, relay: Relay) -> None:
         self._owner, self._dialer, self._pool, self.backend, self.relay = owner, dialer, pool, backend, relay
         self.upstream: Upstream | None = None
-        self._connecting: asyncio.Task[None] | None = None
+        self._task: asyncio.Task[None] | None = None  # it connects, or finds out what a close has cost
+        self._reused_at: float | None = None  # when it took an idle connection
         self._postponed: list[Callable[[], None]] | None = None
-        self._closed = False
+        self._closed = self._answered = False
         backend.active += 1
 
-    def start(self, now: float) -> bool:
-        """False if it must connect first."""
-        upstream = self.upstream = self._dialer.take(self.backend, now)
+    def start(self, now: float, repeatable: bool) -> bool:
+        """False if it must connect first. A `repeatable` request may safely run twice."""
+        self._repeatable = repeatable
+        upstream = self.upstream = self._dialer.take(self.backend, self, repeatable, now)
         if upstream is None:
-            self._connecting = asyncio.create_task(self._connect())
+            self._task = asyncio.create_task(self._connect())
             return False
-        upstream.listener = self
+        upstream.listener, self._sent_before, self._reused_at = self, upstream.sent, now
         self._owner.connected(upstream, now)
         return True
 
@@ -68,6 +74,7 @@ class Attempt:
         if self._postponed is not None:
             self._postponed.append(partial(self.backend_data, data))
             return
+        self._answered = True
         try:
             out = self.relay.feed(data)
         except Refusal as fault:
@@ -85,9 +92,15 @@ class Attempt:
         if last is not None:
             self._owner.replied(self.relay, last)
             return
-        detail = "the backend closed the connection before its reply ended"
-        self.report_broken(detail)
-        self._owner.failed(Failure.MAY_HAVE_RUN, Refusal(502, "backend_closed", detail))
+        assert self.upstream is not None
+        just_reused = self._reused_at is not None and self._pool.clock() < self._reused_at + LONG_REST_SECONDS
+        if not self._answered and self._repeatable and just_reused:
+            self._lost(may_send_again=True)
+        elif not self._answered and self.upstream.ended_in_order and (sock := self._copy_socket()):
+            self._task = asyncio.create_task(self._ask_kernel(sock))
+            self._task.add_done_callback(lambda _: sock.close())
+        else:
+            self._lost(may_send_again=False)
 
     def backend_congested(self) -> None:
         self._owner.backend_congested()
@@ -111,15 +124,18 @@ class Attempt:
         self._closed = True
         backend.active -= 1
         backend.finished += 1
-        if self._connecting is not None:
-            self._connecting.cancel()
-            self._connecting = None
+        if self._task is not None:
+            self._task.cancel()
+            self._task = None
+        if self._reused_at is None:
+            self._dialer.ended(backend, self)
         if upstream is None:
             return
-        if relay.done and relay.keep_backend and sent_all and not upstream.lagging:
+        # A server whose handler has raised often closes, but only once it has logged the error.
+        if relay.done and relay.keep_backend and sent_all and not upstream.lagging and relay.status != 500:
             if upstream.paused:
                 upstream.read(True)
-            self._dialer.keep(backend, upstream, now + self._pool.settings.timeouts.backend_idle)
+            self._dialer.keep(backend, upstream, now, self._pool.settings.timeouts.backend_idle)
         else:
             upstream.close(flush=relay.status == 101)
 
@@ -128,12 +144,36 @@ class Attempt:
         try:
             upstream = await self._dialer.open(self.backend, settings, settings.timeouts.connect)
         except OSError as error:
-            self._connecting = None
+            self._task = None
             self._connect_failed(error)
         else:
             tcp.keep_alive(upstream.socket, settings.timeouts.keepalive)
-            self._connecting, self.upstream, upstream.listener = None, upstream, self
+            self._task, self.upstream = None, upstream
+            upstream.listener, self._sent_before = self, upstream.sent
             self._owner.connected(upstream, self._pool.clock())
+
+    def _copy_socket(self) -> socket.socket | None:
+        """The event loop is about to close its own."""
+        assert self.upstream is not None
+        with contextlib.suppress(OSError):
+            return socket.socket(fileno=socket.dup(self.upstream.socket.fileno()))
+        return None
+
+    async def _ask_kernel(self, sock: socket.socket) -> None:
+        never_taken = await tcp.refused_all_after(sock, self._sent_before)
+        self._task = None
+        self._lost(may_send_again=never_taken)
+
+    def _lost(self, may_send_again: bool) -> None:
+        """The connection has closed before the reply's end. Closing an idle one is no fault of a backend."""
+        detail = "the backend closed the connection before its reply ended"
+        if may_send_again and self._reused_at is not None:
+            self._dialer.drop(self.backend)
+            failure = Failure.STALE
+        else:
+            self.report_broken(detail)
+            failure = Failure.NOT_SENT if may_send_again else Failure.MAY_HAVE_RUN
+        self._owner.failed(failure, Refusal(502, "backend_closed", detail))
 
     def _connect_failed(self, error: OSError) -> None:
         if error.errno in OUT_OF_SOCKETS:

@@ -15,6 +15,7 @@ class Connection(asyncio.BufferedProtocol):
         self._buffers, self._outbox, self._tls = buffers, outbox, tls
         self._counted = 0  # its part of the buffers' memory
         self._ended = self._lost = self.paused = False
+        self.sent = 0  # bytes, as they go on the wire
         self.lagging = False  # the kernel has not taken all that was written
 
     # For subclasses
@@ -101,6 +102,7 @@ class Connection(asyncio.BufferedProtocol):
 
     def _send(self, data: bytes) -> None:
         """Bytes as they go on the wire."""
+        self.sent += len(data)
         self._outbox.send(self.transport, data)
         if self.lagging:
             self.recount()

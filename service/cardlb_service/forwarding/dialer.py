@@ -4,9 +4,11 @@ import asyncio
 import math
 from pathlib import Path
 from ssl import SSLContext
+from weakref import WeakKeyDictionary
 
 from cardlb_service.config.settings import PoolSettings
 from cardlb_service.forwarding.buffers import Buffers
+from cardlb_service.forwarding.idle import IdleConnections
 from cardlb_service.forwarding.outbox import Outbox
 from cardlb_service.forwarding.upstream import Upstream
 from cardlb_service.pool.backend import Backend
@@ -18,35 +20,46 @@ class Dialer:
 
     def __init__(self, buffers: Buffers, outbox: Outbox) -> None:
         self._buffers, self._outbox = buffers, outbox
-        self._idle: dict[Backend, list[tuple[float, Upstream]]] = {}  # by the time that each expires
+        self._known: WeakKeyDictionary[Backend, IdleConnections] = WeakKeyDictionary()
+        self._idle: dict[Backend, IdleConnections] = {}  # those of them that may have something to expire
+        self._room = 0  # for more idle connections, until the next `expire`
         self.trust: dict[Path | None, SSLContext] = {}  # by tls.backend_ca
 
     def holds_idle(self, backend: Backend) -> bool:
         return bool(self._idle.get(backend))
 
-    def take(self, backend: Backend, now: float) -> Upstream | None:
-        idle = self._idle.get(backend)
-        while idle:
-            expires_at, upstream = idle.pop()
-            if now < expires_at and not upstream.transport.is_closing():
-                return upstream
-            upstream.close()
-        return None
+    def take(self, backend: Backend, attempt: object, repeatable: bool, now: float) -> Upstream | None:
+        """After None, the attempt opens a connection of its own and tells us when it has `ended`."""
+        if (idle := self._idle.get(backend)) is None:
+            return None
+        if repeatable:
+            return idle.take_newest(now)
+        if (upstream := idle.take_rested(now)) is None and idle:
+            idle.make_room(attempt, backend.active, self._room > 0, now)
+            self._room -= 1
+        return upstream
 
-    def keep(self, backend: Backend, upstream: Upstream, until: float) -> None:
-        upstream.listener = None
-        self._idle.setdefault(backend, []).append((until, upstream))
+    def ended(self, backend: Backend, attempt: object) -> None:
+        if (idle := self._idle.get(backend)) is not None:
+            idle.ended(attempt)
+
+    def keep(self, backend: Backend, upstream: Upstream, now: float, seconds: float) -> None:
+        if (idle := self._idle.get(backend)) is None:
+            idle = self._idle[backend] = self._known.setdefault(backend, IdleConnections())
+        idle.keep(upstream, now, now + seconds)
 
     def drop(self, backend: Backend) -> None:
-        for _, upstream in self._idle.pop(backend, ()):
-            upstream.close()
+        if (idle := self._known.get(backend)) is not None:
+            idle.drop()
 
     def expire(self, now: float) -> None:
         for backend, idle in list(self._idle.items()):
-            while idle and idle[0][0] <= (math.inf if backend.removed else now):
-                idle.pop(0)[1].close(flush=True)
-            if not idle:
+            idle.expire(math.inf if backend.removed else now)
+            if idle.settled:
                 del self._idle[backend]
+        # Idle connections leave at least half of the free descriptors to clients that are yet to come.
+        free = self._buffers.descriptor_limit - self._buffers.descriptors
+        self._room = free // 2 - sum(map(len, self._idle.values()))
 
     async def open(self, backend: Backend, settings: PoolSettings, timeout: float | None) -> Upstream:
         tls = TlsSession(self.trust[settings.tls.backend_ca], backend.hostname) if backend.secure else None

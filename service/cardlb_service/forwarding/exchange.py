@@ -286,7 +286,8 @@ class Exchange(Flow):
             self._request, added, settings.limits.head_bytes, self._may_keep_client, bool(route.remember)
         )
         self.attempt = Attempt(self, self._context.dialer, pool, backend, relay)
-        if not self.attempt.start(now):
+        repeatable = (route.retry or self._request.method in retries.IDEMPOTENT) and settings.retries.attempts
+        if not self.attempt.start(now, bool(repeatable) and (self.upload is None or self.upload.done)):
             self._enter(CONNECTING)
             self.deadline = math.inf
 
@@ -317,6 +318,12 @@ class Exchange(Flow):
         assert self._route is not None and self.attempt is not None
         if not self._may_retry(failure):
             self.refuse(refusal)
+            return
+        if failure is Failure.STALE:  # it keeps its slot
+            attempt, self.upstream, now = self.attempt, None, self._context.clock()
+            self._pool.counts["retry"] += 1
+            attempt.close(now, sent_all=False)
+            self._send(attempt.backend, now)
             return
         if failure is Failure.MAY_HAVE_RUN and self._route.retry:  # it may be restarting, and drop more
             self._pool.backends.hold(self.attempt.backend)

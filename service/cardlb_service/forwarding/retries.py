@@ -12,7 +12,8 @@ _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.1, 1.0
 
 
 class Failure(Enum):
-    NOT_SENT = "connecting failed"
+    NOT_SENT = "connecting failed, or the backend took none of it"
+    STALE = "the backend was closing the idle connection that it was sent on"
     MAY_HAVE_RUN = "the connection broke"
     REFUSED = "the reply's status is one of retries.statuses"
     REFUSED_BY_OUTLIER = "so, by a backend that gets no more jobs for now"
@@ -26,6 +27,8 @@ def allowed(pool: Pool, failure: Failure, earlier: Sequence[Failure], repeatable
         return False
     if failure is Failure.NOT_SENT:  # any method may go elsewhere, but the tour of a dead pool must end
         return times < len(backends) + (2 if backends.ready else 0 if backends.usable else _MOST_WAITS)
+    if failure is Failure.STALE:  # the next try is on a new connection, which cannot be stale
+        return True
     if failure is Failure.REFUSED:
         return times <= settings.retries.status_attempts
     if failure is Failure.REFUSED_BY_OUTLIER:

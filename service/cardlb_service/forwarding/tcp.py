@@ -1,5 +1,6 @@
 """What only the kernel knows of a socket, and what only it can do."""
 
+import asyncio
 import contextlib
 import fcntl
 import math
@@ -12,6 +13,9 @@ from typing import Any
 _LINUX = sys.platform == "linux"
 _PROBES = 3
 _TCP_INFO = struct.Struct("2xBB52xI")  # tcpi_retransmits, tcpi_probes and tcpi_last_ack_recv
+_TCP_PROGRESS = struct.Struct("B119xQ")  # tcpi_state and tcpi_bytes_acked
+_CLOSED = 7  # the state after a reset
+_RESET_PAUSES_SECONDS = (0.001, 0.004, 0.015, 0.06, 0.25, 0.67)
 
 
 def keep_alive(sock: Any, seconds: float) -> None:
@@ -44,6 +48,27 @@ def unacknowledged(sock: Any) -> int:
         return int.from_bytes(fcntl.ioctl(sock.fileno(), termios.TIOCOUTQ, bytes(4)), sys.byteorder)
     except (OSError, ValueError):
         return 0
+
+
+async def refused_all_after(sock: Any, sent_before: int) -> bool:
+    """Whether a peer that has ended its side took no byte past the first `sent_before`. False if unknown.
+
+    Its FIN acknowledges all that it had got by then. It may have shut only its sending side, so the proof is
+    complete once its kernel has answered the later bytes with a reset, one round trip after they were sent.
+    """
+    for pause in _RESET_PAUSES_SECONDS if _LINUX else ():
+        try:
+            unsettled = unacknowledged(sock)
+            info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_PROGRESS.size)
+            state, acknowledged = _TCP_PROGRESS.unpack(info)
+        except (OSError, struct.error):
+            break
+        if acknowledged != sent_before + 1:  # the SYN counts as one
+            break
+        if state == _CLOSED or not unsettled:
+            return True
+        await asyncio.sleep(pause)
+    return False
 
 
 def pending_error(sock: Any) -> OSError | None:

@@ -26,6 +26,7 @@ class Upstream(Connection):
     def __init__(self, buffers: Buffers, outbox: Outbox, tls: TlsSession | None) -> None:
         super().__init__(buffers, outbox, tls)
         self.listener: Listener | None = None
+        self.ended_in_order = False  # the backend ended its side before any reset
         self._handshake: asyncio.Future[None] | None = None
 
     async def shake_hands(self) -> None:
@@ -88,5 +89,6 @@ class Upstream(Connection):
     def _closed(self, in_good_order: bool) -> None:
         """Under TLS only close_notify shows that nothing was cut off (RFC 9112, 9.8)."""
         listener, self.listener = self.listener, None
+        self.ended_in_order = in_good_order
         if listener is not None:
             listener.backend_closed(in_good_order if self._tls is None else self._tls.ended)

@@ -1,0 +1,117 @@
+"""One backend's idle connections, and which of them a request may trust. It has no clock.
+
+A server may close a connection just after a reply without having said so. A request that is sent in that
+moment is lost, and nothing shows whether it ran. So one that must not run twice takes only a connection that
+has stayed open for a while, and otherwise gets a new one.
+
+Some servers give each connection a thread, and would not accept the new one while the idle ones stay open.
+So a new connection beside idle ones is an experiment: if its reply is late, one of them is closed for it.
+"""
+
+import math
+from bisect import bisect_right
+from operator import itemgetter
+
+from cardlb_service.forwarding.upstream import Upstream
+
+# The long rest holds until so many connections in a row have outlasted it.
+LONG_REST_SECONDS, _SHORT_REST_SECONDS, _SURVIVORS_FOR_TRUST = 0.5, 0.05, 8
+_EXPERIMENT_SECONDS = 0.05
+_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.25, 64.0  # after an experiment has failed
+
+
+class IdleConnections:
+    """It is also their listener, and so hears when the backend closes one."""
+
+    def __init__(self) -> None:
+        self._idle: list[tuple[float, float, Upstream]] = []  # since and until when; the oldest is first
+        self._survivors = 0
+        self._experiments: dict[object, float] = {}  # when each fails, by the attempt that makes it
+        self._to_close = 0  # connections, as soon as they are idle
+        self._pause_seconds, self._paused_until = _FIRST_PAUSE_SECONDS, -math.inf
+
+    def __len__(self) -> int:
+        return len(self._idle)
+
+    @property
+    def settled(self) -> bool:
+        """Nothing is left for `expire` to do."""
+        return not (self._idle or self._experiments)
+
+    def keep(self, upstream: Upstream, now: float, until: float) -> None:
+        upstream.listener = self
+        self._idle.append((now, until, upstream))
+        if self._to_close:
+            self._close_newest(0)
+
+    def take_newest(self, now: float) -> Upstream | None:
+        while self._idle:
+            _, until, upstream = self._idle.pop()
+            if now < until and not upstream.transport.is_closing():
+                return upstream
+            upstream.close()
+        return None
+
+    def take_rested(self, now: float) -> Upstream | None:
+        """The newest of those that have rested, so that any surplus expires."""
+        rest = _SHORT_REST_SECONDS if self._trusted else LONG_REST_SECONDS
+        while rested := bisect_right(self._idle, now - rest, key=itemgetter(0)):
+            since, until, upstream = self._idle.pop(rested - 1)
+            if now < until and not upstream.closing:
+                self._survivors += now - since >= LONG_REST_SECONDS
+                return upstream
+            upstream.close()
+        return None
+
+    def make_room(self, attempt: object, requests: int, may_grow: bool, now: float) -> None:
+        """For an attempt that has passed over the idle connections. `requests` are open, with this one."""
+        # Until the backend is trusted, only a few stay, to show whether it closes them.
+        if may_grow and now >= self._paused_until and (self._trusted or len(self._idle) <= requests):
+            self._experiments[attempt] = now + _EXPERIMENT_SECONDS
+        else:
+            self._call_off_experiments()
+            self._close_newest(1)
+
+    def ended(self, attempt: object) -> None:
+        if self._experiments.pop(attempt, None) is not None:
+            self._pause_seconds = _FIRST_PAUSE_SECONDS
+
+    def expire(self, now: float) -> None:
+        if self._experiments and (failed_at := next(iter(self._experiments.values()))) <= now:
+            self._paused_until = failed_at + self._pause_seconds
+            self._pause_seconds = min(4 * self._pause_seconds, _LONGEST_PAUSE_SECONDS)
+            self._call_off_experiments()
+        while self._idle and self._idle[0][1] <= now:
+            upstream = self._idle.pop(0)[2]
+            self._survivors += not upstream.closing
+            upstream.close(flush=True)
+
+    def drop(self) -> None:
+        """The backend has failed a request, and may be another process by now."""
+        self._survivors = 0
+        while self._idle:
+            self._idle.pop()[2].close()
+
+    def backend_data(self, data: bytes) -> None:
+        """Bytes that nobody asked for would pass for the next reply."""
+        self.drop()
+
+    def backend_closed(self, clean: bool) -> None:
+        self._survivors = 0
+
+    def backend_congested(self) -> None:
+        pass
+
+    @property
+    def _trusted(self) -> bool:
+        return self._survivors >= _SURVIVORS_FOR_TRUST
+
+    def _call_off_experiments(self) -> None:
+        self._close_newest(len(self._experiments))
+        self._experiments.clear()
+
+    def _close_newest(self, count: int) -> None:
+        self._to_close += count
+        while self._to_close and self._idle:
+            self._to_close -= 1
+            self._idle.pop()[2].close(flush=True)
