@@ -12,7 +12,7 @@ from cardlb import InputError
 from cardlb_service.admin import views
 from cardlb_service.admin.commands import Commands
 from cardlb_service.admin.guard import Guard
-from cardlb_service.admin.lookup import PoolName, find_backend, find_pool
+from cardlb_service.admin.lookup import PoolName, find_backends, find_pool, spells
 from cardlb_service.admin.metrics import Metrics
 from cardlb_service.admin.page import add_page
 from cardlb_service.admin.scaling import ScalingView, view_scaling
@@ -122,9 +122,10 @@ def _backend_routes(proxy: Proxy, commands: Commands) -> APIRouter:
     router = APIRouter(prefix="/backends")
 
     def set_enabled(pool: str | None, name: str, enabled: bool) -> views.BackendView:
-        found = find_backend(proxy, pool, name)
-        commands.set_enabled(*found, enabled)
-        return views.view_backend(*found)
+        found, backends = find_backends(proxy, pool, name)
+        for backend in backends:
+            commands.set_enabled(found, backend, enabled)
+        return views.view_backend(found, max(backends, key=lambda backend: backend.active))
 
     @router.get("")
     async def list_backends(pool: PoolName = None) -> list[views.BackendView]:
@@ -133,7 +134,7 @@ def _backend_routes(proxy: Proxy, commands: Commands) -> APIRouter:
     @router.post("", status_code=201)
     async def add_backend(spec: BackendSpec, pool: PoolName = None) -> views.BackendView:
         found = find_pool(proxy, pool)
-        if spec.url in found.backends.by_url:
+        if any(spec.url in (backend.url, backend.shown_url) for backend in found.backends):
             raise HTTPException(409, f"{spec.url} is a backend already")
         commands.add_backend(found, spec)
         return views.view_backend(found, found.backends.by_url[spec.url])
@@ -150,6 +151,7 @@ def _backend_routes(proxy: Proxy, commands: Commands) -> APIRouter:
     @router.delete("/{name:path}", status_code=204)
     async def remove_backend(name: str, pool: PoolName = None) -> None:
         """As for a drain, its running jobs end first."""
-        commands.remove_backend(*find_backend(proxy, pool, name))
+        found, (backend, *_) = find_backends(proxy, pool, name)
+        commands.remove_backend(found, backend, by_name=spells(name, backend.origin))
 
     return router

@@ -3,7 +3,6 @@
 import contextlib
 import logging
 from collections.abc import Callable
-from typing import Any
 
 from cardlb import InputError
 from cardlb.policies import check_queue, get_policy
@@ -52,32 +51,31 @@ class Commands:
             if params != settings.params.get(policy):
                 get_policy(policy).check(params.thresholds(), max(len(pool.dispatcher.workers), 1))
             pinned[policy] = params
-        _change(pool, policy=policy, params=pinned)
+        pool.configure(settings.model_copy(update={"policy": policy, "params": pinned}))
         whose = "policy" if pool.name == DEFAULT_POOL else f"policy of {pool.name}"
         log.info(
             "%s set to %s, %s", whose, policy, params.thresholds().as_json() if params else "nothing pinned"
         )
 
     def add_backend(self, pool: Pool, spec: BackendSpec) -> None:
-        if spec.url in pool.backends.addresses and spec.discover:
+        if spec.url in pool.backends.names.expanded and spec.discover:
             raise InputError(f"{spec.url} is known as a name with several addresses: list it in the config")
         if holder := self._proxy.pools.holder(spec, besides=pool):
             raise InputError(in_two_pools(spec.url, holder, pool.name))
-        backends = [*pool.settings.backends, spec]
-        pool.configure(
-            pool.settings.model_copy(update={"backends": backends}), self._proxy.pools.busy_besides(pool)
-        )
+        self._proxy.pools.set_backends(pool, [*pool.settings.backends, spec])
         log.info("backend %s added", spec.url)
 
-    def remove_backend(self, pool: Pool, backend: Backend) -> None:
-        if backend.origin != backend.url:
+    def remove_backend(self, pool: Pool, backend: Backend, by_name: bool) -> None:
+        """`by_name`: the operator gave the URL that is in the config, and so means all its addresses."""
+        if backend.origin != backend.shown_url and not by_name:
             raise InputError(f"it is an address of {backend.origin}: drain it, or take it out of that name")
-        _change(pool, backends=[spec for spec in pool.settings.backends if spec.url != backend.url])
-        log.info("backend %s removed", backend.url)
+        others = [spec for spec in pool.settings.backends if spec.url != backend.origin]
+        self._proxy.pools.set_backends(pool, others)
+        log.info("backend %s removed", backend.origin)
 
     def set_enabled(self, pool: Pool, backend: Backend, enabled: bool) -> None:
         pool.backends.set_enabled(backend, enabled)
-        log.info("backend %s %s", backend.url, "enabled" if enabled else "drained")
+        log.info("backend %s %s", backend.shown_url, "enabled" if enabled else "drained")
 
     def _apply(self, config: Config) -> None:
         old = self._proxy.config
@@ -98,7 +96,3 @@ class Commands:
             self._proxy.configure(config)
             undo.pop_all()
         self.request_log.switch(file)
-
-
-def _change(pool: Pool, **settings: Any) -> None:
-    pool.configure(pool.settings.model_copy(update=settings))

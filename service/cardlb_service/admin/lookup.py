@@ -4,7 +4,7 @@ from typing import Annotated
 
 from fastapi import HTTPException, Query
 
-from cardlb_service.admin.views import backend_name
+from cardlb_service.admin.views import name_in_paths
 from cardlb_service.forwarding.proxy import Proxy
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.pool import Pool
@@ -18,12 +18,16 @@ def find_pool(proxy: Proxy, name: str | None) -> Pool:
     raise HTTPException(404, f"no pool is named {name!r:.70}: the pools are {', '.join(proxy.pools.by_name)}")
 
 
-def find_backend(proxy: Proxy, pool_name: str | None, name: str) -> tuple[Pool, Backend]:
+def spells(name: str, url: str) -> bool:
+    return name in (url, name_in_paths(url))
+
+
+def find_backends(proxy: Proxy, pool_name: str | None, name: str) -> tuple[Pool, list[Backend]]:
+    """The one with this address, or all that this DNS name stands for."""
     asked = find_pool(proxy, pool_name)
     for pool in (asked, *proxy.pools):
-        for backend in pool.backends:
-            if name in (backend_name(backend), backend.url):
-                if pool is not asked:
-                    raise HTTPException(404, f"{name} is in the pool {pool.name}: add ?pool={pool.name}")
-                return pool, backend
+        if found := [b for b in pool.backends if spells(name, b.url) or spells(name, b.origin)]:
+            if pool is not asked:
+                raise HTTPException(404, f"{name} is in the pool {pool.name}: add ?pool={pool.name}")
+            return pool, found
     raise HTTPException(404, f"no backend is named {name!r}: GET /v1/backends lists the names")

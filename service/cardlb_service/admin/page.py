@@ -76,7 +76,7 @@ def _summary(pool: Pool) -> dict[str, Any]:
 def _backends(pool: Pool, search: str) -> dict[str, Any]:
     """In the pool's order. If some must be left out, it is those that are in service."""
     everyone = pool.backends
-    found = [backend for backend in everyone if search in backend.url]
+    found = [backend for backend in everyone if search in backend.shown_url]
     in_service = [backend.enabled and backend.healthy for backend in found]
     shown = sorted(heapq.nsmallest(MAX_BACKENDS, range(len(found)), key=in_service.__getitem__))
     return {

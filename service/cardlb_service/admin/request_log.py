@@ -89,7 +89,7 @@ def _line(outcome: Outcome, request: RequestHead, epoch: float, name_pool: bool)
         "path": _text(request.target.partition(b"?")[0]),  # a query may hold secrets
         "status": outcome.status,
         "error": outcome.error,
-        "backend": outcome.backend and outcome.backend.url,
+        "backend": outcome.backend and outcome.backend.shown_url,
         "tag": outcome.tag,
         "estimate": round(outcome.size, 6),
         "wait": None if started_at is None else round(started_at - outcome.received_at, 6),

@@ -18,6 +18,7 @@ _MOST_FIELDS = 10
 class BackendView(BaseModel):
     name: str = Field(description="Its name in this API's paths")
     url: str
+    identity: str = Field(description="The URL by which replicas know it: with its address, if DNS gave one")
     enabled: bool = Field(description="False while it is drained")
     healthy: bool
     trouble: str | None = Field(description="Why it is not healthy")
@@ -137,8 +138,12 @@ class StateView(PolicyView):
     pools: list[PoolView] = Field(description="All of them; the default one only if it is in use")
 
 
+def name_in_paths(url: str) -> str:
+    return url.removeprefix("http://").replace("https://", "https:")
+
+
 def backend_name(backend: Backend) -> str:
-    return backend.url.removeprefix("http://").replace("https://", "https:")
+    return name_in_paths(backend.shown_url)
 
 
 def view_backend(pool: Pool, backend: Backend) -> BackendView:
@@ -146,7 +151,8 @@ def view_backend(pool: Pool, backend: Backend) -> BackendView:
     pinned = [job.size for job in pool.dispatcher.held_for(backend)]
     return BackendView(
         name=backend_name(backend),
-        url=backend.url,
+        url=backend.shown_url,
+        identity=backend.url,
         enabled=backend.enabled,
         healthy=backend.healthy,
         trouble=backend.trouble,

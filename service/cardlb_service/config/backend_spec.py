@@ -49,10 +49,7 @@ class BackendSpec(Section):
 
     @property
     def endpoint(self) -> tuple[str, int]:
-        """The same for the usual spellings of one server."""
-        parts = urlsplit(self.url)
-        host = "127.0.0.1" if parts.hostname == "localhost" else parts.hostname or ""
-        return self.socket_path or host, parts.port or (443 if parts.scheme == "https" else 80)
+        return endpoint_of(self.url)
 
     @property
     def discoverable(self) -> bool:
@@ -62,6 +59,14 @@ class BackendSpec(Section):
         except ValueError:
             return self.discover and host != "localhost"
         return False
+
+
+def endpoint_of(url: str) -> tuple[str, int]:
+    """The same for the usual spellings of one server."""
+    parts = urlsplit(url)
+    host = "127.0.0.1" if parts.hostname == "localhost" else parts.hostname or ""
+    port = parts.port or (443 if parts.scheme == "https" else 80)
+    return url[5:] if url.startswith("unix:") else host, port
 
 
 def _unix_url(url: str) -> str:

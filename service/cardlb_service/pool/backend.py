@@ -14,12 +14,14 @@ class Discovered(BackendSpec):
     """One address of a name. Certificates are checked against the name."""
 
     origin: str  # the URL with the name
+    alone: bool  # the name has never had several addresses at once
 
     @classmethod
-    def at(cls, address: str, named: BackendSpec) -> "Discovered":
+    def at(cls, address: str, named: BackendSpec, alone: bool = False) -> "Discovered":
         parts, host = urlsplit(named.url), f"[{address}]" if ":" in address else address
         port = "" if parts.port is None else f":{parts.port}"
-        return cls(**dict(named) | {"url": f"{parts.scheme}://{host}{port}", "origin": named.url})
+        url = f"{parts.scheme}://{host}{port}"
+        return cls(**dict(named) | {"url": url, "origin": named.url, "alone": alone})
 
 
 def backend_number(url: str) -> int:
@@ -29,21 +31,17 @@ def backend_number(url: str) -> int:
 
 class Backend:
     def __init__(self, spec: BackendSpec) -> None:
-        self.origin = spec.origin if isinstance(spec, Discovered) else spec.url  # as the user wrote it
-        parts, address = urlsplit(self.origin), urlsplit(spec.url).hostname or ""
-        self.spec = spec
-        self.url = spec.url
-        self.number = backend_number(self.url)
+        parts = urlsplit(spec.url)
+        self.url = spec.url  # its identity, in Redis and for affinity keys: by address, if DNS gave one
         self.secure = parts.scheme == "https"
-        self.authority = parts.netloc.encode() or b"localhost"
-        self.name_field = b"X-Cardlb-Backend: %b\r\n" % self.url.encode("ascii", "backslashreplace")
-        self.hostname = parts.hostname or ""
-        self.address, self.port = address, parts.port or (443 if self.secure else 80)
+        self.address, self.port = parts.hostname or "", parts.port or (443 if self.secure else 80)
+        self.describe(spec)
 
         self.workers: list[Worker] = []  # one for each slot that it has ever had
         self.slots = 0
         self.enabled = True
         self.removed = self.usable = False
+        self.unresolved = False  # its name has had no address yet, so it is neither probed nor used
         self.trouble: str | None = UNPROBED  # why it is not healthy
         self.loading = True  # it is not worth a try, even if no other is
         self.failing_since = math.inf  # since its last passed probe
@@ -58,6 +56,18 @@ class Backend:
         self.ejections = 0
         self.active = 0  # requests and tunnels that have a connection to it, or are opening one
         self.finished = 0
+
+    def describe(self, spec: BackendSpec) -> None:
+        """Take all that may change while its identity stays."""
+        self.spec = spec
+        self.origin = spec.origin if isinstance(spec, Discovered) else spec.url  # as the user wrote it
+        # What people and their scripts see. It is the URL that they wrote, unless that stands for several.
+        self.shown_url = spec.origin if isinstance(spec, Discovered) and spec.alone else spec.url
+        self.number = backend_number(self.shown_url)
+        parts = urlsplit(self.origin)
+        self.authority = parts.netloc.encode() or b"localhost"
+        self.hostname = parts.hostname or ""
+        self.name_field = b"X-Cardlb-Backend: %b\r\n" % self.shown_url.encode("ascii", "backslashreplace")
 
     @property
     def healthy(self) -> bool:

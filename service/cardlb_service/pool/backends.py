@@ -7,9 +7,11 @@ import ssl
 from collections.abc import Callable, Iterator, Mapping
 
 from cardlb import Worker
-from cardlb_service.config.backend_spec import BackendSpec
+from cardlb_service.config.backend_spec import endpoint_of
 from cardlb_service.config.settings import PoolSettings
-from cardlb_service.pool.backend import UNPROBED, Backend, Discovered
+from cardlb_service.pool.backend import UNPROBED, Backend, backend_number
+from cardlb_service.pool.directory import Directory
+from cardlb_service.pool.names import Names
 from cardlb_service.pool.outliers import Outliers
 from cardlb_service.pool.ticket import Ticket
 
@@ -36,14 +38,13 @@ class Backends:
         self, settings: PoolSettings, clock: Callable[[], float], changed: Callable[[list[Worker]], None]
     ) -> None:
         self.settings, self._clock, self._changed = settings, clock, changed
-        self.by_url: dict[str, Backend] = {}
+        self.by_url, self.names = Directory(), Names()
         self.leaving: dict[str, Backend] = {}  # removed, but still running something
         self.endpoints: set[tuple[str, int]] = set()
         self.usable: list[Backend] = []
         self.none_since = clock()  # since when none is usable; infinite while one is
         self._outliers = Outliers()
         self._trying_anyway = self._stale = False
-        self.addresses: dict[str, list[str]] = {}  # of the URLs whose names have had several
         self.revision = 0  # counts the changes to the backends and their health
         self._learned_speeds: Mapping[int, float] = {}
 
@@ -77,18 +78,26 @@ class Backends:
     def configure(self, settings: PoolSettings) -> None:
         self.settings = settings
         # A backend that comes back is the same object, so its running job is still charged to it.
-        known = self.leaving | self.by_url
-        self.by_url = {}
-        for spec in self._expanded():
-            if spec.url in self.by_url:  # two names for one address
-                continue
-            backend = self.by_url[spec.url] = known.pop(spec.url) if spec.url in known else Backend(spec)
-            backend.spec, backend.enabled, backend.removed = spec, backend.enabled or backend.removed, False
+        known = self.leaving | dict(self.by_url)
+        alone = {b.origin: (b, b.enabled) for b in self if b.shown_url == b.origin}
+        listed: dict[str, Backend] = {}
+        for written in settings.backends:
+            for spec in self.names.expand(written):
+                if spec.url not in listed:  # else two names have one address
+                    backend = listed[spec.url] = known.pop(spec.url) if spec.url in known else Backend(spec)
+                    backend.describe(spec)
+                    backend.enabled, backend.removed = backend.enabled or backend.removed, False
+                    backend.unresolved = self.names.unresolved(spec)
+        self._follow_names(listed, alone)
         self.leaving = known
         for backend in known.values():
             backend.removed, backend.usable = True, False
-        self.endpoints = {backend.spec.endpoint for backend in self}
+        self.endpoints = {endpoint_of(backend.shown_url) for backend in self}
         self._refresh()
+
+    def number_of(self, url: str) -> int:
+        """The name in learned state of a backend that a replica has reported on."""
+        return backend.number if (backend := self.by_url.get(url)) else backend_number(url)
 
     def learn_speeds(self, speeds: Mapping[int, float]) -> None:
         if speeds != self._learned_speeds:
@@ -108,7 +117,7 @@ class Backends:
         backend.failing_since = backend.trial_at = math.inf
         backend.proven = False
         if back and not backend.healthy:
-            log.info("backend %s is ready", backend.url)
+            log.info("backend %s is ready", backend.shown_url)
             backend.trouble, backend.suspected, backend.loading = None, False, False
             self._refresh_soon()
         self.set_loading(backend, False)
@@ -180,12 +189,26 @@ class Backends:
         if self._outliers.expire(now) or self._stale:
             self._refresh()
 
-    def _expanded(self) -> Iterator[BackendSpec]:
-        for spec in self.settings.backends:
-            if spec.url not in self.addresses or not spec.discover:
-                yield spec
-                continue
-            yield from (Discovered.at(address, spec) for address in self.addresses[spec.url])
+    def _follow_names(self, listed: dict[str, Backend], alone: dict[str, tuple[Backend, bool]]) -> None:
+        """Whoever takes the place of a name's only backend takes its drain and its affinity keys.
+
+        `alone` has each URL that stood for one backend until now: that backend, and whether it was enabled.
+        """
+        for backend in listed.values():
+            old, enabled = alone.get(backend.origin, (backend, True))
+            if old is not backend and (backend.shown_url == backend.origin or old.url == old.origin):
+                backend.enabled = enabled
+                self.by_url.note_move(old)
+        urls = ((spec.url, self.names.url_when_alone(spec)) for spec in self.settings.backends)
+        self.by_url.replace(listed, {origin: listed[url] for origin, url in urls if url in listed})
+
+    def _learned_speed(self, backend: Backend) -> float:
+        """It may have been learned under its other URL: earlier, or by a replica that saw other answers."""
+        speeds = self._learned_speeds
+        if backend.number in speeds or backend.url == backend.origin:
+            return speeds.get(backend.number, 1.0)
+        other = backend.url if backend.shown_url == backend.origin else backend.origin
+        return speeds.get(backend_number(other), 1.0) if self.by_url.get(other) is backend else 1.0
 
     def _refresh_soon(self) -> None:
         """It reads every backend, so a large pool takes all that a tick's probes have found in one go."""
@@ -196,7 +219,7 @@ class Backends:
     def _refresh(self) -> None:
         self.revision, self._stale = self.revision + 1, False
         for backend in self:
-            speed = backend.spec.speed or self._learned_speeds.get(backend.number, 1.0)
+            speed = backend.spec.speed or self._learned_speed(backend)
             backend.resize(backend.spec.slots or self.settings.slots, speed)
         enabled = [backend for backend in self if backend.enabled and not backend.loading]
         healthy = [backend for backend in enabled if backend.healthy]
@@ -228,7 +251,7 @@ class Backends:
         changed = backend.healthy or loading != backend.loading
         if backend.trouble in (None, UNPROBED):
             log.warning(
-                "backend %s is %s: %s", backend.url, "out" if backend.healthy else "not ready", trouble
+                "backend %s is %s: %s", backend.shown_url, "out" if backend.healthy else "not ready", trouble
             )
         backend.trouble, backend.suspected, backend.loading = trouble, suspected, loading
         if changed:

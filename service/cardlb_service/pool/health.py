@@ -73,7 +73,7 @@ class HealthChecker:
         if backends.revision != self._agenda_revision:
             self._agenda, self._agenda_revision = [], backends.revision
             for backend in backends:
-                if backend not in self._probes:
+                if backend not in self._probes and not backend.unresolved:
                     self._plan(backend, _due_at(backend, self._records.setdefault(backend, _Record())))
         for backend in list(self._probes):
             self._watch_for_hang(backend, self._records[backend], now)
@@ -152,12 +152,13 @@ class HealthChecker:
             log.warning(
                 "%s answers %d to the health check %s. That counts as a pass, but cannot show whether it is "
                 "ready: give probes a token that it accepts, in health.headers",
-                backend.url, status, health.path.partition("?")[0],
+                backend.shown_url, status, health.path.partition("?")[0],
             )  # fmt: skip
         elif status == 404 and "path" in health.model_fields_set and health != self._warned_of:
             self._warned_of = health
             log.warning(
-                "%s answers 404 to the health check. That counts as a pass: check health.path", backend.url
+                "%s answers 404 to the health check. That counts as a pass: check health.path",
+                backend.shown_url,
             )
         if record.probed_at >= backend.settled_at:
             self._backends.probe_passed(backend, back=record.probed_at >= backend.barred_until)

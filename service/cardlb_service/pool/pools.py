@@ -10,6 +10,7 @@ from cardlb_service.config.settings import Config
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.health import Prober
 from cardlb_service.pool.learning.tuner import TunerProcesses
+from cardlb_service.pool.names import Names
 from cardlb_service.pool.pool import Pool
 
 
@@ -21,6 +22,7 @@ class Pools:
         self.by_name: dict[str, Pool] = {}
         self._retiring: list[Pool] = []  # removed, but still running something
         self._tasks: set[asyncio.Task[None]] = set()
+        self._names = Names()
         self._started = False
 
     def __iter__(self) -> Iterator[Pool]:
@@ -35,23 +37,23 @@ class Pools:
         others = (pool for pool in self if pool is not besides)
         return next((pool.name for pool in others if spec.endpoint in pool.backends.endpoints), None)
 
-    def busy_besides(self, pool: Pool) -> list[Backend]:
-        """The backends that run jobs for other pools, or did until they were removed from them."""
-        others = [other.backends for other in (*self, *self._retiring) if other is not pool]
-        return [backend for each in others for backend in (*each, *each.leaving.values()) if backend.active]
+    def set_backends(self, pool: Pool, specs: list[BackendSpec]) -> None:
+        pool.settings = pool.settings.model_copy(update={"backends": specs})
+        self._follow_names(pool)
 
     def configure(self, config: Config) -> None:
         """If it raises InputError, nothing has changed."""
         settings, before = config.all_pools(), self.by_name
-        drained = {backend.url for pool in self for backend in pool.backends if not backend.enabled}
+        drained = {b.shown_url for pool in self for b in pool.backends if not b.enabled}
         self.by_name = {name: before.get(name) or self._make(name, config) for name in settings}
+        self._names.find_virtual_hosts(spec for each in settings.values() for spec in each.backends)
         self._retiring += [pool for name, pool in before.items() if name not in settings]
         for pool in self._retiring:
             pool.configure(pool.settings.model_copy(update={"backends": []}))
         for name, pool in self.by_name.items():
-            pool.configure(settings[name], self.busy_besides(pool))
+            pool.configure(settings[name], self._busy())
             for backend in pool.backends:
-                if backend.enabled and backend.url in drained:  # it has come from another pool
+                if backend.enabled and backend.shown_url in drained:  # it has come from another pool
                     pool.backends.set_enabled(backend, False)
             if self._started and name not in before:
                 self._run(pool.start())
@@ -76,7 +78,22 @@ class Pools:
         redis_url = config.redis.get_secret_value() if config.redis else None
         pool = Pool(name, config.pool(name), self._clock, self._prober, self._tuner, redis_url)
         pool.discovery.holder = lambda spec: self.holder(spec, besides=pool)
+        pool.backends.names, pool.discovery.apply = self._names, lambda: self._follow_names(pool)
+        if pool.shared:
+            pool.shared.learning.number_of = pool.backends.number_of
         return pool
+
+    def _follow_names(self, changed: Pool) -> None:
+        """The addresses of one pool may make a virtual host of a name in another."""
+        turned = self._names.find_virtual_hosts(spec for pool in self for spec in pool.settings.backends)
+        for pool in self:
+            if pool is changed or any(spec.url in turned for spec in pool.settings.backends):
+                pool.configure(pool.settings, self._busy())
+
+    def _busy(self) -> list[Backend]:
+        """The backends that run jobs, with those that have been removed or replaced meanwhile."""
+        everyone = [pool.backends for pool in (*self, *self._retiring)]
+        return [backend for each in everyone for backend in (*each, *each.leaving.values()) if backend.active]
 
     def _run(self, work: Coroutine[Any, Any, None]) -> None:
         task = asyncio.create_task(work)

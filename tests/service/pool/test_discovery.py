@@ -79,15 +79,7 @@ async def test_a_missing_address_stays_for_a_time_while_it_passes_its_probes(rig
     assert await look_again(rig) == [third.url]
 
 
-async def test_a_job_waits_for_a_name_that_does_not_resolve_yet(rig, named, monkeypatch):
-    async def no_such_name(*args, **options):
-        raise socket.gaierror(-2, "no such name")
-
-    dialer = rig.proxy._context.dialer
-    dial = dialer.open
-    monkeypatch.setattr(
-        dialer, "open", lambda b, *a, **k: (no_such_name if "test" in b.url else dial)(b, *a, **k)
-    )
+async def test_a_job_waits_for_a_name_that_does_not_resolve_yet(rig, named):
     named[:] = ["fail"]
     rig.settings["backends"] = [f"http://later.test:{rig.backends[0].port}"]
     rig.server.reload()

@@ -47,6 +47,7 @@ class SharedLearning:
         self._published: Plan | None = None
         self._digest = ""
         self._other_policy = ""
+        self.number_of = backend_number  # from the URL in an event
         self.leader = False
         self.caught_up = False  # it has heard of the jobs from before it joined
 
@@ -100,4 +101,4 @@ class SharedLearning:
             at = max(seconds, self._learning.arrived_at or seconds)
             self._jobs[job] = self._learning.arrived(at, int(kind), float(tag), size), found
         elif (known := self._jobs.pop(job, None)) is not None and seconds >= 0:
-            self._learning.served(known[0], seconds, backend_number(detail.rpartition("#")[0]), known[1])
+            self._learning.served(known[0], seconds, self.number_of(detail.rpartition("#")[0]), known[1])
