@@ -1,4 +1,4 @@
-"""Every test here runs once for each folder under data/, which holds what one release wrote and showed.
+"""A test of files runs once for each folder under data/, which holds what one release wrote and showed.
 
 A failure means that a user of that release would be broken: mend the code, not the data.
 """
@@ -15,6 +15,15 @@ RELEASES = sorted(path for path in Path(__file__).with_name("data").iterdir() if
 
 @pytest.fixture(scope="session", params=RELEASES, ids=lambda path: path.name)
 def release(request):
+    return request.param
+
+
+@pytest.fixture(
+    scope="session",
+    params=[path for path in RELEASES if (path / "pools.toml").exists()],
+    ids=lambda path: path.name,
+)
+def release_with_pools(request):
     return request.param
 
 

@@ -1,6 +1,6 @@
 """Writes a release's folder under data/, by running whichever cardlb is installed. It takes a minute or two.
 
-At a release, copy the last config.toml into a new folder, add the new settings to it, and run
+At a release, copy the last config.toml and pools.toml into a new folder, add the new settings, and run
 `python -m released.record FOLDER` in tests/. Never record an old folder again to make a test pass.
 """
 
@@ -18,7 +18,7 @@ from pathlib import Path
 from cardlb import policy_names
 from cardlb_simulator import read_trace
 
-from . import commands, private, signatures, visits
+from . import commands, pools, private, signatures, visits
 from .servers import CARDLB, serve, stage
 
 _JOBS, _LOGGED_JOBS = 700, 40  # the tuner starts at 600
@@ -50,14 +50,15 @@ def draw_request(rng):
 def record_traffic(release):
     rng = random.Random(1)
     with stage() as bed:
-        with serve(bed, *visits.LEARNING_FLAGS, variables=visits.LEARNING_VARIABLES) as proxy:
+        variables = [*visits.LEARNING_VARIABLES, "CARDLB_LEARNING__CPU_SHARE=1"]
+        with serve(bed, *visits.LEARNING_FLAGS, variables=variables) as proxy:
             proxy.front.get("/", headers={"X-Job-Size": "large", "X-Request-Id": "refused"})
             with ThreadPoolExecutor(90) as clients:
                 for _ in range(_JOBS):
                     method, target, headers = draw_request(rng)
                     clients.submit(proxy.front.request, method, target, headers=headers)
                     time.sleep(rng.expovariate(40))
-            deadline = time.monotonic() + 60
+            deadline = time.monotonic() + 300  # it may have to compile first
             while proxy.admin.get("/v1/policy").json()["source"] != "tuned":
                 assert time.monotonic() < deadline, "the tuner chose no thresholds: run this again"
                 time.sleep(0.5)
@@ -77,6 +78,8 @@ def flag_lines():
 
 def record(release):
     record_traffic(release)
+    pools.record_predictors(release)
+    pooled = pools.visit(release)
     commands.printed(cardlb, "tune", *commands.SIZES, f"--out={release / 'tuned.toml'}")
     restored, configured = visits.visit_restored(release), visits.visit_configured(release)
     with tempfile.TemporaryDirectory() as folder:
@@ -87,6 +90,7 @@ def record(release):
         "settings": private.settings(release / "config.toml"),
         "served": configured["served"],
         "restored": restored["restored"],
+        "pools": pooled["seen"],
         "trace": {"sizes": trace.sizes.tolist(), "arrivals": trace.arrivals.round(6).tolist()},
     }.items():
         (release / f"{name}.json").write_text(json.dumps(value, indent=1) + "\n")
@@ -98,6 +102,7 @@ def record(release):
         "log_fields": restored["log"],
         "routes": restored["routes"] | configured["routes"],
         "metrics": restored["metrics"] | configured["metrics"],
+        "pool_fields": pooled["fields"],
         "python": signatures.public_lines(),
     }.items():
         (release / f"{name}.txt").write_text("".join(f"{line}\n" for line in sorted(lines)))

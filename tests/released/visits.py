@@ -36,7 +36,7 @@ def visit_restored(release):
                 proxy.front.request(method, target, headers=headers).raise_for_status()
             proxy.front.get("/", headers={"X-Job-Size": "large"})
             log = proxy.logged(len(_ESTIMATED) + 1)
-            metrics, routes = _metrics(proxy.admin), _call_routes(proxy.admin, spare)
+            metrics, routes = metric_lines(proxy.admin), _call_routes(proxy.admin, spare)
     learning = state["learning"]
     restored = {
         "counts": {"jobs": learning["jobs"], "routes": learning["routes"]},
@@ -70,7 +70,7 @@ def visit_configured(release):
             }
             log, state = proxy.logged(len(replies)), proxy.admin.get("/v1/state").json()
             without_token = proxy.admin.get("/v1/state", headers={"Authorization": ""}).status_code
-            metrics = _metrics(proxy.admin)
+            metrics = metric_lines(proxy.admin)
         saved = (bed.folder / "state.npz").exists()
     served = {
         **{name: state[name] for name in ("policy", "params", "pinned", "queue")},
@@ -97,16 +97,21 @@ def _write_certificates(folder):
     return context
 
 
+def call_lines(admin, method, route, body=None, name="", case=""):
+    """Lines for a call's status, media type and fields."""
+    reply = admin.request(method, route.replace("NAME", name), json=body)
+    media_type = reply.headers.get("content-type", "").partition(";")[0] if reply.content else "empty"
+    found = fields(reply.json()) if "json" in media_type and route != "/openapi.json" else ()
+    label = f"{method} {route} ({case})" if case else f"{method} {route}"
+    return labelled(label, [f"answers {reply.status_code} {media_type}", *found])
+
+
 def _call_routes(admin, spare):
-    """Lines for each call's status, media type and fields, and for each operation in the OpenAPI document."""
+    """The lines of each call, and one for each operation in the OpenAPI document."""
     lines = set()
 
     def call(method, route, body=None, name=spare, case=""):
-        reply = admin.request(method, route.replace("NAME", name), json=body)
-        media_type = reply.headers.get("content-type", "").partition(";")[0] if reply.content else "empty"
-        found = fields(reply.json()) if "json" in media_type and route != "/openapi.json" else ()
-        label = f"{method} {route} ({case})" if case else f"{method} {route}"
-        lines.update(labelled(label, [f"answers {reply.status_code} {media_type}", *found]))
+        lines.update(call_lines(admin, method, route, body, name, case))
 
     for route in ("/", "/docs", "/openapi.json", "/healthz", "/readyz", "/metrics"):
         call("GET", route)
@@ -129,7 +134,7 @@ def _call_routes(admin, spare):
     return lines | {f"OpenAPI has {method.upper()} {path}" for path in paths for method in paths[path]}
 
 
-def _metrics(admin):
+def metric_lines(admin):
     """Lines such as `cardlb_requests_total{code} counter` and `cardlb_requests has code=200`."""
     lines = set()
     for family in text_string_to_metric_families(admin.get("/metrics").text):
