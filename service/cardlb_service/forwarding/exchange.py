@@ -120,7 +120,7 @@ class Exchange(Flow):
 
     def replied(self, relay: Relay, out: bytes) -> None:
         assert self.attempt is not None and self._route is not None
-        status, backend = relay.status, self.attempt.backend
+        status, backend, route = relay.status, self.attempt.backend, self._route
         began = self.phase is RUNNING and status
         if (
             began >= 400
@@ -128,8 +128,8 @@ class Exchange(Flow):
             and self._retry_refused(backend, status)
         ):
             return
-        if self._route.remember and (began or relay.done) and self._route.learn_keys(relay, backend):
-            self._route.affinity.when_shared(self.attempt.postpone(out))
+        if route.remember and (began or relay.done) and route.learn_keys(relay, backend, self._key):
+            route.affinity.when_shared(self.attempt.postpone(out))
             return
         if out and self.client is not None:
             self.client.write(out)
@@ -242,7 +242,7 @@ class Exchange(Flow):
         if self._key and route.affinity.shared:
             self._enter(WAITING)
             self._queued_at = now
-            route.affinity.look_up(self._key, route.slot, lambda: self._looked_up(route))
+            route.affinity.look_up(self._key, self._request, route.slot, lambda: self._looked_up(route))
         else:
             self._seek_backend(route, now)
         if self.client is not None and self.client.half_closed:
@@ -256,12 +256,12 @@ class Exchange(Flow):
         pool, ticket, key = route.pool, self.ticket, self._key
         try:
             if ticket is None:
-                self._send(route.affinity.backend_for(key) if key else pool.least_busy(), now)
+                self._send(route.affinity.backend_for(key, self._request) if key else pool.least_busy(), now)
                 return
             if key:
-                route.affinity.pin(ticket, key)
-        except NoneUsable:
-            pool.stand_by(self._resume)
+                route.affinity.pin(ticket, key, self._resume)
+        except NoneUsable as cause:
+            pool.stand_by(cause, route.priority, self._resume, self.refuse)
             ticket = None
         self._enter(WAITING)
         self._queued_at, self.deadline = now, now + pool.recheck_seconds
@@ -279,8 +279,9 @@ class Exchange(Flow):
     def _send(self, backend: Backend, now: float) -> None:
         assert self._route is not None
         pool, route, settings = self._pool, self._route, self._pool.settings
-        if self._key and self.ticket is not None:
-            route.affinity.settle(self.ticket, backend)
+        keyed = self.ticket if self._key and self.phase is WAITING else None
+        if keyed is not None and not route.affinity.may_start(keyed, backend):
+            return
         added = backend.name_field + self._cookie if settings.backend_header else self._cookie
         relay = Relay(
             self._request, added, settings.limits.head_bytes, self._may_keep_client, bool(route.remember)
@@ -413,5 +414,5 @@ class Exchange(Flow):
         self.attempt = self.upstream = self._examining = None
         if self.ticket is not None:
             if self._key and self._route is not None:
-                self._route.affinity.settle(self.ticket, None)
+                self._route.affinity.forget(self.ticket)
             self._pool.release(self.ticket, now, served)

@@ -22,7 +22,7 @@ from cardlb_service.pool.redis.queue import SharedQueue
 from cardlb_service.pool.redis.sharing import Sharing
 from cardlb_service.pool.retry_budget import RetryBudget
 from cardlb_service.pool.share import Share
-from cardlb_service.pool.standby import NoneUsable, Standby
+from cardlb_service.pool.standby import NoneUsable, Standby, Waiter
 from cardlb_service.pool.ticket import Ticket
 from cardlb_service.sizing.sizer import Sizer
 from cardlb_service.wire.heads import RequestHead
@@ -91,9 +91,10 @@ class Pool:
 
     def admit(self, size: float, priority: int = 0) -> None:
         """Raise a 503 if this job must be shed. Waiting jobs of lower classes are shed first."""
-        dispatcher = self.dispatcher
-        if dispatcher.idle and not dispatcher.waiting:
-            return
+        if not self.dispatcher.idle or self.dispatcher.waiting:
+            self._make_room(size, priority)
+
+    def _make_room(self, size: float, priority: int) -> None:
         if not self.backends.usable and self.backends.all_drained:
             raise Refusal(503, "no_backend", "every backend is drained")
         while True:
@@ -101,7 +102,7 @@ class Pool:
                 self._check_room(size)
                 return
             except Refusal as full:
-                lower = dispatcher.held_below(priority)
+                lower = self.dispatcher.held_below(priority)
                 if lower is None or lower.shed is None or size > self.settings.limits.queued_seconds:
                     raise
                 lower.shed(
@@ -131,10 +132,12 @@ class Pool:
             self.dispatcher.release(ticket, now)
             self._start(self.dispatcher.charge(ticket, backend.workers[0], now), now)
 
-    def stand_by(self, resume: Callable[[], None]) -> None:
-        """After NoneUsable: `resume` is called once a backend is. Raises a 503 if it cannot wait."""
-        self.admit(0.0)
-        self.standby[resume] = None
+    def stand_by(
+        self, cause: NoneUsable, priority: int, resume: Callable[[], None], refuse: Callable[[Refusal], None]
+    ) -> None:
+        """`resume` is called once the request's backend can be named. Raises a 503 if it cannot wait."""
+        self._make_room(0.0, priority)
+        self.standby[resume] = Waiter(cause.obstacle, refuse, self.clock())
 
     def release(self, ticket: Ticket, now: float, served: bool = False) -> None:
         """Take it off the ledger, whether it ran or not. Its time is learned only if it was `served`."""
@@ -191,8 +194,8 @@ class Pool:
         if self.shared:
             self.shared.tick(now)
         self.backends.tick(now)
-        if self.standby and self.backends.usable:
-            self.standby.wake()
+        if self.standby:
+            self.standby.tick(now, bool(self.backends.usable), self.settings.timeouts.no_backend)
         self.learning.tick(now)
         hears_all = not self.shared or (not self.shared.trouble and self.shared.learning.caught_up)
         self.scaler.tick(now, self.settings.scaling, self.dispatcher.max_wait, hears_all)

@@ -17,8 +17,8 @@ class Ticket(Job):
     """`start` is called when it is the job's turn. `kind` and `tag` are what its size was worked out from."""
 
     __slots__ = (
-        "features", "key", "kind", "number", "origin", "predicted", "repeated", "request", "shed", "start",
-        "tag",
+        "features", "key", "kind", "number", "origin", "predicted", "repeated", "request", "resume", "shed",
+        "start", "tag",
     )  # fmt: skip
 
     def __init__(
@@ -35,6 +35,7 @@ class Ticket(Job):
         self.request, self.origin = request, origin
         self.shed: Callable[[Refusal], None] | None = None  # releases it, to make room for a higher class
         self.key: bytes | None = None  # by which it is pinned
+        self.resume: Callable[[], None] | None = None  # with a key: pins and submits it afresh
         self.features: Features | None = None
         self.predicted = 0.0  # its size, if that came from its features
         self.number = 0  # the learner's

@@ -39,7 +39,7 @@ class Route:
     def reads_json(self) -> bool:
         return self.key_source is not None and self.key_source.startswith("json:")
 
-    def learn_keys(self, reply: Relay, backend: Backend) -> bool:
+    def learn_keys(self, reply: Relay, backend: Backend, own_key: bytes | None) -> bool:
         """From as much of a reply as has come. True if other replicas must hear of them before the client."""
         if not (self.remember and reply.head and reply.status < 400):
             return False
@@ -48,7 +48,7 @@ class Route:
             self.pool.counts["nothing_to_remember"] += 1
             if self.pool.counts["nothing_to_remember"] == 1:
                 log.warning("a reply on route %d has no %s to remember", self.number + 1, self.remember)
-        return self.affinity.remember(found, backend)
+        return self.affinity.remember(found, backend, own_key)
 
 
 def _new_affinity(pool: Pool) -> Affinity:
@@ -75,6 +75,8 @@ class Router:
         for pool, affinity in before.items():
             if any(url in homes for url in pool.backends.leaving):
                 affinity.hand_over(homes)
+        for pool, affinity in self.affinities.items():
+            affinity.configure(any(rule.remember and rule.pool == pool.name for rule in config.routes))
         self.generation += 1
         routes = []
         for number, rule in enumerate(config.routes):
@@ -107,7 +109,7 @@ class Router:
 
     def tick(self, now: float) -> None:
         for affinity in self.affinities.values():
-            affinity.expire(now)
+            affinity.tick(now)
 
     def _match(self, request: RequestHead, body: JsonFields | None) -> Route | None:
         path = request.target.partition(b"?")[0]

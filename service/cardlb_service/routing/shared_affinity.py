@@ -1,4 +1,7 @@
-"""Affinity among replicas. Redis has the last word on a key, and this replica's copy serves in an outage."""
+"""Affinity among replicas. Each states what it knows of a key to Redis, and the higher rank holds on both.
+
+Between equal ranks Redis has the last word. This replica's copy serves while Redis does not answer.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -6,77 +9,130 @@ from functools import partial
 
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.pool import Pool
-from cardlb_service.pool.redis.keys import ANYWHERE, NOWHERE, Home
+from cardlb_service.pool.redis.keys import NOWHERE, Answered, Home, Statement
 from cardlb_service.pool.redis.sharing import Sharing
 from cardlb_service.pool.standby import NoneUsable
 from cardlb_service.pool.ticket import Ticket
 from cardlb_service.routing.affinity import Affinity
+from cardlb_service.routing.bindings import CHOSEN, REMEMBERED, rank_for
+from cardlb_service.routing.key_checks import KeyChecks
+from cardlb_service.wire.heads import RequestHead
 
 _DISCOVERY_SECONDS = 60  # a backend that another replica has only just bound a key to may yet appear here
+_RANKS_A_SECOND = 1000  # a remembered key's rank is the time of its reply, on Redis's clock
 
 
 class SharedAffinity(Affinity):
     def __init__(self, pool: Pool, sharing: Sharing) -> None:
         super().__init__(pool)
         self._sharing, self._keys = sharing, sharing.keys
-        self._remembered: set[bytes] = set()  # known from a reply, where any other binding is a choice
-        sharing.joined = self._restate
+        self._checks = KeyChecks(sharing, self._bound, self._restate)
+        self._remembers = False
+        self._second_tries = 0  # counts the replies' keys that had to be stored again, with a higher rank
+        self._urls: set[str] = set()  # of the pool's backends, as of `_revision`
+        self._revision = -1
+        self._removed_at: dict[str, float] = {}  # of those that have left it lately
+        sharing.joined = self._checks.check_all
 
     @property
     def shared(self) -> bool:
         return self._sharing.trouble is None
 
-    def look_up(self, key: bytes, takes_slot: bool, then: Callable[[], None]) -> None:
-        def found(home: Home) -> None:
-            self._adopt(key, home)
-            url = self._url_of(key)
-            if url and not home.url:
-                self._move(key, NOWHERE, url)
-            if url or key in self._pioneers or not takes_slot:
+    def configure(self, remembers: bool) -> None:
+        """Release 0.2.0 does not say which of its keys are remembered, so where any can be, all count."""
+        self._remembers = remembers
+        self._keys.default_rank = REMEMBERED if remembers else CHOSEN
+
+    def look_up(self, key: bytes, request: RequestHead, takes_slot: bool, then: Callable[[], None]) -> None:
+        def found(home: Home | None) -> None:
+            before = self._bound[key]
+            if before.rank < REMEMBERED and (before.url or key in self._first_jobs or not takes_slot):
                 with suppress(NoneUsable):
-                    self._home(key, takes_slot)
-            then() if self._url_of(key) == home.url else self._when_agreed(key, then)
+                    self._home(key, rank_for(request, takes_slot), takes_slot)
+            url, rank, _ = self._bound[key]
+            if home is None or (url == home.url and (not url or rank == home.rank)):
+                then()
+            else:
+                self._when_agreed(then)
 
-        self._keys.ask(key, found)
+        self._restate(key, found, in_use=True)
 
-    def pin(self, ticket: Ticket, key: bytes) -> None:
-        super().pin(ticket, key)
+    def pin(self, ticket: Ticket, key: bytes, resume: Callable[[], None]) -> None:
+        super().pin(ticket, key, resume)
         if ticket.pin is None and self.shared:
             ticket.start = partial(self._claim, ticket, key, ticket.start)
 
-    def bind(self, key: bytes, backend: Backend) -> None:
-        if (before := self._url_of(key)) != backend.url:
-            self._move(key, before, backend.url)
-        super().bind(key, backend)
-
-    def remember(self, keys: list[bytes], backend: Backend) -> bool:
-        new = [key for key in keys if self._url_of(key) != backend.url]
-        for key in keys:
-            self._store(key, backend.url)
-        if len(self._remembered) > 2 * len(self._bound):
-            self._remembered &= self._bound.keys()
-        self._remembered.update(keys)
-        for key in new:
-            self._move(key, ANYWHERE, backend.url)
-        return bool(new) and self.shared
-
     def when_shared(self, then: Callable[[], None]) -> None:
-        self._when_agreed(b"", then)
+        tries = self._second_tries
+        self._when_agreed(lambda: then() if tries == self._second_tries else self._when_agreed(then))
 
-    def unbind_new(self, ticket: Ticket) -> None:
-        if ticket.key and ticket.pin is None:
-            self._move(ticket.key, self._url_of(ticket.key), NOWHERE)
-        super().unbind_new(ticket)
+    def tick(self, now: float) -> None:
+        super().tick(now)
+        self._checks.tick(now, needs_clock=self._remembers)
+        if self._revision != self._pool.backends.revision:
+            self._revision, urls = self._pool.backends.revision, set(self._pool.backends.by_url)
+            recent = {url: at for url, at in self._removed_at.items() if at + _DISCOVERY_SECONDS > now}
+            self._removed_at, self._urls = recent | dict.fromkeys(self._urls - urls, now), urls
 
-    def _restate(self) -> None:
-        """While Redis was away, another replica may have had to guess where a remembered key is."""
-        homes = ((key, url, key in self._remembered) for key, (url, _) in self._bound.items())
-        self._keys.restate([(key, ANYWHERE if sure else NOWHERE, url) for key, url, sure in homes])
+    def _rank_above(self, rank: int) -> int:
+        return max(super()._rank_above(rank), int(self._keys.redis_time() * _RANKS_A_SECOND))
 
-    def _store(self, key: bytes, url: str) -> None:
-        if self._url_of(key) != url:
-            self._remembered.discard(key)
-        super()._store(key, url)
+    def _is_awaited(self, key: bytes) -> bool:
+        url, rank, _ = self._bound[key]
+        is_new = rank > REMEMBERED and self._keys.redis_time() - rank / _RANKS_A_SECOND < _DISCOVERY_SECONDS
+        return is_new and url not in self._removed_at and url not in self._urls
+
+    def _bind(self, key: bytes, url: str, rank: int) -> None:
+        before = self._bound[key]
+        self._store(key, url, rank)
+        if self.shared and (url, rank) != (before.url, before.rank):
+            statement = Statement(key, url, rank, replaces=before.url)
+            self._keys.ask(statement, partial(self._stored, statement, first_try=True))
+
+    def _unbind(self, key: bytes) -> None:
+        if self.shared:
+            self._keys.ask(Statement(key, NOWHERE, CHOSEN, replaces=self._bound[key].url), lambda home: None)
+        super()._unbind(key)
+
+    def _stored(self, statement: Statement, home: Home | None, first_try: bool) -> None:
+        key, url, rank, *_ = statement
+        if home is None:
+            self._checks.unconfirmed(key)
+        elif first_try and rank > REMEMBERED and home.url != url and self._bound[key].rank == rank:
+            # This reply is the newest to name the key, even if our reading of Redis's clock lags.
+            statement = Statement(key, url, self._rank_above(home.rank))
+            self._second_tries += 1
+            self._store(key, url, statement.rank)
+            self._keys.ask(statement, partial(self._stored, statement, first_try=False))
+        else:
+            self._adopt(statement, home)
+
+    def _restate(self, key: bytes, then: Answered, in_use: bool = False) -> None:
+        url, rank, used_at = self._bound[key]
+        statement = Statement(key, url, rank, idle=0.0 if in_use else self._pool.clock() - used_at)
+
+        def answered(home: Home | None) -> None:
+            if home is not None:
+                if home.corrected:
+                    self._checks.corrected()
+                if in_use or key in self._bound:
+                    self._adopt(statement, home)
+            then(home)
+
+        self._keys.ask(statement, answered)
+
+    def _adopt(self, statement: Statement, home: Home) -> None:
+        """Take Redis's answer, unless this replica has since learned or decided something as sure."""
+        key, ours = statement.key, self._bound[statement.key]
+        if not home.url or home.rank < ours.rank or (home.rank == ours.rank and ours.url != statement.url):
+            return
+        is_known = home.url in self._pool.backends.by_url or home.age > _DISCOVERY_SECONDS
+        if not is_known and home.rank < REMEMBERED:
+            return
+        if statement.idle and key not in self._first_jobs:  # a check is no use, so it prolongs nothing
+            self._bound[key] = ours._replace(url=home.url, rank=home.rank)
+        else:
+            self._store(key, home.url, home.rank)
 
     def _claim(
         self,
@@ -92,7 +148,7 @@ class SharedAffinity(Affinity):
             pool = self._pool
             if ticket not in pool.dispatcher:
                 return
-            home, now = pool.backends.by_url.get(self._url_of(key)), pool.clock()
+            home, now = pool.backends.by_url.get(self._bound[key].url), pool.clock()
             if home is None or home is backend or not home.usable:
                 start(backend, now)
                 return
@@ -101,21 +157,12 @@ class SharedAffinity(Affinity):
             pool.submit(ticket, now)
 
         ticket.start = start
-        if key not in self._bound:
-            self.bind(key, backend)
-        self._when_agreed(key, settled)
+        if ticket in self._recalled:
+            return
+        if self._bound[key].rank < CHOSEN:
+            self._bind(key, backend.url, CHOSEN)
+        self._when_agreed(settled)
 
-    def _when_agreed(self, key: bytes, then: Callable[[], None]) -> None:
-        """Redis answers in order, so by then every earlier move has been settled."""
-        self._keys.ask(key, lambda home: then()) if self.shared else then()
-
-    def _move(self, key: bytes, expected: str, wanted: str) -> None:
-        if self.shared:
-            self._keys.ask(key, partial(self._adopt, key), expected, wanted)
-
-    def _adopt(self, key: bytes, home: Home) -> None:
-        if home.url and (home.url in self._pool.backends.by_url or home.age > _DISCOVERY_SECONDS):
-            self._store(key, home.url)
-
-    def _url_of(self, key: bytes) -> str:
-        return self._bound[key][0] if key in self._bound else NOWHERE
+    def _when_agreed(self, then: Callable[[], None]) -> None:
+        """Redis answers in order, so by then every earlier statement has had its answer."""
+        self._keys.ask(Statement(b""), lambda home: then()) if self.shared else then()

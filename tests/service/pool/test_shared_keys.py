@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import json
 import signal
 
 import pytest
@@ -10,6 +11,7 @@ from redis import Redis
 from tests.service.rig import until
 
 pytestmark = pytest.mark.parametrize("queue", ["proxy", "worker"])
+HOMES = "cardlb:1:keys:homes"
 
 
 def where(reply):
@@ -62,7 +64,7 @@ async def test_a_reply_waits_until_its_key_is_shared(rig, start, redis):
     for backend in rig.backends:
         backend.gate.set()
     assert not (await asyncio.wait([reply], timeout=0.2))[0]
-    assert (await reply).body == b'{"id": 30}'  # a Redis that hangs holds it up for half a second at most
+    assert (await reply).body == b'{"id": 30}'  # a Redis that hangs holds it up for a second at most
     redis.process.send_signal(signal.SIGCONT)
 
 
@@ -88,14 +90,14 @@ async def test_keys_outlive_redis_and_are_kept_there_only_as_digests_within_thei
     first, second = await start({"affinity": "header:Key"}, limits={"affinity_keys": 6})
     homes = {key: where(await first.ask("POST", "/", f"Key: xyzzy{key}")) for key in range(9)}
     with Redis(port=redis.port) as client:
-        kept = client.hgetall("cardlb:1:keys:homes")
+        kept = client.hgetall(HOMES)
     assert (len(kept), "xyzzy" in repr(kept)) == (6, False)
     redis.kill()
     await until(lambda: first.proxy.pool.shared.trouble and second.proxy.pool.shared.trouble)
     assert where(await first.ask("POST", "/", "Key: xyzzy8")) == homes[8]
     redis.start()
     with Redis(port=redis.port) as client:
-        await until(lambda: client.hlen("cardlb:1:keys:homes") == 6 and not second.proxy.pool.shared.trouble)
+        await until(lambda: client.hlen(HOMES) == 6 and not second.proxy.pool.shared.trouble)
     for key in (8, 6, 7, 3):
         assert where(await second.ask("POST", "/", f"Key: xyzzy{key}")) == homes[key]
 
@@ -119,5 +121,8 @@ async def test_a_remembered_key_beats_a_guess_from_an_outage(rig, start, redis):
             each.proxy.pool.shared.replicas == 2 and not each.proxy.pool.shared.trouble for each in group
         )
     )
-    await until(lambda: all(each.proxy.pool.shared.keys._task.done() for each in group))
+    with Redis(port=redis.port) as client:
+        await until(
+            lambda: sorted(json.loads(entry)[0] for entry in client.hvals(HOMES)) == sorted(homes.values())
+        )
     assert [await polled(replica) for replica in group] == [homes, homes]

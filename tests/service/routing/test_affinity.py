@@ -183,4 +183,4 @@ async def test_a_new_key_whose_client_leaves_is_forgotten(rig):
     (await rig.submit("GET", "/", "Key: k")).writer.close()
     await until(lambda: rig.outstanding() == 1)
     affinity = rig.proxy.router.affinities[rig.proxy.pool]
-    assert (len(affinity), affinity._pioneers) == (0, {})
+    assert (len(affinity), affinity._first_jobs) == (0, {})

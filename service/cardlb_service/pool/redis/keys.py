@@ -4,7 +4,7 @@ import asyncio
 import itertools
 import logging
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 from cardlb_service.config.settings import PoolSettings
@@ -12,81 +12,92 @@ from cardlb_service.pool.redis.link import Link, LinkDown, LinkSilent
 
 log = logging.getLogger("cardlb")
 
-NOWHERE, ANYWHERE = "", "*"  # in place of a URL
+NOWHERE = ""  # in place of a URL
 _MOST_IN_A_CALL = 500
 _LONGEST_LIFE_SECONDS = 1e9
 
 
-class Home(NamedTuple):
-    url: str
-    age: float = 0.0  # seconds since the key was bound there
+class Statement(NamedTuple):
+    """What this replica knows of a key. keys.lua explains the fields."""
 
-
-class _Ask(NamedTuple):
     key: bytes
-    expected: str
-    wanted: str | None
-    then: Callable[[Home], None]
+    url: str = NOWHERE
+    rank: int = 0
+    replaces: str | None = None
+    idle: float = 0.0
+
+
+class Home(NamedTuple):
+    """Where Redis has a key, after it has heard a statement."""
+
+    url: str
+    rank: int
+    age: float  # seconds since the key was bound there
+    corrected: bool  # the statement changed the URL, and not because Redis had dropped the key for room
+
+
+Answered = Callable[[Home | None], None]
 
 
 class SharedKeys:
     def __init__(self, link: Link, settings: Callable[[], PoolSettings]) -> None:
         self._link, self._settings = link, settings
-        self._asks: deque[_Ask] = deque()
-        self._restated: Iterator[_Ask] = iter(())
+        self.default_rank = 1  # of the entries that release 0.2.0 writes
+        self.generation = ""  # it changes when Redis has lost its table of keys
+        self.closing = False
+        self._asks: deque[tuple[Statement, Answered]] = deque()
         self._task: asyncio.Task[None] | None = None
+        self._cursor = "0"  # for keys.lua's walk through its table
+        self._clock_offset: float | None = None
 
-    def ask(
-        self, key: bytes, then: Callable[[Home], None], expected: str = NOWHERE, wanted: str | None = None
-    ) -> None:
-        """Move it if it is where `expected`. `then` is told where it is: nowhere, if Redis cannot say."""
-        self._asks.append(_Ask(key, expected, wanted, then))
-        self._begin()
+    def redis_time(self) -> float:
+        """Redis's clock, as of its last answer and the time since. It is 0 before the first."""
+        return 0.0 if self._clock_offset is None else asyncio.get_running_loop().time() + self._clock_offset
 
-    def restate(self, moves: Iterable[tuple[bytes, str, str]]) -> None:
-        """Many moves whose answers are not needed. They take the room that asks leave."""
-        self._restated = (_Ask(*move, lambda home: None) for move in moves)
-        self._begin()
+    def ask(self, statement: Statement, then: Answered) -> None:
+        """`then` is given None if Redis did not answer. The statement may still reach it, at any time."""
+        self._asks.append((statement, then))
+        if self._task is None or self._task.done():
+            self._task = asyncio.create_task(self._run())
 
     async def close(self) -> None:
-        self._restated = iter(())
+        self.closing = True
         if self._task is not None:
             await self._task
         await self._link.close()
 
-    def _begin(self) -> None:
-        if self._task is None or self._task.done():
-            self._task = asyncio.create_task(self._run())
-
     async def _run(self) -> None:
-        while True:
+        while self._asks:
             asks = [self._asks.popleft() for _ in range(min(len(self._asks), _MOST_IN_A_CALL))]
-            asks += itertools.islice(self._restated, _MOST_IN_A_CALL - len(asks))
-            if not asks:
-                return
-            homes = await self._call(asks)
-            if homes is None:  # the rest would only wait for the same
-                asks, self._asks, self._restated = [*asks, *self._asks], deque(), iter(())
-            for ask, home in zip(asks, homes or itertools.repeat(Home(NOWHERE)), strict=False):
+            left_over = len(self._asks)
+            homes = await self._call([statement for statement, _ in asks])
+            if homes is None:  # a backlog fails too, but the asks that came since get a try of their own
+                asks += [self._asks.popleft() for _ in range(left_over)]
+            for (_, then), home in zip(asks, homes or itertools.repeat(None), strict=False):
                 try:
-                    ask.then(home)
+                    then(home)
                 except Exception:
                     log.exception("a request failed after its affinity key was looked up")
 
-    async def _call(self, asks: list[_Ask]) -> list[Home] | None:
+    async def _call(self, statements: list[Statement]) -> list[Home] | None:
         settings = self._settings()
         for _ in range(2):  # the connection may have been closed while it was idle
             try:
                 answer = await self._link.call(
                     asks=[
-                        (ask.key.hex(), ask.expected, ask.wanted is not None and ask.wanted) for ask in asks
+                        (key.hex(), url, rank, replaces or False, idle)
+                        for key, url, rank, replaces, idle in statements
                     ],
                     lifetime=min(settings.timeouts.affinity, _LONGEST_LIFE_SECONDS),
                     most=settings.limits.affinity_keys,
+                    default_rank=self.default_rank,
+                    cursor=self._cursor,
                 )
             except LinkSilent:
                 break
             except LinkDown:
                 continue
+            self.generation, self._cursor = answer["generation"], answer.get("cursor", "0")
+            self._clock_offset = answer["now"] - asyncio.get_running_loop().time()
             return [Home(*found) for found in answer["found"]]
         return None
