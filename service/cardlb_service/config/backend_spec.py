@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 
 from pydantic import Field, field_validator, model_validator
 
+from cardlb_service.config.hosts import check_host
 from cardlb_service.config.section import Section
 
 _SOCKET_PATH_BYTES = 107
@@ -25,7 +26,14 @@ class BackendSpec(Section):
     @model_validator(mode="before")
     @classmethod
     def _from_url(cls, given: Any) -> Any:
-        return {"url": given} if isinstance(given, str) else given
+        return {"url": given} if type(given) is int or isinstance(given, str) else given
+
+    @field_validator("url", mode="before")
+    @classmethod
+    def _refuse_bare_port(cls, given: Any) -> Any:
+        if type(given) is int or (isinstance(given, str) and given.startswith(":")):
+            check_host(str(given).removeprefix(":"), has_port=False)
+        return given
 
     @field_validator("url")
     @classmethod
@@ -40,6 +48,7 @@ class BackendSpec(Section):
             )
         if parts.path.strip("/") or parts.query or parts.fragment or "@" in parts.netloc:
             raise ValueError("requests are forwarded as they are, so drop the URL's path, query and user")
+        check_host(parts.hostname, has_port=parts.port is not None)
         parts.hostname.encode("idna")  # raises on an empty or overlong label
         return f"{parts.scheme}://{parts.netloc.lower()}"
 

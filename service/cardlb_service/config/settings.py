@@ -19,6 +19,7 @@ from pydantic import (
 from cardlb import Thresholds
 from cardlb.policies import get_policy
 from cardlb_service.config.backend_spec import BackendSpec, Slots
+from cardlb_service.config.hosts import check_listener, check_url
 from cardlb_service.config.routes import DEFAULT_POOL, FIELD_NAME, Route
 from cardlb_service.config.section import Section
 
@@ -35,6 +36,7 @@ _NOT_OF_A_POOL = {
 Seconds = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(ge=1)]
 Port = Annotated[int, Field(ge=0, le=65535)]
+Listener = Annotated[str, AfterValidator(check_listener)]
 PolicyName = Annotated[str, AfterValidator(lambda name: get_policy(name).name)]
 # JSON has no infinity, so null stands for it.
 Threshold = Annotated[float, BeforeValidator(lambda value: math.inf if value is None else value), Field(ge=0)]
@@ -43,6 +45,11 @@ Threshold = Annotated[float, BeforeValidator(lambda value: math.inf if value is 
 def _split_list(given: Any) -> Any:
     """A variable gives a list as one text."""
     return given.replace(",", " ").split() if isinstance(given, str) else given
+
+
+def _check_redis(url: SecretStr) -> SecretStr:
+    check_url(url.get_secret_value(), port_mend="write redis://127.0.0.1:{port} for this machine")
+    return url
 
 
 class Params(Section):
@@ -236,7 +243,7 @@ class PoolSettings(Section):
     @field_validator("backends", "trusted_proxies", mode="before", check_fields=False)
     @classmethod
     def _split(cls, given: Any) -> Any:
-        return _split_list(given)
+        return _split_list(str(given) if type(given) is int else given)
 
     @field_validator("backends")
     @classmethod
@@ -268,10 +275,10 @@ class Config(PoolSettings):
     """The settings of the process, those of the default pool, and the other pools with their routes."""
 
     format_version: int = FORMAT_VERSION
-    redis: SecretStr | None = None  # its URL may hold a password
-    host: str = "127.0.0.1"
+    redis: Annotated[SecretStr, AfterValidator(_check_redis)] | None = None  # its URL may hold a password
+    host: Listener = "127.0.0.1"
     port: Port = 8080
-    admin_host: str = "127.0.0.1"
+    admin_host: Listener = "127.0.0.1"
     admin_port: Port = 8081
     admin_token: Annotated[SecretStr, Field(min_length=1)] | None = None
     trusted_proxies: list[IPvAnyNetwork] = []
