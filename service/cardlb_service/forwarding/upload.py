@@ -10,7 +10,7 @@ from cardlb_service.forwarding.spool import Spool
 from cardlb_service.pool.share import Share
 from cardlb_service.wire.bodies import ChunkedBody, FixedBody, as_chunks
 from cardlb_service.wire.heads import RequestHead
-from cardlb_service.wire.json_fields import may_be_object
+from cardlb_service.wire.json_fields import LineWatch, may_be_object
 from cardlb_service.wire.refusal import Refusal
 
 PROGRESS_BYTES = 64 * 1024  # a client that holds a worker or a file must move this much in each time-out
@@ -22,7 +22,7 @@ class Upload:
 
     One that is chunked, or too large for the disk, `streams`: only its start waits here, and the rest
     passes through once it has a worker. `changed` is called when the disk has done something.
-    With `whole_json`, a body that is a JSON object always waits whole, so that a route can look into it.
+    With `whole_json`, a body that is one JSON object always waits whole, so that a route can look into it.
     """
 
     def __init__(
@@ -38,6 +38,8 @@ class Upload:
         self._length = length
         self._check(length)
         self.is_json: bool | None = None if whole_json else False  # None until its first bytes tell
+        may_be_too_long = whole_json and (request.chunked or length > limits.json_bytes)
+        self._lines = LineWatch() if may_be_too_long else None
         self._start = self._first = self._last = b""
         self._first_bytes = START_BYTES if length > WHOLE_BYTES else WHOLE_BYTES
         self._share: Share | None = None
@@ -163,7 +165,10 @@ class Upload:
             self.is_json = may_be_object(self._start + payload)
             self._start = (self._start + payload)[:3] if self.is_json is None else b""
         most = self._limits.json_bytes
-        if self.is_json is not False and max(self.received, self._length if self.is_json else 0) > most:
+        if self.is_json and self._lines:
+            within_limit = payload[: max(most - (self.received - len(payload)), 0)]
+            self.is_json = not self._lines.finds_second_document(within_limit)
+        if self.is_json is not False and self.received > most:
             detail = f"a route must look into this JSON body, and it passes {most} bytes (limits.json_bytes)"
             raise Refusal(413, "body_too_large", detail)
 

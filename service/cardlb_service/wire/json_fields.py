@@ -9,6 +9,8 @@ from typing import Any
 import msgspec
 
 _START = re.compile(rb"(?:\xef\xbb\xbf)?[ \t\r\n]*+")
+# No string has a bare line break, and within one document only these three marks may follow an object.
+_NEXT_DOCUMENT = re.compile(rb"\}[ \t\r]*+\n[ \t\r\n]*+[^,\]}]")
 _LENIENT_BYTES = 2**20
 _LONGEST_SCALAR_BYTES = 2**16
 _MOST_ITEMS_BYTES = 2**20  # a list is indexed by listing it
@@ -21,6 +23,19 @@ def may_be_object(start: bytes) -> bool | None:
         return None
     at = _START.match(start).end()  # type: ignore[union-attr]  # it matches b""
     return start[at : at + 1] == b"{" if at < len(start) else None
+
+
+class LineWatch:
+    """Tells NDJSON from one JSON object, as the body comes, and keeps no more than two bytes of it."""
+
+    def __init__(self) -> None:
+        self._last = b""  # the brace that the pieces so far end with, and the line break after it
+
+    def finds_second_document(self, piece: bytes) -> bool:
+        piece = self._last + piece
+        text = piece.rstrip(b" \t\r\n")
+        self._last = b"" if not text.endswith(b"}") else b"}\n" if b"\n" in piece[len(text) :] else b"}"
+        return b"\n" in text and _NEXT_DOCUMENT.search(text) is not None
 
 
 class JsonFields:
