@@ -86,27 +86,34 @@ def _print_pool(title: str, state: dict[str, Any]) -> None:
     elif shared:
         print(f"Serving from its own view, since Redis is out of reach: {shared['trouble']}")
     backends = state["backends"]
-    print_table(
-        ["Backend", "state", "slots", "speed", "jobs", "work, s"],
-        [
-            [b["url"], _word(b), str(b["slots"]), f"{b['speed']:.2f}", str(b["jobs"]), f"{b['work']:.3f}"]
-            for b in backends
-        ],
-    )
+    print_table(["Backend", "state", "slots", "speed", "jobs", "requests", "work, s"], [*map(_row, backends)])
     for backend in backends:
         if backend["trouble"]:
             print(f"{backend['url']}: {backend['trouble']}")
 
 
+def _row(backend: dict[str, Any]) -> list[str]:
+    return [
+        backend["url"], _word(backend), str(backend["slots"]), f"{backend['speed']:.2f}",
+        str(backend["jobs"]), str(backend.get("requests", "?")), f"{backend['work']:.3f}",
+    ]  # fmt: skip
+
+
 def _word(backend: dict[str, Any]) -> str:
-    if backend["enabled"] and backend["healthy"] and backend.get("backed_off"):
-        return "backed off"
-    return "drained" if not backend["enabled"] else "up" if backend["healthy"] else "down"
+    if not backend["enabled"]:
+        return "draining" if backend["jobs"] or backend.get("requests") else "drained"
+    return "down" if not backend["healthy"] else "backed off" if backend.get("backed_off") else "up"
 
 
 def _fetch(url: str, token: str | None, pool: str | None) -> Any:
     import httpx
 
+    from cardlb_service.config.hosts import check_url
+
+    try:
+        check_url(url, port_mend="give --admin-port {port}")
+    except ValueError as error:
+        raise InputError(str(error)) from None
     headers = {b"Authorization": f"Bearer {token}".encode()} if token else {}
     try:
         reply = httpx.get(

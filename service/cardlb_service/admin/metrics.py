@@ -29,6 +29,7 @@ _BY_BACKEND = {
     "work": ("work_seconds", "Work left"),
     "jobs": ("jobs", "Waiting and running jobs"),
     "waiting": ("queued_jobs", "Waiting jobs"),
+    "requests": ("open_requests", "Open requests, with a slot or without"),
     "healthy": ("healthy", "1 if healthy"),
     "enabled": ("enabled", "0 if drained"),
     "speed": ("speed", "Set or learned speed"),

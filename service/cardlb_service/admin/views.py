@@ -29,6 +29,7 @@ class BackendView(BaseModel):
     speed: float
     jobs: int = Field(description="Waiting and running")
     waiting: int
+    requests: int = Field(description="All that are open there, with a slot or without, and tunnels")
     work: float = Field(description="Seconds of work left, over all its slots")
 
 
@@ -161,6 +162,7 @@ def view_backend(pool: Pool, backend: Backend) -> BackendView:
         speed=backend.speed,
         jobs=pool.jobs_of(backend),
         waiting=sum(len(worker.line) for worker in backend.workers) + len(pinned),
+        requests=backend.active,
         work=sum(worker.work(now, overrun) for worker in backend.workers) + sum(pinned) / backend.speed,
     )
 

@@ -55,13 +55,13 @@ function newRow(name) {
     const request = call("POST", inPool(`backends/${encodeURIComponent(name)}/${action}`));
     act(request, `${name} is ${action === "drain" ? "drained" : "enabled"}.`, `Could not ${action} ${name}`);
   });
-  const middle = ["text", "minor", "minor"].map((className) => element("td", className));
+  const middle = ["text", "minor", "minor", "minor"].map((className) => element("td", className));
   return element("tr", "", Object.assign(cell(name), { title: name }), ...middle, cell(button));
 }
 
-function health({ enabled, healthy, backed_off, trouble, jobs }) {
+function health({ enabled, healthy, backed_off, trouble, jobs, requests }) {
   const [label, mood] = !enabled
-    ? [jobs ? "Draining" : "Drained", "warn"]
+    ? [jobs || requests ? "Draining" : "Drained", "warn"]
     : !healthy ? ["Down", "bad"] : backed_off ? ["Backed off", "warn"] : ["Healthy", "good"];
   return [element("span", `badge ${mood}`, label), ...(trouble ? [element("small", "", trouble)] : [])];
 }
@@ -80,12 +80,13 @@ export function drawBackends({ backends: { count, found, shown } }) {
     fill(row.cells[1], health(backend));
     setText(row.cells[2], `×${number(backend.speed)}`);
     setText(row.cells[3], whole(backend.jobs));
+    setText(row.cells[4], whole(backend.requests));
     setText(button, backend.enabled ? "Drain" : "Enable");
     button.value = button.textContent.toLowerCase();
     button.setAttribute("aria-label", `${button.textContent} ${backend.name}`);
   });
   if (count > shown.length) search.hidden = false;
-  let note = "A drained backend ends its running jobs and gets no more.";
+  let note = "A drained backend gets no more jobs. It shows as draining while it has a job or an open request.";
   if (found > shown.length) note = `Showing ${shown.length} of ${whole(found)}, with those that are down or drained.`;
   if (!found) note = count ? "No backend has that in its name." : "There are no backends.";
   setText(byId("backends-note"), note);
