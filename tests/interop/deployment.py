@@ -8,7 +8,7 @@ import tomlkit
 import trustme
 
 from cardlb_loadtest.testbed import local_url
-from tests.interop.servers import CERT, KEY, SERVERS
+from tests.interop.servers import ALL_SERVERS, CERT, KEY
 from tests.interop.traffic import CORPUS
 from tests.programs import require
 
@@ -38,14 +38,14 @@ class Deployment:
         if (name, tls) not in self._backends:
             port = self._bed.free_port()
             url = f"{'https' if tls else 'http'}://127.0.0.1:{port}"
-            self._wait_for(self._bed.start(name, SERVERS[name].command(port, tls)), url)
+            self._wait_for(self._bed.start(name, ALL_SERVERS[name].command(port, tls)), url)
             self._backends[name, tls] = url
         return self._backends[name, tls]
 
-    def cardlb_before(self, backend, tls):
+    def cardlb_before(self, backend, tls, **settings):
         config = self.folder / ("tls.toml" if tls else "plain.toml")
         files = {"backend_ca": str(self.ca), **({"cert": CERT, "key": KEY} if tls else {})}
-        config.write_text(tomlkit.dumps({"backends": [backend], **_SETTINGS, "tls": files}))
+        config.write_text(tomlkit.dumps({"backends": [backend], **_SETTINGS, **settings, "tls": files}))
         if proxy := self._proxies.get(tls):
             reloaded = httpx.post(f"{proxy.admin_url}/v1/reload", verify=self._trust, trust_env=False)
             assert reloaded.is_success, reloaded.text

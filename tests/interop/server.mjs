@@ -1,14 +1,13 @@
 // Node's counterpart of apps.py. Arguments: the port, and for TLS a certificate and its key.
 import { createHash } from "node:crypto";
-import { readFileSync } from "node:fs";
+import { appendFileSync, readFileSync } from "node:fs";
 import http from "node:http";
 import https from "node:https";
 
 const CORPUS = readFileSync("corpus");
 const PIECE_BYTES = 50_000;
 
-function answer(request, reply, uploadDigest) {
-  const asked = new URL(request.url, "http://localhost").searchParams; // empty in a health probe
+function answer(asked, reply, uploadDigest) {
   const start = Number(asked.get("start"));
   const body = CORPUS.subarray(start, start + Number(asked.get("bytes")));
   const framing = asked.get("framing") ?? "length";
@@ -24,9 +23,15 @@ function answer(request, reply, uploadDigest) {
 }
 
 function serve(request, reply) {
+  const asked = new URL(request.url, "http://localhost").searchParams; // empty in a health probe
+  const fault = asked.get("fault");
+  if (asked.has("job")) appendFileSync("jobs", `${asked.get("job")}\n`);
+  // Node leaves faults to the application. This one closes after each, though its head says keep-alive.
+  if (fault) reply.on("finish", () => setTimeout(() => request.socket.end(), 1));
+  if (fault === "raise" || fault === "refuse") return reply.writeHead(fault === "raise" ? 500 : 413).end();
   const hash = createHash("sha256");
   request.on("data", (piece) => hash.update(piece));
-  request.on("end", () => answer(request, reply, hash.digest("hex")));
+  request.on("end", () => answer(asked, reply, hash.digest("hex")));
 }
 
 const [port, cert, key] = process.argv.slice(2);

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from tests.programs import require
@@ -11,8 +12,8 @@ HERE = Path(__file__).parent
 CERT, KEY = "cert.pem", "key.pem"  # in the folder where the servers run
 
 
-def _gunicorn(port, tls):
-    command = [require("gunicorn"), f"--bind=127.0.0.1:{port}", "--worker-class=sync", "--no-control-socket"]
+def _gunicorn(port, tls, worker="--worker-class=sync"):
+    command = [require("gunicorn"), f"--bind=127.0.0.1:{port}", worker, "--no-control-socket"]
     secure = [f"--certfile={CERT}", f"--keyfile={KEY}"] if tls else []
     return [*command, *secure, f"--pythonpath={HERE}", "apps:wsgi"]
 
@@ -51,3 +52,5 @@ SERVERS = {
     # Only Node lets an application end an HTTP/1.1 reply by closing the connection.
     "node": Server(_node, framings=("length", "streamed", "until-close")),
 }
+# Unlike the sync worker, this one keeps its connections, which matters only to the tests of faults.
+ALL_SERVERS = SERVERS | {"gunicorn-threads": Server(partial(_gunicorn, worker="--threads=2"))}

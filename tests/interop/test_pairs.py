@@ -2,19 +2,11 @@
 
 import pytest
 
-from cardlb_loadtest.testbed import Testbed
 from tests.interop.clients import CLIENTS
-from tests.interop.deployment import Deployment
 from tests.interop.servers import SERVERS
 from tests.interop.traffic import plan
 
 BURST = 10
-
-
-@pytest.fixture(scope="module")
-def deployment():
-    with Testbed() as bed:
-        yield Deployment(bed)
 
 
 @pytest.fixture
