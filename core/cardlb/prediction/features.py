@@ -6,6 +6,7 @@ short to give a word back), and the logarithm of the amount, to about 1%.
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 from itertools import islice, repeat
 from typing import Any
 from zlib import crc32
@@ -38,6 +39,11 @@ _WORD_BYTES = bytes(
     for byte in range(256)
 )
 _DECIMAL = re.compile(rb"-?\d{1,15}(\.\d{1,17})?")
+
+
+def any_secret(names: Iterable[str]) -> bool:
+    """Whether any of these looks like a credential's name."""
+    return _SECRET.search(".".join(names)) is not None
 
 
 class Names:

@@ -2,38 +2,27 @@
 
 import json
 import re
-from typing import Any, NamedTuple
+from typing import Any
 from urllib.parse import unquote_to_bytes
 
-from cardlb.prediction.features import Features, Names, Tally
+from cardlb.prediction.features import TEXT_BYTES, Features, Names, Tally, any_secret
+from cardlb.prediction.json_scan import scan_end, scan_start
+from cardlb.prediction.sample import Sample
 
-WHOLE_BYTES = 16 * 1024  # of a longer body, only the two ends are read
-START_BYTES, END_BYTES = 8 * 1024, 2 * 1024
+__all__ = ["Sample", "read_features"]
+
 _TARGET_BYTES = 2048
 _SEGMENTS, _DEPTH, _ITEMS, _PARTS = 8, 6, 8, 12
 _MOST_BRACKETS = 400  # a document with more is slow to build, and is only scanned
 
 _FORM = re.compile(rb"[\w.%\[\]~+-]+=[!-~ ]*")
 _BINARY = re.compile(rb"[\x00-\x08\x0e-\x1f]")
-_MEMBER = re.compile(rb'"([^"\\]{1,80})"[ \t\r\n]{0,40}:[ \t\r\n]{0,40}("?)')
-_SCALAR = re.compile(rb"[-\w.+]{1,40}")
+# The name of a field of JSON, of a form or of a multipart body, where it stands in a plain text.
+_NAME_IN_TEXT = re.compile(rb'"(?:(?<=name=")([^"\s]{1,80})"|([^"\s]{1,80})"\s*+:)')
+_FORM_NAME = re.compile(rb"&([^=&\s]{1,80})=")
 _BOUNDARY = re.compile(rb'boundary="?([^";\s]{1,70})', re.IGNORECASE)
 _PART_NAME = re.compile(rb'[; ]name="?([^";\r]{0,80})', re.IGNORECASE)
 _PART_TYPE = re.compile(rb"content-type: *([^;\r]{0,48})", re.IGNORECASE)
-
-
-class Sample(NamedTuple):
-    """A body, or its start and its end."""
-
-    start: bytes = b""
-    end: bytes = b""
-    length: int = 0
-
-    @classmethod
-    def of(cls, body: bytes) -> "Sample":
-        if len(body) <= WHOLE_BYTES:
-            return cls(body, b"", len(body))
-        return cls(body[:START_BYTES], body[-END_BYTES:], len(body))
 
 
 def read_features(names: Names, method: bytes, target: bytes, content_type: bytes, body: Sample) -> Features:
@@ -57,15 +46,23 @@ def _read_body(tally: Tally, content_type: bytes, body: Sample) -> None:
     start = body.start
     if content_type[:10].lower() == b"multipart/" and (boundary := _BOUNDARY.search(content_type[:256])):
         _read_parts(tally, b"--" + boundary[1], body)
-    elif start[:64].lstrip(b"\xef\xbb\xbf \t\r\n")[:1] in (b"{", b"["):
+    elif start.lstrip(b"\xef\xbb\xbf \t\r\n")[:1] in (b"{", b"["):
         _read_json(tally, body)
     elif _BINARY.search(start, 0, 64):
         tally.choice("body", start[:3])  # the mark of a file's format
     elif b"urlencoded" in content_type and _FORM.fullmatch(start, 0, 64):
         _read_form(tally, "form:", start)
         _read_form(tally, "form:", body.end.partition(b"&")[2])
+    elif _names_a_secret(start[:TEXT_BYTES]):
+        tally.length("text", body.length)
     else:
         tally.text("text", start, body.length)
+
+
+def _names_a_secret(text: bytes) -> bool:
+    """A text may be JSON, a form or a multipart body that was too broken to be known as one."""
+    names = [*map(b"".join, _NAME_IN_TEXT.findall(text)), *_FORM_NAME.findall(b"&" + text)]
+    return bool(names) and any_secret(_unquoted(name).decode(errors="replace") for name in set(names))
 
 
 def _unquoted(text: bytes) -> bytes:
@@ -91,8 +88,8 @@ def _read_json(tally: Tally, body: Sample) -> None:
             return
         except (ValueError, RecursionError):
             pass
-    for piece in (body.end, body.start):  # the end first: settings tend to follow a long text
-        _scan_json(tally, piece, body.length)
+    scan_end(tally, body)  # first, since settings tend to follow a long text
+    scan_start(tally, body)
 
 
 def _walk(tally: Tally, name: str, value: Any, depth: int) -> None:
@@ -118,23 +115,8 @@ def _walk(tally: Tally, name: str, value: Any, depth: int) -> None:
         tally.room -= 1
 
 
-def _scan_json(tally: Tally, piece: bytes, length: int) -> None:
-    """Of a part of a document, the members that can be made out, each by its own name alone."""
-    at, stop_at = 0, tally.room // 2
-    while tally.room > stop_at and (member := _MEMBER.search(piece, at)):
-        name, at = "json:" + member[1].decode(errors="replace"), member.end()
-        if member[2]:
-            end = piece.find(b'"', at)
-            tally.text(name, piece[at:] if end < 0 else piece[at:end], length if end < 0 else None)
-            at = len(piece) if end < 0 else end + 1
-        elif scalar := _SCALAR.match(piece, at):
-            tally.text(name, {b"true": b"1", b"false": b"0"}.get(scalar[0], scalar[0]))
-        else:
-            tally.room -= 1
-
-
 def _read_parts(tally: Tally, boundary: bytes, body: Sample) -> None:
-    first, last = body.start.split(boundary, _PARTS)[1:], body.end.split(boundary, _PARTS)[1:]
+    first, last = (piece.split(boundary, _PARTS + 1)[1 : _PARTS + 1] for piece in (body.start, body.end))
     unseen = body.length - len(body.start) - len(body.end)
     for number, part in enumerate([*first, *last], start=1):
         head, found, content = part.partition(b"\r\n\r\n")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from cardlb.prediction.reading import END_BYTES, START_BYTES, WHOLE_BYTES, Sample
+from cardlb.prediction.sample import CHECKED_BYTES, END_BYTES, START_BYTES, WHOLE_BYTES, Sample
 from cardlb_service.config.settings import Limits
 from cardlb_service.forwarding.buffers import SMALL_BYTES, Buffers
 from cardlb_service.forwarding.connection import Connection
@@ -42,6 +42,7 @@ class Upload:
         self._lines = LineWatch() if may_be_too_long else None
         self._start = self._first = self._last = b""
         self._first_bytes = START_BYTES if length > WHOLE_BYTES else WHOLE_BYTES
+        self._quote_at = -1  # of the first one after the start that is sampled
         self._share: Share | None = None
         self._shared = 0
         self._body = ChunkedBody(limits.head_bytes) if request.chunked else FixedBody(length)
@@ -89,6 +90,10 @@ class Upload:
             self._first += payload[: self._first_bytes - len(self._first)]
         if self.received > max(self._length, WHOLE_BYTES) - END_BYTES:
             self._last = (self._last + payload[-END_BYTES:])[-END_BYTES:]
+        if self.received > START_BYTES and self._quote_at < 0:
+            before = self.received - len(payload)
+            if (at := payload.find(b'"', max(START_BYTES - before, 0))) >= 0:
+                self._quote_at = before + at
         if not (spool.on_disk or self._fits_memory(self.received, len(payload))):
             try:
                 spool.spill(self.received)
@@ -107,7 +112,11 @@ class Upload:
         start = self._first if length <= WHOLE_BYTES else self._first[:START_BYTES]
         end = self._last if self._body.done and length > WHOLE_BYTES else b""
         self._first, self._last, self._first_bytes = b"", b"", 0
-        return Sample(start, end, length)
+        if not end:
+            return Sample(start, end, length)
+        no_quote = len(start) == START_BYTES and not 0 <= self._quote_at < length - END_BYTES
+        at_hand = length <= CHECKED_BYTES and not self.spool.on_disk
+        return Sample(start, end, length, no_quote, self.spool.contents if at_hand else None)
 
     def join(self, limits: Limits, share: Share) -> None:
         """Come under a pool's limits."""

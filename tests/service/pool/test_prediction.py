@@ -102,3 +102,20 @@ async def test_a_field_after_a_long_text_is_read_wherever_the_body_waits(rig, le
         backend.gate.clear()
     await rig.submit("POST", body=json.dumps({"image": "A" * length, "steps": 5}).encode())
     assert {"json:image", "json:steps"} <= set(rig.proxy.pool.sizer.names.by_hash().values())
+
+
+@pytest.mark.parametrize("name", ["options", "auth"])
+@pytest.mark.parametrize(("before", "length"), [(20_000, 20_000), (0, 2_000_000)])
+async def test_what_a_credential_holds_is_not_read_in_a_long_body(rig, before, length, name):
+    await start(rig)
+    body = {"text": "A" * before, name: {"image": "A" * length, "code": 4821}, "steps": 5}
+    await rig.ask("POST", body=json.dumps(body).encode())
+    names = set(rig.proxy.pool.sizer.names.by_hash().values())
+    assert ("json:steps" in names, "json:code" in names) == (True, name == "options")
+
+
+async def test_nor_is_what_lies_in_an_object_whose_name_was_not_read(rig):
+    await start(rig)
+    body = {"text": "A" * 1_000_000, "auth": {"image": "A" * 1_000_000, "code": 4821}, "steps": 5}
+    await rig.ask("POST", body=json.dumps(body).encode())
+    assert {"json:steps", "json:code"} & set(rig.proxy.pool.sizer.names.by_hash().values()) == {"json:steps"}
