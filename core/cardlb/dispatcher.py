@@ -3,7 +3,7 @@
 import heapq
 import math
 import random
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, Generic, TypeVar, cast
 
 from cardlb.held_queue import HeldQueue
@@ -11,6 +11,7 @@ from cardlb.ledger import Job, Worker, is_rough
 from cardlb.policies import Holding, Policy, check_queue, get_policy
 from cardlb.roster import Roster
 from cardlb.rules import Arrival, LastWorker, Limits, always
+from cardlb.slots import backend_of, within_limits
 from cardlb.stranded import Lines, by_urgency
 from cardlb.thresholds import Thresholds
 
@@ -27,6 +28,8 @@ class Dispatcher(Generic[J]):
     `job.worker`. A policy that needs thresholds acts as its fallback until it has them.
     With `send_at_once` the workers queue for themselves, and the lines here only mirror theirs.
     Otherwise a job may leave its line for a free worker: see `cardlb.stranded`.
+
+    Workers with one owner are the slots of one backend: see `cardlb.slots`.
 
     A job with a `pin` waits only for the workers of that owner, and never keeps another job from the others.
     If none of them may take jobs, `repin` is asked for its new pin.
@@ -46,7 +49,9 @@ class Dispatcher(Generic[J]):
         self.repin: Callable[[J], Any] = lambda job: None
         self._send_at_once = send_at_once
         self._draw = draw or random.Random().random
-        self._roster = Roster(workers)
+        self._workers = list(workers)
+        self._roster = Roster(workers)  # those of them that their backends' limits leave in use
+        self._crowded: set[Hashable] = set()  # backends with jobs on slots that they no longer have
         self._jobs: dict[J, None] = {}  # waiting and running, oldest first
         self._held: HeldQueue[J] = HeldQueue()  # by a held policy, or while there is no worker at all
         self._pinned: dict[Any, HeldQueue[J]] = {}  # likewise, by their pin; none is empty
@@ -65,7 +70,7 @@ class Dispatcher(Generic[J]):
 
     @property
     def workers(self) -> Sequence[Worker]:
-        return self._roster.workers
+        return self._workers
 
     @property
     def policy(self) -> Policy:
@@ -121,15 +126,17 @@ class Dispatcher(Generic[J]):
 
     def choose_among(self, workers: Sequence[W], size: float, number: int, now: float) -> W:
         """The policy's choice for job `number` in a ledger that is kept elsewhere, of as many workers."""
-        turn, policy = number % len(workers), self._acting
-        roster = Roster(workers, workers[turn:])  # idle workers take turns
+        roster = Roster(workers, workers[number % len(workers) :])  # idle workers take turns
         arrival = Arrival(size, self._draw(), number)
-        return cast(W, roster.choose(policy.rule, policy.ranked, arrival, self._limits, now, self.overrun))
+        return cast(W, roster.choose(self._acting, arrival, self._limits, now, self.overrun))
 
     def charge(self, job: J, worker: Worker, now: float) -> Sequence[J]:
         """Submit a job whose worker has been chosen already."""
         self._enter(job, now)
-        return self._assign(job, worker, now)
+        started = self._assign(job, worker, now)
+        if worker in self._roster or self._send_at_once:
+            return started
+        return (*started, *self._apply_limits(now))
 
     def pin(self, job: J, owner: Any, now: float) -> Sequence[J]:
         """Pin a job that is waiting. If it is in the line of one of that owner's workers, it stays there."""
@@ -153,6 +160,8 @@ class Dispatcher(Generic[J]):
         self._running -= 1
         worker.running = None
         self._roster.touch(worker)
+        if self._crowded and backend_of(worker) in self._crowded:
+            return self._apply_limits(now, [cast(J, each) for each in worker.line])
         if not worker.line:
             self._roster.mark_idle(worker)
             return self.advance(now)
@@ -166,7 +175,7 @@ class Dispatcher(Generic[J]):
     def heir(self, now: float) -> J | None:
         """The held job that would start on whichever worker came free next, if there is surely one."""
         holding, held = self._acting.holding, self._held
-        if holding is None or not held or self._pinned or self._roster.idle:
+        if holding is None or not held or self._pinned or self._roster.idle or self._crowded:
             return None
         if (oldest := next(iter(held))).arrived_at + self.max_wait <= now:
             return oldest
@@ -184,20 +193,11 @@ class Dispatcher(Generic[J]):
     def set_workers(self, workers: Sequence[Worker], now: float) -> Sequence[J]:
         """Name the workers that may take jobs; call it too after changing a speed.
 
-        Jobs that wait for any other worker are dispatched again. A running job stays charged where it is.
+        Jobs that wait for any other worker are dispatched again. A running job stays charged where it is,
+        and counts against its backend's limit.
         """
-        before, self._roster = self._roster, Roster(workers, self._roster.idle)
-        self._use(self._policy, self._given)
-        if any(worker not in before for worker in workers):
-            self._lines.pool_grew()
-        if self._acting.holding or self._suspended:
-            gone = [queue for pin, queue in self._pinned.items() if not self._roster.owned_by(pin)]
-            homeless = [job for queue in gone for job in queue]
-        else:
-            homeless = list(self.held)
-        if not self._send_at_once:
-            homeless += [cast(J, job) for w in before.workers if w not in self._roster for job in w.line]
-        return self._place_again(homeless, now)
+        self._workers = list(workers)
+        return self._apply_limits(now)
 
     def set_policy(
         self, policy: str, thresholds: Thresholds | None, now: float, *, blind: bool = False
@@ -243,7 +243,7 @@ class Dispatcher(Generic[J]):
             job = next(iter(held))
             if job.arrived_at + self.max_wait > now:
                 job = held.first()
-                if len(idle) == 1 < len(self.workers) and holding.may_start is not always:
+                if len(idle) == 1 < len(self._roster.workers) and holding.may_start is not always:
                     next_free = self._roster.next_free(now, self.overrun)
                     last = LastWorker(job.size / worker.speed, next_free, len(held))
                     # A worker is not kept free while a lower class waits behind this job.
@@ -258,6 +258,23 @@ class Dispatcher(Generic[J]):
             started.append(job)
         return started
 
+    def _apply_limits(self, now: float, displaced: Sequence[J] = ()) -> Sequence[J]:
+        """Make the roster anew, and place again the waiting jobs that it leaves with no worker."""
+        running = (job.worker for job in self._jobs if job.worker and job.worker.running is job)
+        workers, self._crowded = within_limits(self._workers, () if self._send_at_once else running)
+        before, self._roster = self._roster, Roster(workers, self._roster.idle)
+        self._use(self._policy, self._given)
+        if any(worker not in before for worker in workers):
+            self._lines.pool_grew()
+        if self._acting.holding or self._suspended:
+            gone = [queue for pin, queue in self._pinned.items() if not self._roster.owned_by(pin)]
+            homeless = [job for queue in gone for job in queue]
+        else:
+            homeless = list(self.held)
+        if not self._send_at_once:
+            homeless += [cast(J, job) for w in before.workers if w not in self._roster for job in w.line]
+        return self._place_again(list(dict.fromkeys([*homeless, *displaced])), now)
+
     def _fill_idle(self, now: float) -> Sequence[J]:
         started: list[J] = []
         while self._roster.idle and (
@@ -269,8 +286,9 @@ class Dispatcher(Generic[J]):
         return started
 
     def _misplaced(self, now: float) -> tuple[Job, Worker] | None:
-        """With rough estimates: a line's first job, if the policy would now give it an idle worker."""
-        if not (self._acting.ranked and is_rough(self.overrun)) or now < self._search_at:
+        """With rough estimates or slots to spare: a line's first job, if it would now get an idle worker."""
+        spare = self._roster.has_slots_to_spare and self._acting.follows_load
+        if not (spare or (self._acting.ranked and is_rough(self.overrun))) or now < self._search_at:
             return None
         jobs = self._lines.leaders(now)
         shown = (job.placed_as for job in jobs)
@@ -300,7 +318,8 @@ class Dispatcher(Generic[J]):
 
     def _use(self, policy: Policy, thresholds: Thresholds | None) -> None:
         self._policy, self._given = policy, thresholds
-        self._fitted = policy.fit(thresholds, len(self.workers)) if thresholds and self.workers else None
+        workers = len(self._roster.workers)
+        self._fitted = policy.fit(thresholds, workers) if thresholds and workers else None
         self._acting = policy if self._fitted else policy.fallback
         if self._blind and thresholds is None and policy.has_thresholds and not policy.holding:
             self._acting = get_policy("fcfs")
@@ -325,9 +344,12 @@ class Dispatcher(Generic[J]):
 
     def _place(self, job: J, now: float) -> Sequence[J]:
         roster, policy = self._roster, self._acting
+        must_wait = not roster.workers
         if job.pin is not None and roster.workers and not roster.owned_by(job.pin):
-            job.pin = self.repin(job)
-        if policy.holding or not roster.workers or self._suspended:
+            if job.pin not in self._crowded:
+                job.pin = self.repin(job)
+            must_wait = job.pin in self._crowded and not roster.owned_by(job.pin)
+        if policy.holding or must_wait or self._suspended:
             held = self._held if job.pin is None else self._pinned.setdefault(job.pin, HeldQueue())
             held.add(job, self._key(job))
             return ()
@@ -336,10 +358,10 @@ class Dispatcher(Generic[J]):
         return self._assign(job, self._choose(job, now), now)
 
     def _choose(self, job: Job, now: float) -> Worker:
-        roster, policy = self._roster, self._acting
+        roster = self._roster
         if job.pin is not None:
             return min(roster.owned_by(job.pin), key=lambda worker: worker.work(now, self.overrun))
-        return roster.choose(policy.rule, policy.ranked, job.placed_as, self._limits, now, self.overrun)
+        return roster.choose(self._acting, job.placed_as, self._limits, now, self.overrun)
 
     def _assign(self, job: J, worker: Worker, now: float) -> Sequence[J]:
         if worker.running is None:

@@ -46,6 +46,11 @@ class Policy:
         return POLICIES["fcfs" if self.guards_tail else "sjf" if self.holding else "lwl"]
 
     @property
+    def follows_load(self) -> bool:
+        """The others go by a fixed role, by turns or by chance."""
+        return self.ranked or self.counts_jobs or self.holding is not None
+
+    @property
     def tuned_online(self) -> bool:
         """The others fix each worker's role, and keep to their recipes."""
         return self.has_thresholds and (self.ranked or self.holding is not None)

@@ -5,8 +5,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from cardlb.ledger import Worker
+from cardlb.policies import Policy
 from cardlb.ranking import Ranking
 from cardlb.rules import Arrival, Limits, Pool, Rule
+from cardlb.slots import FreeSlots, share_backends
 
 _MOST_TO_SORT = 32  # workers; past this a Ranking costs less
 
@@ -28,14 +30,17 @@ class Roster:
     """Idle workers rank first: the fastest, then the longest idle, which spreads a light load.
 
     Busy ones are sorted only if the rule looks past the idle ones, and in a large pool are kept in order.
+    Where backends have several slots, the idle ones are `FreeSlots`.
     """
 
-    def __init__(self, workers: Sequence[Worker], idle_before: Sequence[Worker] = ()) -> None:
+    def __init__(self, workers: Sequence[Worker], idle_before: Iterable[Worker] = ()) -> None:
         self.workers = list(workers)
         self._members = set(workers)
         self.is_large = len(workers) > _MOST_TO_SORT
         free = (w for w in dict.fromkeys([*idle_before, *workers]) if w in self and w.running is None)
-        self.idle = sorted(free, key=_slowness)
+        self._idle = sorted(free, key=_slowness)
+        self._slots = FreeSlots(workers, self._idle) if share_backends(workers) else None
+        self.idle = self._idle if self._slots is None else self._slots
         self._now = self._overrun = 0.0
         self._ranked = False
         self._by_owner: dict[Any, list[Worker]] | None = None
@@ -51,6 +56,11 @@ class Roster:
     def __contains__(self, worker: Worker) -> bool:
         return worker in self._members
 
+    @property
+    def has_slots_to_spare(self) -> bool:
+        """Then no job waits in a line. The last free slot is left to the rule, to keep for small jobs."""
+        return self._slots is not None and len(self._slots) > 1
+
     def owned_by(self, owner: Any) -> Sequence[Worker]:
         if self._by_owner is None:
             self._by_owner = {}
@@ -59,8 +69,8 @@ class Roster:
         return self._by_owner.get(owner, ())
 
     def mark_busy(self, worker: Worker) -> None:
-        if self._chosen < len(self.idle) and self.idle[self._chosen] is worker:
-            del self.idle[self._chosen]
+        if self._slots is None and self._chosen < len(self._idle) and self._idle[self._chosen] is worker:
+            del self._idle[self._chosen]
         elif worker in self._members:
             self.idle.remove(worker)
 
@@ -78,16 +88,16 @@ class Roster:
     def mark_idle(self, worker: Worker) -> None:
         if worker not in self._members:
             return
-        if self.idle and self.idle[-1].speed < worker.speed:
-            insort(self.idle, worker, key=_slowness)
+        if self._slots is None and self._idle and self._idle[-1].speed < worker.speed:
+            insort(self._idle, worker, key=_slowness)
         else:
             self.idle.append(worker)
 
-    def choose(
-        self, rule: Rule, ranked: bool, job: Arrival, limits: Limits, now: float, overrun: float
-    ) -> Worker:
-        self._now, self._overrun, self._ranked, self._busy = now, overrun, ranked, None
-        self._chosen = rule(job, self._pool, limits)
+    def choose(self, policy: Policy, job: Arrival, limits: Limits, now: float, overrun: float) -> Worker:
+        if self._slots and policy.follows_load and (self.has_slots_to_spare or not policy.ranked):
+            return self._slots[0]
+        self._now, self._overrun, self._ranked, self._busy = now, overrun, policy.ranked, None
+        self._chosen = policy.rule(job, self._pool, limits)
         return self._at(self._chosen)
 
     def idle_choices(
@@ -96,7 +106,7 @@ class Roster:
         """None where it is a busy worker. Ranks are worked out once: nothing may be charged in between."""
         self._now, self._overrun, self._ranked, self._busy = now, overrun, True, None
         for job in jobs:
-            self._chosen = rule(job, self._pool, limits)
+            self._chosen = 0 if self.has_slots_to_spare else rule(job, self._pool, limits)
             yield self.idle[self._chosen] if self._chosen < len(self.idle) else None
 
     def _at(self, position: int) -> Worker:

@@ -9,7 +9,7 @@ import heapq
 import itertools
 import math
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from cardlb.ledger import Job, Worker, late_at, urgency
 
@@ -45,7 +45,7 @@ class Lines:
         self.epoch += 1
         self.reconsider(self._heeds_lateness)
 
-    def most_urgent(self, takers: list[Worker], now: float) -> tuple[Job, Worker] | None:
+    def most_urgent(self, takers: Iterable[Worker], now: float) -> tuple[Job, Worker] | None:
         """A stranded job, and the first of these workers that may run it."""
         while self._alarms and self._alarms[0][0] <= now:
             time, _, worker = heapq.heappop(self._alarms)

@@ -1,6 +1,7 @@
 """Jobs that only one owner's workers may run."""
 
 import random
+from collections import Counter
 
 import pytest
 
@@ -34,7 +35,8 @@ def test_pins_hold_and_no_worker_rests_while_a_held_job_could_run_on_it(policy):
             started = dispatcher.set_policy(chance.choice([policy, "sjf"]), None, now)
         ran += len(started)
         assert all(job.pin in (None, job.worker.owner) for job in started)
-        resting = {worker.owner for worker in dispatcher.workers if worker.running is None}
+        busy = Counter(job.worker.owner for job in jobs if job.started_at is not None)
+        resting = Counter(worker.owner for worker in dispatcher.workers) - busy
         assert not any(resting and job.pin in (None, *resting) for job in dispatcher.held)
         assert dispatcher.outstanding == len(jobs)
     assert ran > 300
