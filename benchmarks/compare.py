@@ -10,7 +10,15 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 import psutil
-from comparison import UNTAGGED_CONTENDERS, Heat, checked_contenders, draw, print_report, start_contender
+from comparison import (
+    PLAIN,
+    UNTAGGED_CONTENDERS,
+    Heat,
+    checked_contenders,
+    draw,
+    print_report,
+    start_contender,
+)
 from peers import PEERS
 from prediction import measure_hop, predict
 
@@ -36,7 +44,7 @@ def parse_arguments() -> argparse.Namespace:
     add(
         "--contenders",
         nargs="+",
-        help="peers, and policies of cardlb serve; if none, card, reserve, balanced and the peers that suit",
+        help="peers, policies, or cardlb for no policy named; if none, card, reserve, balanced and the peers",
     )
     add("--requests", metavar="FILE", help="replay these recorded requests, with no tags")
     add("--jobs", type=int, help="play this many, in place of --duration or the whole file")
@@ -44,6 +52,10 @@ def parse_arguments() -> argparse.Namespace:
     add("--duration", type=float, default=90.0, help="seconds of arrivals in a trace, roughly")
     add("--warmup", type=float, default=0.0, help="seconds at the start that the times leave out")
     add("--workers", type=int, default=Scenario.workers, help="for each contender")
+    add(
+        "--worker-mode", choices=["sleep", "share"], default="sleep", help="one job at a time, or all at once"
+    )
+    add("--slots", type=int, default=1, help="of each worker, for cardlb")
     add("--load", type=float, default=Scenario.load, help="share of what the workers can do")
     add("--mean", type=float, default=0.04, help="mean of the Weibull or recorded sizes, in seconds")
     add("--scv", type=float, default=10.0, help="their variance / mean²")
@@ -69,16 +81,21 @@ def read_timed(source: str) -> Recorded:
     return recorded
 
 
-def run_heat(scenario: Scenario, schedule: Schedule, contenders: Sequence[str], warmup_s: float) -> Heat:
+def run_heat(
+    scenario: Scenario, schedule: Schedule, contenders: Sequence[str], options: argparse.Namespace
+) -> Heat:
     """Every proxy and worker is new, and the schedule's first job is the first that it sees."""
-    check_warmup(schedule, warmup_s)
+    check_warmup(schedule, warmup_s := options.warmup)
     note(f"Seed {scenario.seed}, {schedule.span_s:.0f} s: {', '.join(contenders)}")
     with Testbed() as bed:
-        pools = {name: bed.start_workers(scenario.workers) for name in contenders}
+        pools = {
+            name: bed.start_workers(scenario.workers, "--mode", options.worker_mode) for name in contenders
+        }
         bed.wait_ready()
-        urls = [start_contender(bed, name, pool) for name, pool in pools.items()]
+        urls = [start_contender(bed, name, pool, f"--slots={options.slots}") for name, pool in pools.items()]
         bed.wait_ready()
-        twinned = [] if schedule.requests else [name for name in contenders if name not in PEERS]
+        modelled = not schedule.requests and options.worker_mode == "sleep" and options.slots == 1
+        twinned = [name for name in contenders if modelled and name not in (*PEERS, PLAIN)]
         hops = dict.fromkeys(twinned, measure_hop(bed)) if twinned else {}
         psutil.cpu_percent()
         with progress() as on_progress:
@@ -121,7 +138,7 @@ def main() -> None:
         else:
             schedule = poisson_schedule(scenario)
         for first in range(0, len(contenders), at_once):
-            heats.append(run_heat(scenario, schedule, contenders[first : first + at_once], options.warmup))
+            heats.append(run_heat(scenario, schedule, contenders[first : first + at_once], options))
     print_report(heats)
     if options.picture:
         draw(heats, options.picture)

@@ -15,6 +15,7 @@ from cardlb_loadtest.testbed import Testbed
 
 # HAProxy's priority queue needs tags.
 UNTAGGED_CONTENDERS = ("haproxy-leastconn", "haproxy-queue", "card", "reserve", "balanced")
+PLAIN = "cardlb"  # with no policy named
 BASELINES = ("haproxy-leastconn", "haproxy-priority")
 
 
@@ -33,17 +34,18 @@ def checked_contenders(names: Iterable[str]) -> list[str]:
     for name in contenders:
         if name in PEERS:
             find_program(name)
-        elif name not in policy_names():
+        elif name not in (PLAIN, *policy_names()):
             raise InputError(
-                f"unknown contender {name!r}: choose from {', '.join([*PEERS, *policy_names()])}"
+                f"unknown contender {name!r}: choose from {', '.join([*PEERS, PLAIN, *policy_names()])}"
             )
     return contenders
 
 
-def start_contender(bed: Testbed, name: str, backends: Sequence[str]) -> str:
-    return (
-        start_peer(bed, name, backends) if name in PEERS else bed.start_cardlb(backends, "--policy", name).url
-    )
+def start_contender(bed: Testbed, name: str, backends: Sequence[str], *flags: str) -> str:
+    """The flags are for cardlb."""
+    if name in PEERS:
+        return start_peer(bed, name, backends)
+    return bed.start_cardlb(backends, *flags, *([] if name == PLAIN else ["--policy", name])).url
 
 
 def average(values: Iterable[float | None]) -> float | None:
@@ -70,7 +72,7 @@ def print_report(heats: Sequence[Heat]) -> None:
     print(f"| {' | '.join(headings)} |\n|---|{'--:|' * (len(headings) - 1)}")
     for name, seeds in runs.items():
         cells = [
-            name if name in PEERS else f"cardlb `{name}`",
+            name if name in (*PEERS, PLAIN) else f"cardlb `{name}`",
             milliseconds(means[name]),
             " / ".join(milliseconds(run.mean) for run in seeds),
             milliseconds(average(run.p50 for run in seeds)),
@@ -113,7 +115,7 @@ def draw(heats: Sequence[Heat], path: Path) -> None:
     figure = Figure(figsize=(7, 0.36 * len(names) + 0.9), layout="constrained")
     axes = figure.subplots()
     bars = axes.barh(
-        [name if name in PEERS else f"cardlb {name}" for name in names],
+        [name if name in (*PEERS, PLAIN) else f"cardlb {name}" for name in names],
         [fmean(seeds[name]) for name in names],
         color=["#9aa3ad" if name in PEERS else "#0b6bcb" for name in names],
     )

@@ -49,9 +49,13 @@ class JobLine:
                 free_s = started_s + job.length_s
                 if (left_s := free_s - time.monotonic()) > 0:
                     time.sleep(left_s)
-            timing = Timing(started_s - job.arrived_s, time.monotonic() - started_s)
-            with contextlib.suppress(RuntimeError):  # The loop closed while the job ran.
-                job.done.get_loop().call_soon_threadsafe(_finish, job.done, timing)
+            announce(job.done, Timing(started_s - job.arrived_s, time.monotonic() - started_s))
+
+
+def announce(done: "asyncio.Future[Timing]", timing: Timing) -> None:
+    """From any thread."""
+    with contextlib.suppress(RuntimeError):  # The loop closed while the job ran.
+        done.get_loop().call_soon_threadsafe(_finish, done, timing)
 
 
 def _burn_cpu(length_s: float) -> None:

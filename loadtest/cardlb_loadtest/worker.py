@@ -14,6 +14,7 @@ from starlette.types import Receive, Scope, Send
 
 from cardlb.errors import InputError
 from cardlb_loadtest.job_line import JobLine
+from cardlb_loadtest.shared_time import SharedTime
 
 MAX_JOB_S = 3600.0
 _STOP_GRACE_S = 5
@@ -21,10 +22,10 @@ _STOP_GRACE_S = 5
 _KEEP_ALIVE_S = 3600
 
 
-def create_app(burn: bool = False, speed: float = 1.0) -> FastAPI:
+def create_app(mode: str = "sleep", speed: float = 1.0) -> FastAPI:
     if not 0 < speed < math.inf:
         raise InputError(f"--speed must be a number above 0, not {speed:g}")
-    line = JobLine(burn)
+    line = SharedTime() if mode == "share" else JobLine(burn=mode == "burn")
     app = FastAPI(openapi_url=None, redirect_slashes=False)
 
     @app.api_route("/healthz", methods=["GET", "HEAD"])
@@ -64,10 +65,10 @@ def _job_length_s(request: Request, speed: float) -> float:
     return length_s
 
 
-def run_worker(host: str, port: int, burn: bool, speed: float) -> None:
+def run_worker(host: str, port: int, mode: str, speed: float) -> None:
     """Serve until SIGTERM or Ctrl-C, then give accepted jobs a few seconds to end."""
     config = uvicorn.Config(
-        create_app(burn, speed),
+        create_app(mode, speed),
         http="httptools",
         ws="none",
         lifespan="off",

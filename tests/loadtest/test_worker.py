@@ -1,4 +1,5 @@
 import asyncio
+import random
 import re
 import socket
 import sys
@@ -8,6 +9,7 @@ import httpx
 import pytest
 
 from cardlb_loadtest.job_line import JobLine
+from cardlb_loadtest.shared_time import EvenShares, SharedTime
 from cardlb_loadtest.testbed import local_url
 
 
@@ -29,6 +31,26 @@ async def test_jobs_run_one_at_a_time_in_order_of_arrival(burn):
     assert second.service_s >= 0.02
     assert second.wait_s > 0
     assert (time.process_time() - start_cpu_s >= 0.12) == burn
+
+
+async def test_a_worker_that_shares_its_time_lets_a_short_job_pass_and_slows_both():
+    worker = SharedTime()
+    long, short = worker.submit(0.1), worker.submit(0.02)
+    assert await next(asyncio.as_completed([long, short])) == short.result()
+    assert short.result().service_s >= 0.039
+    assert (await long).service_s >= 0.119
+
+
+def test_even_shares_give_the_mean_of_processor_sharing():
+    chance, shares, now_s, total_s, jobs = random.Random(1), EvenShares(), 0.0, 0.0, 50_000
+    for job in range(jobs):
+        now_s += chance.expovariate(0.5)
+        while (end_s := shares.next_end_s) is not None and end_s <= now_s:
+            total_s += end_s * len(shares.take_ended(end_s))
+        shares.add(job, chance.choice([0.1, 0.1, 0.1, 3.7]), now_s)
+        total_s -= now_s
+    total_s += now_s * len(shares.take_ended(1e9))
+    assert total_s / jobs == pytest.approx(1 / (1 - 0.5), rel=0.05)
 
 
 @pytest.mark.parametrize(("method", "path"), [("GET", "/"), ("POST", "/docs"), ("PURGE", "/a//b/?c")])
