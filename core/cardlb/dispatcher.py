@@ -73,6 +73,11 @@ class Dispatcher(Generic[J]):
         return self._workers
 
     @property
+    def usable_workers(self) -> Sequence[Worker]:
+        """Those that their backends' limits leave in use."""
+        return self._roster.workers
+
+    @property
     def policy(self) -> Policy:
         return self._policy
 

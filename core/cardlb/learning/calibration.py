@@ -13,6 +13,7 @@ from cardlb.learning.curve import Accuracy, Curve, fit_curve, measure, proportio
 from cardlb.learning.window import Rows
 
 MOST_ROUTES = 1000
+NO_BACKEND = -1  # in place of the backend of a job whose time says nothing of that backend's speed
 _LEAST_JOBS = 8
 _FAMILY_SHIFT = 32  # a route's kind holds a hash of its first segment above this bit
 
@@ -66,10 +67,12 @@ def calibrate(
     found = Calibration(Curve(scale=unit or 1.0), speeds={**before.speeds, **set_speeds})
     if not len(served):
         return found
+    shows_speed = served["backend"] != NO_BACKEND
+    timed = served[shows_speed]
     for _ in range(4):
         found = _fit_sizes(served, found, None if unit else binding)
         estimates = found.estimates(served)
-        speeds, used = _fit_speeds(served, estimates, set_speeds), found.speeds
+        speeds, used = _fit_speeds(timed, estimates[shows_speed], set_speeds), found.speeds
         found = replace(found, speeds=speeds)
         if all(abs(math.log(speeds.get(b, 1) / used.get(b, 1))) < 0.02 for b in {*speeds, *used}):
             break
@@ -114,6 +117,8 @@ def _means(keys: Rows, work: Floats) -> dict[int, float]:
 
 def _fit_speeds(served: Rows, estimates: Floats, set_speeds: Mapping[int, float]) -> dict[int, float]:
     """A backend keeps speed 1 until it is clearly faster or slower than the middle one."""
+    if not len(served):
+        return dict(set_speeds)
     backends, places = np.unique(served["backend"], return_inverse=True)
     paces = np.clip(np.log((estimates + 1e-12) / (served["seconds"] + 1e-12)), -10, 10)
     # A small job's time is mostly fixed cost, which says little about speed.

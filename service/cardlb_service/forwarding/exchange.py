@@ -235,6 +235,8 @@ class Exchange(Flow):
             size = pool.sizer.seconds(kind, tag)
             ticket = self.ticket = Ticket(size, self._send, kind, tag, self._request, self._origin)
             ticket.priority_class, ticket.shed = route.priority, self.refuse
+            if route.remember or (self._request.connection and self._request.is_websocket):
+                ticket.leaves_work = True
             sample = self.upload.take_sample() if self.upload else _NO_BODY
             if pool.sizer.reads:
                 pool.predict(ticket, self._request, sample)
@@ -387,6 +389,8 @@ class Exchange(Flow):
         now, backend = context.clock(), self.attempt and self.attempt.backend
         self._enter(DONE)
         self._live.remove(self)
+        if ticket is not None and (status == 202 or ticket.leaves_work):
+            self._pool.accepting_routes.note(ticket, status)
         self._let_go(now, served=status < 400)
         if self.upload is not None:
             self.upload.close()

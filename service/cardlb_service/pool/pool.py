@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 
 from cardlb import Dispatcher, Job, Worker
-from cardlb.learning.calibration import Binding
+from cardlb.learning.calibration import NO_BACKEND, Binding
 from cardlb.learning.learner import Context, Plan
 from cardlb.prediction.reading import Sample
 from cardlb_service.config.routes import DEFAULT_POOL
@@ -22,6 +22,7 @@ from cardlb_service.pool.redis.queue import SharedQueue
 from cardlb_service.pool.redis.sharing import Sharing
 from cardlb_service.pool.retry_budget import RetryBudget
 from cardlb_service.pool.share import Share
+from cardlb_service.pool.spreading import AcceptingRoutes, Turns
 from cardlb_service.pool.standby import NoneUsable, Standby, Waiter
 from cardlb_service.pool.ticket import Ticket
 from cardlb_service.sizing.sizer import Sizer
@@ -41,6 +42,7 @@ class Pool:
     ) -> None:
         self.name, self.settings, self.clock = name, settings, clock
         self.share, self.standby = Share(), Standby()
+        self.accepting_routes, self._turns = AcceptingRoutes(), Turns()
         self.recheck_seconds = 0.0  # no time-out of a waiting request can begin and end within this
         self._newcomers: list[Backend] = []
         self._stand_ins: dict[Ticket, tuple[Worker, Job]] = {}
@@ -126,7 +128,13 @@ class Pool:
             self.retry_budget.earn()
             if self.shared is None:  # replicas hear of every job through Redis
                 ticket.number = self.learning.arrived(now, ticket.kind, ticket.tag or 0.0, ticket.predicted)
-        if started := (self.shared or self.dispatcher).submit(ticket, now):
+        if self.accepting_routes and ticket.kind in self.accepting_routes:
+            ticket.leaves_work = True
+        if (ticket.leaves_work or ticket.key) and self.shared is None:
+            started = self._turns.submit(self.dispatcher, ticket, now)
+        else:
+            started = (self.shared or self.dispatcher).submit(ticket, now)
+        if started:
             self._start(started, now)
         elif not self.backends.usable and not ticket.pin and (backend := self.backends.take_for_trial(now)):
             self.dispatcher.release(ticket, now)
@@ -144,9 +152,8 @@ class Pool:
         if self.shared is not None:
             self.shared.release(ticket, served)
         elif served and ticket.worker is not None and ticket.started_at is not None:
-            self.learning.served(
-                ticket.number, now - ticket.started_at, ticket.worker.owner.number, ticket.features
-            )
+            backend = NO_BACKEND if ticket.leaves_work else ticket.worker.owner.number
+            self.learning.served(ticket.number, now - ticket.started_at, backend, ticket.features)
         if started := self.dispatcher.release(ticket, now):
             self._start(started, now)
 

@@ -17,8 +17,8 @@ class Ticket(Job):
     """`start` is called when it is the job's turn. `kind` and `tag` are what its size was worked out from."""
 
     __slots__ = (
-        "features", "key", "kind", "number", "origin", "predicted", "repeated", "request", "resume", "shed",
-        "start", "tag",
+        "features", "key", "kind", "leaves_work", "number", "origin", "predicted", "repeated", "request",
+        "resume", "shed", "start", "tag",
     )  # fmt: skip
 
     def __init__(
@@ -40,6 +40,7 @@ class Ticket(Job):
         self.predicted = 0.0  # its size, if that came from its features
         self.number = 0  # the learner's
         self.repeated = False  # it has been submitted before
+        self.leaves_work = False  # its work goes on after its reply, whose time therefore shows no speed
 
     @property
     def sized_by_route(self) -> bool:
