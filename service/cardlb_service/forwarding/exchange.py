@@ -240,7 +240,10 @@ class Exchange(Flow):
             sample = self.upload.take_sample() if self.upload else _NO_BODY
             if pool.sizer.reads:
                 pool.predict(ticket, self._request, sample)
-            pool.admit(ticket.size, ticket.priority_class)
+            if self.wants_input or (self.client is not None and self.client.half_closed):
+                pool.admission.admit_unfinished(ticket)
+            else:
+                pool.admit(ticket.size, ticket.priority_class)
         if self._key and route.affinity.shared:
             self._enter(WAITING)
             self._queued_at = now
@@ -263,7 +266,7 @@ class Exchange(Flow):
             if key:
                 route.affinity.pin(ticket, key, self._resume)
         except NoneUsable as cause:
-            pool.stand_by(cause, route.priority, self._resume, self.refuse)
+            pool.stand_by(cause, self._resume, self.refuse)
             ticket = None
         self._enter(WAITING)
         self._queued_at, self.deadline = now, now + pool.recheck_seconds

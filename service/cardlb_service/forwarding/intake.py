@@ -17,7 +17,7 @@ def open_upload(
     pool = route.pool
     if route.slot:
         pool.sizer.read_header(request)
-        pool.admit(0.0)
+        pool.admission.check_early(route.priority)
     upload = Upload(request, pool.settings.limits, buffers, changed, route.reads_json)
     try:
         upload.join(pool.settings.limits, pool.share)

@@ -7,8 +7,8 @@ from cardlb import Dispatcher, Job, Worker
 from cardlb.learning.calibration import NO_BACKEND, Binding
 from cardlb.learning.learner import Context, Plan
 from cardlb.prediction.reading import Sample
-from cardlb_service.config.routes import DEFAULT_POOL
 from cardlb_service.config.settings import PoolSettings
+from cardlb_service.pool.admission import Admission
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.backends import Backends
 from cardlb_service.pool.discovery import Discovery
@@ -51,6 +51,7 @@ class Pool:
             [], settings.policy, send_at_once=settings.queue == "worker"
         )
         self.backends = Backends(settings, clock, self._use_workers)
+        self.admission = Admission(name, self.dispatcher, self.backends, self.share, self.standby)
         self.sizer = Sizer(settings)
         self.retry_budget = RetryBudget(settings.retries.budget)
         self.learning = Learning(
@@ -94,33 +95,7 @@ class Pool:
     def admit(self, size: float, priority: int = 0) -> None:
         """Raise a 503 if this job must be shed. Waiting jobs of lower classes are shed first."""
         if not self.dispatcher.idle or self.dispatcher.waiting:
-            self._make_room(size, priority)
-
-    def _make_room(self, size: float, priority: int) -> None:
-        if not self.backends.usable and self.backends.all_drained:
-            raise Refusal(503, "no_backend", "every backend is drained")
-        while True:
-            try:
-                self._check_room(size)
-                return
-            except Refusal as full:
-                lower = self.dispatcher.held_below(priority)
-                if lower is None or lower.shed is None or size > self.settings.limits.queued_seconds:
-                    raise
-                lower.shed(
-                    Refusal(503, full.cause, f"a job of higher priority took its place: {full.detail}")
-                )
-
-    def _check_room(self, size: float) -> None:
-        dispatcher, standing_by = self.dispatcher, len(self.standby)
-        self.share.check_requests(dispatcher.outstanding + standing_by)
-        limits, where = self.settings.limits, "" if self.name == DEFAULT_POOL else f" in {self.name}"
-        if (waiting := dispatcher.waiting + standing_by) >= limits.queued_requests:
-            detail = f"{waiting} requests are waiting{where} (limits.queued_requests)"
-            raise Refusal(503, "queue_full", detail)
-        if dispatcher.waiting_size + size > limits.queued_seconds:
-            detail = f"the waiting work{where} would pass {limits.queued_seconds:g} s (limits.queued_seconds)"
-            raise Refusal(503, "too_much_work", detail)
+            self.admission.admit(size, priority)
 
     def submit(self, ticket: Ticket, now: float) -> None:
         """Its `start` may be called before this returns."""
@@ -141,14 +116,16 @@ class Pool:
             self._start(self.dispatcher.charge(ticket, backend.workers[0], now), now)
 
     def stand_by(
-        self, cause: NoneUsable, priority: int, resume: Callable[[], None], refuse: Callable[[Refusal], None]
+        self, cause: NoneUsable, resume: Callable[[], None], refuse: Callable[[Refusal], None]
     ) -> None:
         """`resume` is called once the request's backend can be named. Raises a 503 if it cannot wait."""
-        self._make_room(0.0, priority)
+        self.admission.check_standby()
         self.standby[resume] = Waiter(cause.obstacle, refuse, self.clock())
 
     def release(self, ticket: Ticket, now: float, served: bool = False) -> None:
         """Take it off the ledger, whether it ran or not. Its time is learned only if it was `served`."""
+        if self.admission.extra:
+            self.admission.extra.discard(ticket)
         if self.shared is not None:
             self.shared.release(ticket, served)
         elif served and ticket.worker is not None and ticket.started_at is not None:

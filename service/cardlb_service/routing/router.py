@@ -132,11 +132,13 @@ class Router:
     def _takes_slot(
         self, request: RequestHead, path: bytes, body: JsonFields | None, before: int | None = None
     ) -> bool:
-        route = self._first(request, path, body)
+        route = self._first(request, path, body, before)
         return route is None or (route.slot and (before is None or route.number < before))
 
-    def _first(self, request: RequestHead, path: bytes, body: JsonFields | None) -> Route | None:
-        for conditions, route in self._routes:
+    def _first(
+        self, request: RequestHead, path: bytes, body: JsonFields | None, before: int | None = None
+    ) -> Route | None:
+        for conditions, route in self._routes if before is None else self._routes[:before]:
             if conditions.head_fits(request, path):
                 if not conditions.need_body:
                     return route
