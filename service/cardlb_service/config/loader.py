@@ -5,7 +5,9 @@ import difflib
 import json
 import logging
 import os
+import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -72,11 +74,24 @@ def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
     try:
         settings = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML in UTF-8: {error}") from None
+        raise InputError(f"{path} is not valid TOML in UTF-8: {error}{_hint(text, error)}") from None
     # A legacy code page does no harm in a comment, but in a value it would change a name.
     if "\ufffd" in repr(settings):
         raise InputError(f"{path} has a value that is not UTF-8: save the file as UTF-8")
     return text, settings
+
+
+def _hint(text: str, error: tomllib.TOMLDecodeError) -> str:
+    """For marks that come along with text copied from a page. It quotes no line, which may hold a secret."""
+    if not (place := re.search(r"at line (\d+), column (\d+)", str(error))):
+        return ""
+    rest = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :]
+    if rest.startswith("```"):
+        return ": delete the ``` lines around the settings"
+    if rest and not rest[0].isascii():
+        name = unicodedata.name(rest[0], "unnamed").lower()
+        return f": replace the character there, U+{ord(rest[0]):04X} ({name}), with plain ASCII"
+    return ""
 
 
 def _warn_of_misspelt_variables() -> None:
