@@ -97,10 +97,12 @@ def loadtest(
     from cardlb_loadtest.samples import check_writable, write_csv
     from cardlb_loadtest.schedule import poisson_schedule, recorded_schedule, trace_schedule
     from cardlb_loadtest.summary import check_warmup, json_document, summarize, too_fast
+    from cardlb_service.config.hosts import check_url
     from cardlb_simulator.traces import read_trace
     from cardlb_simulator.traces.recorded import read_requests
 
     url = url if "://" in url else f"http://{url}"
+    check_url(url)
     if duration is not None and jobs is not None:
         raise InputError("--duration and --jobs both set the test's length: keep one")
     duration_s = Scenario.duration_s if duration is None else duration

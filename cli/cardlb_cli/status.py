@@ -110,10 +110,7 @@ def _fetch(url: str, token: str | None, pool: str | None) -> Any:
 
     from cardlb_service.config.hosts import check_url
 
-    try:
-        check_url(url, port_mend="give --admin-port {port}")
-    except ValueError as error:
-        raise InputError(str(error)) from None
+    check_url(url, port_mend="give --admin-port {port}")
     headers = {b"Authorization": f"Bearer {token}".encode()} if token else {}
     try:
         reply = httpx.get(

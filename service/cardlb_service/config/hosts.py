@@ -6,24 +6,26 @@ import re
 import socket
 from urllib.parse import unquote, urlsplit
 
+from cardlb import InputError
+
 _NUMBERS = re.compile(r"((0x[0-9a-f]*|[0-9]+)(\.|$))+", re.IGNORECASE)
 _PORT_MEND = "write 127.0.0.1:{port} for this machine"
 
 
 def check_host(host: str, has_port: bool, port_mend: str = _PORT_MEND) -> None:
-    """Raises ValueError for a bare port, and for an address that is short, octal, hex or out of range."""
+    """Raises InputError for a bare port, and for an address that is short, octal, hex or out of range."""
     if not _NUMBERS.fullmatch(host):
         return
     with contextlib.suppress(ValueError):
         ipaddress.IPv4Address(host)
         return
     if not has_port and re.fullmatch(r"[1-9][0-9]{0,4}", host) and int(host) <= 65535:
-        raise ValueError(f"{host} is a port with no host: {port_mend.format(port=host)}")
+        raise InputError(f"{host} is a port with no host: {port_mend.format(port=host)}")
     try:
         problem = f"would be read as the address {socket.inet_ntoa(socket.inet_aton(host))}"
     except OSError:
         problem = "is neither a name nor an address"
-    raise ValueError(
+    raise InputError(
         f"the host {host:.60} {problem}: write four numbers from 0 to 255 with no leading zeros, "
         "as in 127.0.0.1"
     )

@@ -72,6 +72,7 @@ def test_a_port_without_quotes(refusal, tmp_path, value):
         (["serve", "--redis=redis://:hunter2@127.1:6379/0"], "read as the address 127.0.0.1"),
         (["serve", "--host=8080"], "give it as port"),
         (["serve", "--admin-host=0177.0.0.1"], "read as the address 127.0.0.1"),
+        (["loadtest", "8080", "--jobs=1", "--duration=1"], "write 127.0.0.1:8080"),  # no run can start
         (["status", "8081"], "give --admin-port 8081"),
     ],
 )
