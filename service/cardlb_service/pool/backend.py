@@ -63,6 +63,8 @@ class Backend:
         self.origin = spec.origin if isinstance(spec, Discovered) else spec.url  # as the user wrote it
         # What people and their scripts see. It is the URL that they wrote, unless that stands for several.
         self.shown_url = spec.origin if isinstance(spec, Discovered) and spec.alone else spec.url
+        if self.shown_url == self.url:  # only a name's one machine is ever tried at its IPv6 address
+            self.address = urlsplit(self.url).hostname or ""
         self.number = backend_number(self.shown_url)
         parts = urlsplit(self.origin)
         self.authority = parts.netloc.encode() or b"localhost"

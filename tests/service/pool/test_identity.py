@@ -250,3 +250,7 @@ async def test_a_machine_with_both_kinds_of_address_may_listen_on_ipv6_alone(rig
         dns["workers.test"] = [A, "::1"]
         await start(rig, url)
         assert (await rig.ask("POST", body=b"job")).status == 200
+        with socket.socket() as other:
+            other.bind((B, rig.backends[0].port))
+            dns["workers.test"] = [A, B, "::1"]
+            await until(lambda: [backend.address for backend in rig.proxy.pool.backends] == [A, B])
