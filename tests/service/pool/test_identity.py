@@ -254,3 +254,20 @@ async def test_a_machine_with_both_kinds_of_address_may_listen_on_ipv6_alone(rig
             other.bind((B, rig.backends[0].port))
             dns["workers.test"] = [A, B, "::1"]
             await until(lambda: [backend.address for backend in rig.proxy.pool.backends] == [A, B])
+
+
+@pytest.mark.parametrize("shared", [False, True])
+async def test_a_remembered_key_follows_a_name_to_its_new_address(rig, dns, redis, shared):
+    dns["workers.test"] = [A]
+    url = await start_workers(rig)
+    rig.backends[0].reply = b"HTTP/1.1 202 Accepted\r\nX-Task: a\r\nContent-Length: 0\r\n\r\n"
+    routes = [{"path": "/tasks", "remember": "header:X-Task"}, {"affinity": "path:2"}]
+    await start(rig, url, routes=routes, redis=redis.url if shared else None)
+    await rig.ask("POST", "/tasks", body=b"job")
+    await answer(dns, [B], rig)
+    rig.settings["backends"].insert(0, (other := await rig.backend()).url)
+    rig.server.reload()
+    await until(lambda: rig.seen(other).healthy)
+    shut_gates(rig)
+    await finish(rig, [await rig.submit("POST", "/tasks/a", body=b"job") for _ in range(3)])
+    assert jobs_taken(rig) == [1, 3, 0]
