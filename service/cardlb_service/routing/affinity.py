@@ -70,7 +70,7 @@ class Affinity:
         """Its turn has come there. After a no, it is submitted again at the next tick."""
         assert ticket.key is not None
         url, rank, _ = self._bound[ticket.key]
-        if rank >= REMEMBERED and url != backend.url and url in self._pool.backends.by_url:
+        if rank >= REMEMBERED and self._pool.backends.by_url.get(url) not in (None, backend):
             self._recalled[ticket] = None
         elif self._first_jobs.get(ticket.key) is ticket:
             self._bind(ticket.key, backend.url, CHOSEN)

@@ -17,7 +17,7 @@ BY_USER = [{"affinity": "header:X-User"}]
 
 
 @pytest.fixture
-async def dns(monkeypatch):
+async def dns():
     """The addresses of each name. No other name resolves, and no real resolver is asked."""
     answers, loop = {}, asyncio.get_running_loop()
     connect = loop.create_connection
@@ -37,8 +37,8 @@ async def dns(monkeypatch):
             host = (await getaddrinfo(host, port))[0][4][0]
         return await connect(protocol, host, port, **options)
 
-    monkeypatch.setattr(loop, "getaddrinfo", getaddrinfo)
-    monkeypatch.setattr(loop, "create_connection", create_connection)
+    # For as long as this test's loop lives, since a proxy looks names up until it has stopped.
+    loop.getaddrinfo, loop.create_connection = getaddrinfo, create_connection
     return answers
 
 
