@@ -46,13 +46,11 @@ class Affinity:
 
         Any backend may repeat the request's `own_key`, so that does not move a key which is remembered.
         """
-        is_news = False
+        keys = [key for key in keys if key != own_key or self._bound[key].rank < REMEMBERED]
         for key in keys:
-            url, rank, _ = self._bound[key]
-            if key != own_key or rank < REMEMBERED:
-                is_news |= url != backend.url or rank < REMEMBERED
-                self._bind(key, backend.url, REMEMBERED if key == own_key else self._rank_above(rank))
-        return is_news and self.shared
+            rank = REMEMBERED if key == own_key else self._rank_above(self._bound[key].rank)
+            self._bind(key, backend.url, rank)
+        return bool(keys) and self.shared
 
     def when_shared(self, then: Callable[[], None]) -> None:
         then()

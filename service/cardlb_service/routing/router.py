@@ -41,10 +41,12 @@ class Route:
 
     def learn_keys(self, reply: Relay, backend: Backend, own_key: bytes | None) -> bool:
         """From as much of a reply as has come. True if other replicas must hear of them before the client."""
-        if not (self.remember and reply.head and reply.status < 400):
+        if reply.copy is None or not (self.remember and reply.head and reply.status < 400):
             return False
-        found = keys.in_reply(self.remember, reply.head, bytes(reply.copy or b""))
-        if reply.done and not found:
+        found = keys.in_reply(self.remember, reply.head, bytes(reply.copy))
+        if found:
+            reply.copy = None  # a reply that is held back passes here again, and must not count twice
+        elif reply.done:
             self.pool.counts["nothing_to_remember"] += 1
             if self.pool.counts["nothing_to_remember"] == 1:
                 log.warning("a reply on route %d has no %s to remember", self.number + 1, self.remember)

@@ -28,7 +28,7 @@ class SharedAffinity(Affinity):
         self._sharing, self._keys = sharing, sharing.keys
         self._checks = KeyChecks(sharing, self._bound, self._restate)
         self._remembers = False
-        self._second_tries = 0  # counts the replies' keys that had to be stored again, with a higher rank
+        self._second_tries = 0  # counts the replies' keys that had to be stored again
         self._urls: set[str] = set()  # of the pool's backends, as of `_revision`
         self._revision = -1
         self._removed_at: dict[str, float] = {}  # of those that have left it lately
@@ -95,15 +95,16 @@ class SharedAffinity(Affinity):
         super()._unbind(key)
 
     def _stored(self, statement: Statement, home: Home | None, first_try: bool) -> None:
+        """A reply's key gets a second try while the reply is held back."""
         key, url, rank, *_ = statement
-        if home is None:
-            self._checks.unconfirmed(key)
-        elif first_try and rank > REMEMBERED and home.url != url and self._bound[key].rank == rank:
-            # This reply is the newest to name the key, even if our reading of Redis's clock lags.
-            statement = Statement(key, url, self._rank_above(home.rank))
+        if first_try and REMEMBERED < rank == self._bound[key].rank and (home is None or home.url != url):
+            if home is not None:  # this reply is the newest to name it, even if our reading of the clock lags
+                statement = Statement(key, url, self._rank_above(home.rank))
+                self._store(key, url, statement.rank)
             self._second_tries += 1
-            self._store(key, url, statement.rank)
             self._keys.ask(statement, partial(self._stored, statement, first_try=False))
+        elif home is None:
+            self._checks.unconfirmed(key)
         else:
             self._adopt(statement, home)
 

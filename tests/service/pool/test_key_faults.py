@@ -98,6 +98,14 @@ async def test_a_lost_call_is_made_again_with_no_request_to_prompt_it(rig, start
     assert await polled([second], path) == {home.url}
 
 
+async def test_one_lost_call_is_made_again_before_the_client_has_the_id(rig, start, wire, store):
+    first, _ = await start()
+    await submit_task(first, rig.backends)
+    wire.holds = lambda call: not wire.held and field_of("once").encode() in call
+    path, home = await submit_task(first, rig.backends, "Id: once")
+    assert (len(wire.held), stored(store, path)) == (1, home.url)
+
+
 async def test_late_and_repeated_calls_do_not_undo_a_newer_reply(rig, start, wire, store):
     first, second = group = await start()
     await submit_task(first, rig.backends)
@@ -130,6 +138,15 @@ async def test_evicted_keys_are_stated_again_and_that_is_reported(rig, start, st
     await until(lambda: first.proxy.pool.shared.repairs["keys"])
     assert "were missing or wrong" in caplog.text
     assert not first.proxy.pool.shared.trouble
+
+
+async def test_a_key_returns_to_a_backend_that_names_it_again(rig, start, store):
+    first, second = await start()
+    for replica, turn in ((first, 0), (second, 1), (first, 0)):
+        for number, backend in enumerate(rig.backends):
+            replica.proxy.pool.backends.set_enabled(replica.seen(backend), number == turn)
+        path, home = await submit_task(replica, rig.backends, "Id: reused")
+        assert stored(store, path) == home.url == rig.backends[turn].url
 
 
 async def test_a_key_that_only_redis_has_outlives_the_table_of_uses(rig, start, store):

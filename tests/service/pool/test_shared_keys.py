@@ -64,7 +64,9 @@ async def test_a_reply_waits_until_its_key_is_shared(rig, start, redis):
     for backend in rig.backends:
         backend.gate.set()
     assert not (await asyncio.wait([reply], timeout=0.2))[0]
-    assert (await reply).body == b'{"id": 30}'  # a Redis that hangs holds it up for a second at most
+    assert (
+        await reply
+    ).body == b'{"id": 30}'  # a Redis that hangs holds it up only until two calls have failed
     redis.process.send_signal(signal.SIGCONT)
 
 
