@@ -42,6 +42,13 @@ groups:
         annotations:
           summary: "{{ with $labels.pool }}Pool {{ . }}: {{ end }}Redis is out of reach, so this replica sees only its own jobs."
 
+      - alert: CardlbRedisRepairs
+        expr: sum without (what) (rate(cardlb_redis_repairs_total[5m])) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ with $labels.pool }}Pool {{ . }}: {{ end }}What Redis holds needs repair again and again. Check its evictions and the network."
+
       - alert: CardlbShedding
         expr: rate(cardlb_shed_total[2m]) > 0
         for: 5m

@@ -56,6 +56,18 @@ tests:
           - exp_labels: {severity: warning, instance: alone}
             exp_annotations: {summary: "Redis is out of reach, so this replica sees only its own jobs."}
 
+  - name: one repair in Redis is forgiven
+    interval: 1m
+    input_series:
+      - {series: 'cardlb_redis_repairs_total{instance="evicting", what="jobs"}', values: 0+1x20}
+      - {series: 'cardlb_redis_repairs_total{instance="blip", what="connection"}', values: 0 1x20}
+    alert_rule_test:
+      - alertname: CardlbRedisRepairs
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: evicting}
+            exp_annotations: {summary: What Redis holds needs repair again and again. Check its evictions and the network.}
+
   - name: only the server's errors count
     interval: 1m
     input_series:

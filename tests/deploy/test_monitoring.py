@@ -34,7 +34,7 @@ def start_prometheus(bed, admin_url, token, replica_url):
     (job,) = config["scrape_configs"]
     job["static_configs"] = [{"targets": [admin_url.removeprefix("http://")]}]
     job["authorization"]["credentials_file"] = "token"
-    only_redis = [{"source_labels": ["__name__"], "regex": "cardlb_redis_up", "action": "keep"}]
+    only_redis = [{"source_labels": ["__name__"], "regex": "cardlb_redis_.*", "action": "keep"}]
     targets = [{"targets": [replica_url.removeprefix("http://")], "labels": {"job": "cardlb"}}]
     config["scrape_configs"].append(
         {"job_name": "replica", "static_configs": targets, "metric_relabel_configs": only_redis}

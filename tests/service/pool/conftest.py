@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from tests.service.pool.bench import Bench
-from tests.service.pool.replicas import RedisServer
+from tests.service.pool.replicas import RedisServer, Relay
 from tests.service.rig import Rig, until
 
 
@@ -27,6 +27,16 @@ def redis(tmp_path):
     yield server
     if server.process.returncode is None:
         server.kill()
+
+
+@pytest.fixture
+async def relay(redis):
+    """Replicas reach Redis through it."""
+    relay = Relay(redis.port)
+    await relay.start()
+    redis.url = relay.url
+    yield relay
+    await relay.close()
 
 
 @pytest.fixture

@@ -15,6 +15,10 @@ from tests.service.pool.replicas import RedisServer, finish, send, sizes_on
 from tests.service.rig import OK, until
 
 
+def leaders_of(group):
+    return [replica for replica in group if replica.proxy.pool.shared.learning.leader]
+
+
 async def test_a_replica_avoids_the_large_job_of_another(rig, replicas, redis):
     first, second = await replicas()
     clients = [await send(first, rig, 100), *[await send(second, rig, 1) for _ in range(3)]]
@@ -41,11 +45,11 @@ async def test_a_dead_replicas_charges_and_turn_expire(rig, replicas, redis, mon
     (survivor,) = await replicas(1)
     monkeypatch.setattr(link, "LEASE_SECONDS", 0.6)
     dead = link.Link(redis.url)
-    await dead.call(join=True, charges=[["x|1000", f"{rig.backends[0].url}#0", 0, ""]])
+    await dead.call(join=True, charges=[[f"{dead.replica}-1|1000", f"{rig.backends[0].url}#0", 0]])
     await dead.call(turn=0.2, jobs=1)
     client = await send(survivor, rig, 1)
     assert sizes_on(rig.backends[1]) == ["1"]
-    assert "charged" not in await dead.call(charges=[["y|1", "slot", 0, ""]])
+    assert "charged" not in await dead.call(charges=[[f"{dead.replica}-2|1", "slot", 0]])
     await until(
         lambda: (survivor.proxy.pool.shared.replicas, survivor.proxy.pool.shared.outstanding) == (1, 1)
     )
@@ -79,44 +83,33 @@ async def test_replicas_learn_from_all_traffic_and_share_one_set_of_thresholds(r
     await until(lambda: all(replica.proxy.pool.learning.jobs == 270 for replica in group))
     await until(lambda: all(replica.proxy.pool.dispatcher.thresholds for replica in group))
     await until(lambda: len({replica.proxy.pool.dispatcher.thresholds for replica in group}) == 1)
-    assert [replica.proxy.pool.shared.learning.leader for replica in group] == [True, False, False]
-    assert group[1].proxy.pool.learning.plan.calibration == rig.proxy.pool.learning.plan.calibration
+    await until(lambda: len(leaders_of(group)) == 1)
+    (leader,) = leaders_of(group)  # not the first, if this process has stalled for a second
+    others, plan = [each for each in group if each is not leader], leader.proxy.pool.learning.plan
+    assert [each.proxy.pool.learning.plan.calibration for each in others] == [plan.calibration] * 2
 
     await finish(rig, clients)
-    rig.server.stop()
-    await asyncio.shield(rig.running)
-    await until(lambda: sum(replica.proxy.pool.shared.learning.leader for replica in group[1:]) == 1)
+    leader.server.stop()
+    await asyncio.shield(leader.running)
+    await until(lambda: len(leaders_of(others)) == 1)
 
 
 @pytest.mark.parametrize("queue", ["worker", "proxy"])
-async def test_replicas_follow_a_fail_over(rig, replicas, redis, tmp_path, queue):
-    heir, primary = RedisServer(tmp_path), [redis.port]
-    heir.start()
-
-    async def pipe(reader, writer):
-        with contextlib.closing(writer), contextlib.suppress(OSError):
-            while data := await reader.read(65536):
-                writer.write(data)
-
-    async def service(reader, writer):  # sends new connections to the primary, and leaves old ones be
-        their_reader, their_writer = await asyncio.open_connection("127.0.0.1", primary[0])
-        await asyncio.gather(pipe(reader, their_writer), pipe(their_reader, writer))
-
-    address = await asyncio.start_server(service, "127.0.0.1", 0)
-    redis.url = f"redis://127.0.0.1:{address.sockets[0].getsockname()[1]}"
-    with Redis(port=redis.port) as old, Redis(port=heir.port) as new, contextlib.ExitStack() as ending:
-        ending.callback(heir.kill)
-        ending.callback(address.close)
+async def test_replicas_follow_a_fail_over(relay, rig, replicas, redis, tmp_path, queue):
+    standby = RedisServer(tmp_path)
+    standby.start()
+    with Redis(port=redis.port) as old, Redis(port=standby.port) as new, contextlib.ExitStack() as ending:
+        ending.callback(standby.kill)
         old.config_set("repl-diskless-sync-delay", 0)
         new.replicaof("127.0.0.1", redis.port)
         first, second = await replicas(queue=queue)
         clients = [await send(first, rig, 100)]
         await until(lambda: new.info("replication")["master_link_status"] == "up")
         new.replicaof("NO", "ONE")
-        old.replicaof("127.0.0.1", heir.port)
+        old.replicaof("127.0.0.1", standby.port)
         shared = [replica.proxy.pool.shared for replica in (first, second)]
         await until(lambda: all(each.trouble for each in shared))
-        primary[0] = heir.port
+        relay.port = standby.port
         await until(lambda: not any(each.trouble for each in shared))
         clients.append(await send(second, rig, 1))
         assert sorted(map(sizes_on, rig.backends)) == [["1"], ["100"]]

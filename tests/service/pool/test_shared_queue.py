@@ -10,7 +10,7 @@ from redis import Redis
 from cardlb import policy_names
 from cardlb_loadtest.testbed import Testbed
 from cardlb_service.pool.redis import sharing
-from tests.service.pool.replicas import finish, send, sizes_on
+from tests.service.pool.replicas import finish, queue_up, send, sizes_on
 from tests.service.rig import OK, Client, Rig, until
 
 
@@ -31,16 +31,9 @@ def refuse_overlaps(backend, seconds=None):
     backend.gate.set()
 
 
-async def queue_up(replica, *args, **options):
-    shared = replica.proxy.pool.shared
-    client = await replica.submit("POST", *args, **options)
-    await until(lambda: not shared._unstated)
-    return client
-
-
 def policies_in_force(group):
-    arbiters = filter(None, (replica.proxy.pool.shared._arbiter for replica in group))
-    return [arbiter._dispatcher.policy.name for arbiter in arbiters]
+    leaders = filter(None, (replica.proxy.pool.shared._leader for replica in group))
+    return [leader.arbiter._dispatcher.policy.name for leader in leaders]
 
 
 def assert_redis_is_clear(redis):

@@ -4,8 +4,10 @@ Its workers are those that any replica offers. A job that falls to one which its
 pinned to one that it can, so replicas that disagree on health, or on the backends, lose no capacity.
 """
 
+import hashlib
 import json
 import logging
+import math
 import random
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
@@ -17,6 +19,7 @@ from cardlb.learning.learner import Plan
 log = logging.getLogger("cardlb")
 
 _CANDIDATES = 16  # for a pin
+_SORT_FREELY, _SORT_PAUSE_SECONDS_A_JOB = 100, 1e-4  # a queue of more jobs is sorted only now and then
 
 
 class _Offered(NamedTuple):
@@ -27,10 +30,11 @@ class _Offered(NamedTuple):
 class _Remote(Job):
     """It has several names only if replicas that served alone have brought several jobs on one slot."""
 
-    __slots__ = ("names", "route")
+    __slots__ = ("names", "queued_at", "route")
 
-    def __init__(self, name: str, terms: dict[str, Any]) -> None:
+    def __init__(self, name: str, terms: dict[str, Any], queued_at: float) -> None:
         super().__init__(terms["size"])
+        self.queued_at = queued_at  # its place in the queue, which it keeps however often it comes back
         self.names, self.route = {name}, terms.get("route")
         self.priority_class, self.pin = terms["priority"], terms.get("pin")
 
@@ -41,28 +45,50 @@ class Arbiter:
     def __init__(self, term: int, held_until: Callable[[float, float, float], float]) -> None:
         self.term, self._held_until = term, held_until
         self._grants: list[tuple[str, str]] = []  # names and slots
-        self._heir = self._named_heir = ""  # the job that gets the next slot to be freed
+        self._granted_since_check: set[str] = set()
+        self._next_job = ""  # it gets the next slot to be freed
+        self._next_job_in_redis: str | None = ""  # None if that is not known
         self._dispatcher: Dispatcher[_Remote] = Dispatcher([], "fcfs")
         self._dispatcher.suspend(True, 0.0)
         self._informed, self._backends = False, 0
         self._offers: dict[str, dict[str, _Offered]] = {}  # by replica and URL
+        self._offer_texts: dict[str, str] = {}
         self._workers: dict[str, Worker] = {}  # each is owned by its URL
         self._slots: dict[Worker, str] = {}
+        self._offered: set[Worker] = set()
+        self._not_offered: set[Worker] = set()  # but may still run a job
+        self._overlaps: dict[Worker, list[_Remote]] = {}  # a stand-in for each job on a slot but the first
         self._jobs: dict[str, _Remote] = {}
+        self._last_queued_at = self._sort_at = -math.inf
+        self._out_of_order = False
         self._orphans: dict[str, float] = {}
 
     @property
     def has_orders(self) -> bool:
-        return bool(self._grants) or self._heir != self._named_heir
+        return bool(self._grants) or self._next_job != self._next_job_in_redis
 
     @property
     def orphans(self) -> int:
         return len(self._orphans)
 
     def take_orders(self) -> dict[str, Any]:
-        orders = {"term": self.term, "grants": self._grants, "heir": self._heir}
-        self._grants, self._named_heir = [], self._heir
+        orders = {"term": self.term, "grants": self._grants, "heir": self._next_job}
+        self._grants, self._next_job_in_redis = [], self._next_job
         return orders
+
+    def begin_check(self) -> None:
+        """Redis is about to work out its digest, with all the orders that have been taken so far."""
+        self._granted_since_check = set()
+
+    def digest(self) -> int:
+        """Of what Redis should have held at the check. `survey` in queue.lua makes the same sum."""
+        texts = [replica + text for replica, text in self._offer_texts.items()]
+        for name, job in self._jobs.items():
+            runs = job.started_at is not None and name not in self._granted_since_check
+            slot = self._slots[job.worker] if runs and job.worker else ""
+            texts.append(name + slot + (" orphan" if name in self._orphans else ""))
+        hashes = (hashlib.sha1(text.encode(), usedforsecurity=False).digest()[:4] for text in texts)
+        return sum(map(int.from_bytes, hashes)) % 2**32
 
     def follow(self, plan: Plan, max_wait: float, size_of: Callable[[int], float], now: float) -> None:
         """`size_of` gives a route's mean."""
@@ -76,32 +102,37 @@ class Arbiter:
         if not self._informed:
             changes = sorted(changes, key=lambda change: change[2]["at"] if change[0] == "job" else -1e18)
         for what, name, *details in changes:
-            if what == "offer":
-                self._offer(name, json.loads(details[0]), now)
-            elif what == "job":
+            if what == "job":
                 self._add(name, details[0], now - (their_now - details[0]["at"]), now)
+                continue
+            self._restore_order(now)  # before a slot can come free
+            if what == "offer":
+                self._offer(name, details[0], now)
             elif what == "heir":
-                self._inherit(name, details[0], details[1], now)
+                self._hand_over(name, details[0], details[1], now)
             else:
                 self._end(name, now)
         if not self._informed:
             self._informed = True
             self._grant(self._dispatcher.suspend(False, now), now)
-        self._name_heir(now)
+        self._restore_order(now)
+        self._name_next_job(now)
 
     def tick(self, now: float) -> list[str]:
         """Returns the dead replicas' jobs that may now count as ended."""
+        self._restore_order(now)
         self._grant(self._dispatcher.advance(now), now)
-        self._name_heir(now)
+        self._name_next_job(now)
         over = [name for name, until in self._orphans.items() if until <= now]
-        for name in over:
-            del self._orphans[name]
+        self._orphans.update(dict.fromkeys(over, math.inf))
         return over
 
-    def _offer(self, replica: str, backends: list[tuple[str, int, float]], now: float) -> None:
-        self._offers[replica] = {url: _Offered(slots, speed) for url, slots, speed in backends}
-        if not backends:
-            del self._offers[replica]
+    def _offer(self, replica: str, text: str, now: float) -> None:
+        self._next_job_in_redis = None if self._informed else ""  # an offer takes it back there
+        self._offers[replica] = {url: _Offered(slots, speed) for url, slots, speed in json.loads(text)}
+        self._offer_texts[replica] = text
+        if not self._offers[replica]:
+            del self._offers[replica], self._offer_texts[replica]
         merged: dict[str, _Offered] = {}
         for offer in self._offers.values():
             for url, offered in offer.items():
@@ -117,6 +148,8 @@ class Arbiter:
             self._grant(self._dispatcher.set_workers(workers, now), now)
             for gone in [each for each in self._slots if each.owner not in merged and not each.jobs]:
                 del self._workers[self._slots.pop(gone)]
+        self._offered = set(workers)
+        self._not_offered = {each for each in self._slots if each.running and each not in self._offered}
 
     def _worker(self, slot: str) -> Worker:
         if slot not in self._workers:
@@ -125,15 +158,43 @@ class Arbiter:
         return self._workers[slot]
 
     def _add(self, name: str, terms: dict[str, Any], since: float, now: float) -> None:
-        if "slot" not in terms:
-            self._end(name, now)  # it comes a second time if its grant met a slot that was taken
-            job = self._jobs[name] = _Remote(name, terms)
-            self._grant(self._dispatcher.submit(job, now if self._informed else since), now)
+        if "slot" in terms:
+            self._add_running(name, terms, since, now)
             return
+        # It comes back if its replica has stated it again, or if its grant met a slot that was taken.
+        if before := self._jobs.get(name) or self._jobs.get(terms.get("was", "")):
+            since = before.queued_at
+        elif self._informed and "was" not in terms:
+            since = max(now, math.nextafter(self._last_queued_at, math.inf))
+        self._end(name, now)
+        job = self._jobs[name] = _Remote(name, terms, since)
+        self._grant(self._enqueue(job, now), now)
+
+    def _enqueue(self, job: _Remote, now: float) -> Sequence[_Remote]:
+        started = self._dispatcher.submit(job, now if self._informed else job.queued_at)
+        job.arrived_at = job.queued_at
+        self._out_of_order |= job.started_at is None and job.queued_at < self._last_queued_at
+        self._last_queued_at = max(self._last_queued_at, job.queued_at)
+        return started
+
+    def _restore_order(self, now: float) -> None:
+        """Put the jobs that have come back in their places. The dispatcher sorts by age as it resumes."""
+        if self._out_of_order and self._informed and now >= self._sort_at:
+            self._out_of_order = False
+            self._sort_at = now + (self._dispatcher.waiting - _SORT_FREELY) * _SORT_PAUSE_SECONDS_A_JOB
+            self._grant(self._dispatcher.suspend(False, now), now)
+
+    def _add_running(self, name: str, terms: dict[str, Any], since: float, now: float) -> None:
         worker = self._worker(terms["slot"])
         if name not in self._jobs:
+            job = _Remote(name, terms, since)
             if worker.running is None:
-                self._dispatcher.charge(_Remote(name, terms), worker, since)
+                self._dispatcher.charge(job, worker, since)
+                if worker not in self._offered:
+                    self._not_offered.add(worker)
+            else:  # it counts towards its backend's limit too
+                self._dispatcher.charge(job, Worker(worker.owner, worker.speed), since)
+                self._overlaps.setdefault(worker, []).append(job)
             assert isinstance(worker.running, _Remote)
             self._jobs[name] = worker.running
             worker.running.names.add(name)
@@ -144,33 +205,42 @@ class Arbiter:
                 "(timeouts.orphan)", worker.owner, max(until - now, 0),
             )  # fmt: skip
 
-    def _inherit(self, name: str, terms: dict[str, Any], ended: str, now: float) -> None:
+    def _hand_over(self, name: str, terms: dict[str, Any], ended: str, now: float) -> None:
+        """Redis has given the slot of a job that `ended` to the job that was named next."""
+        queued_at = self._jobs[name].queued_at if name in self._jobs else now
         self._end(name, now)
         before = self._jobs.get(ended)
-        if before and before.worker and before.names == {ended}:
+        if before and before.started_at is not None and before.names == {ended}:
             self._orphans.pop(ended, None)
-            self._jobs[name] = _Remote(name, terms)
+            self._jobs[name] = _Remote(name, terms, queued_at)
             self._dispatcher.hand_over(self._jobs.pop(ended), self._jobs[name], now)
         else:
-            self._add(name, terms, now, now)
+            self._add_running(name, terms, now, now)
             self._end(ended, now)
 
-    def _name_heir(self, now: float) -> None:
-        """Only a job whose replica can use every worker."""
-        self._heir = ""
+    def _name_next_job(self, now: float) -> None:
+        """Only if any slot that is freed will do: no backend is over its limit, and its replica uses all."""
+        self._next_job = ""
+        if self._overlaps or any(worker.running for worker in self._not_offered):
+            return
         if (job := self._dispatcher.heir(now)) is not None:
             (name,) = job.names
-            self._heir = name if len(self._offer_for(name)) == self._backends else ""
+            self._next_job = name if len(self._offer_for(name)) == self._backends else ""
 
     def _offer_for(self, name: str) -> dict[str, _Offered]:
         return self._offers.get(name.partition("-")[0], {})
 
     def _end(self, name: str, now: float) -> None:
         self._orphans.pop(name, None)
-        if (job := self._jobs.pop(name, None)) is not None:
-            job.names.remove(name)
-            if not job.names:
-                self._grant(self._dispatcher.release(job, now), now)
+        self._granted_since_check.discard(name)
+        if (job := self._jobs.pop(name, None)) is None:
+            return
+        job.names.remove(name)
+        if job.names and (worker := job.worker):
+            job = self._overlaps[worker].pop()
+            if not self._overlaps[worker]:
+                del self._overlaps[worker]
+        self._grant(self._dispatcher.release(job, now), now)
 
     def _grant(self, started: Iterable[_Remote], now: float) -> None:
         jobs = deque(started)
@@ -181,11 +251,12 @@ class Arbiter:
             offer = self._offer_for(name)
             if job.worker.owner in offer:
                 self._grants.append((name, self._slots[job.worker]))
+                self._granted_since_check.add(name)
                 continue
             jobs += self._dispatcher.release(job, now)
             if offer:
                 job.pin = self._least_loaded(list(offer))
-                jobs += self._dispatcher.submit(job, now)
+                jobs += self._enqueue(job, now)
             else:  # its replica is dead, or will state it again
                 del self._jobs[name]
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from cardlb_service.config.settings import PoolSettings
-from cardlb_service.pool.redis.link import Link, LinkDown, LinkSilent
+from cardlb_service.pool.redis.link import Link, LinkDown, LinkRefused, LinkSilent
 
 log = logging.getLogger("cardlb")
 
@@ -44,7 +44,7 @@ class SharedKeys:
         self._link, self._settings = link, settings
         self.default_rank = 1  # of the entries that release 0.2.0 writes
         self.generation = ""  # it changes when Redis has lost its table of keys
-        self.closing = False
+        self.closing = self._refused = False
         self._asks: deque[tuple[Statement, Answered]] = deque()
         self._task: asyncio.Task[None] | None = None
         self._cursor = "0"  # for keys.lua's walk through its table
@@ -95,8 +95,14 @@ class SharedKeys:
                 )
             except LinkSilent:
                 break
+            except LinkRefused as error:
+                if not self._refused:
+                    log.warning("Redis cannot be used for affinity keys, so they are not shared: %s", error)
+                self._refused = True
+                break
             except LinkDown:
                 continue
+            self._refused = False
             self.generation, self._cursor = answer["generation"], answer.get("cursor", "0")
             self._clock_offset = answer["now"] - asyncio.get_running_loop().time()
             return [Home(*found) for found in answer["found"]]

@@ -3,6 +3,7 @@
 import json
 import logging
 from base64 import b64decode, b64encode
+from collections import OrderedDict
 from dataclasses import replace
 from typing import Any
 
@@ -15,32 +16,19 @@ from cardlb.prediction.trees import Trees
 from cardlb_service.pool.backend import backend_number
 from cardlb_service.pool.learning.records import Lead
 from cardlb_service.pool.learning.runner import Learning
-from cardlb_service.pool.ticket import Ticket
 
 log = logging.getLogger("cardlb")
 
-_EVENTS_IN_AN_ANSWER = 2000  # at most; see common.lua
+_EVENTS_IN_AN_ANSWER = 2000  # at most; see member.lua
+_MOST_OPEN_JOBS = 100_000  # since the end of a dead replica's job may never be told
 _LEAD = TypeAdapter(tuple[Lead], config=ConfigDict(ser_json_inf_nan="constants"))
-
-
-def arrival_note(job: Ticket) -> str:
-    """What the other replicas need to know of a job; nothing if they have heard of it before."""
-    return "" if job.repeated else f"{job.kind} {job.tag or 0.0!r}"
-
-
-def features_note(job: Ticket) -> str:
-    """An event of its own, which a replica of an earlier release passes over."""
-    if job.repeated or job.features is None:
-        return ""
-    return f"{job.predicted!r} {b64encode(job.features.astype('<u8').tobytes()).decode()}"
 
 
 class SharedLearning:
     def __init__(self, learning: Learning) -> None:
         self._learning = learning
-        self._jobs: dict[
-            str, tuple[int, Features | None]
-        ] = {}  # that have not ended, with the learner's numbers
+        # The jobs that have not ended, with the learner's numbers.
+        self._jobs: OrderedDict[str, tuple[int, Features | None]] = OrderedDict()
         self._described: tuple[float, Features | None] = 0.0, None  # the job whose arrival is the next event
         self._encoded: tuple[Trees | None, str] = None, ""
         self._since = "0"
@@ -53,7 +41,6 @@ class SharedLearning:
 
     def rejoined(self) -> None:
         self._published = self._learning.arrived_at = None
-        self._jobs.clear()
         self.caught_up = False
 
     def question(self) -> dict[str, Any]:
@@ -78,6 +65,8 @@ class SharedLearning:
         self.leader, self._digest = answer["leader"], answer["plan_digest"] or ""
         if self.leader:
             self._learning.follow(None)
+            if not self._digest:  # Redis has no plan, or has lost it
+                self._published = None
         elif answer.get("plan"):
             self._published = None
             try:
@@ -100,5 +89,7 @@ class SharedLearning:
             (kind, tag), (size, found), self._described = detail.split(), self._described, (0.0, None)
             at = max(seconds, self._learning.arrived_at or seconds)
             self._jobs[job] = self._learning.arrived(at, int(kind), float(tag), size), found
+            if len(self._jobs) > _MOST_OPEN_JOBS:
+                self._jobs.popitem(last=False)
         elif (known := self._jobs.pop(job, None)) is not None and seconds >= 0:
             self._learning.served(known[0], seconds, self.number_of(detail.rpartition("#")[0]), known[1])

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from cardlb import Job, Worker
-from cardlb_service.pool.redis.learning import arrival_note, features_note
+from cardlb_service.pool.redis.events import NOT_SERVED
 from cardlb_service.pool.redis.sharing import Host, Sharing, slot_of
 from cardlb_service.pool.ticket import Ticket
 
@@ -49,49 +49,65 @@ class SharedLedger(Sharing):
 
     def __init__(self, url: str, host: Host, start: Callable[[Sequence[Ticket], float], None]) -> None:
         super().__init__(url, host, start)
-        self._unplaced: dict[Ticket, None] = {}
-        self._names: dict[Ticket, str] = {}  # of the placed jobs, in Redis
-        self._releases: list[tuple[str, bool]] = []
+        self._names: dict[Ticket, str] = {}  # of all its jobs
+        self._unplaced: dict[Ticket, None] = {}  # they wait for a turn
+        self._charged: set[Ticket] = set()  # in Redis
+        self._untold: dict[Ticket, None] = {}  # left to this replica's own dispatcher, and not yet in Redis
 
     def submit(self, job: Ticket, now: float) -> Sequence[Ticket]:
+        self._events.arrived(job, self._name(job), now)
         if self.trouble or not self._dispatcher.workers:
-            self._names[job] = self._name(job)
+            self._untold[job] = None
             return self._dispatcher.submit(job, now)
         self._unplaced[job] = None
         self._wake.set()
         return ()
 
     def release(self, job: Ticket, served: bool) -> None:
+        if (name := self._names.pop(job, None)) is None:
+            return
         self._unplaced.pop(job, None)
-        if name := self._names.pop(job, None):
-            self._releases.append((name, served))
-            self._wake.set()
+        self._untold.pop(job, None)
+        self._charged.discard(job)
+        slot = slot_of(job.worker) if job.worker else ""
+        self._events.ended(name, 0 if served else NOT_SERVED, slot)  # only Redis knows when its turn came
+        self._wake.set()
 
-    async def _join(self) -> None:
-        await self._link.call(join=True)
-        # From here new jobs wait for their turn, so that the jobs stated next are all that there are.
-        self.trouble, self._releases = None, []
-        await self._link.call(join=True, charges=self._own_charges(self._clock()))
+    def restate(self, job: Ticket) -> None:
+        if job not in self._names:
+            self._name(job)
+            self._untold[job] = None
+
+    async def _prepare_join(self) -> None:
+        self._charged = set()
+        self._untold = {job: None for job in self._names if job not in self._unplaced}
 
     def _serve_alone(self) -> None:
-        self._releases = []
-        self._place_alone()
-
-    def _place_alone(self) -> None:
-        jobs, self._unplaced = self._unplaced, {}
-        for job in jobs:
-            now = self._clock()
-            self._start(self.submit(job, now), now)
+        for job in list(self._unplaced):
+            if job in self._unplaced:  # starting one job may end another
+                del self._unplaced[job]
+                self._untold[job], now = None, self._clock()
+                self._start(self._dispatcher.submit(job, now), now)
 
     def _has_news(self) -> bool:
-        return bool(self._unplaced or self._releases)
+        return bool(self._unplaced or self._events)
 
     async def _tell_news(self) -> None:
         await (self._take_turn() if self._unplaced else self._call())
 
-    async def _call(self, **fields: Any) -> dict[str, Any]:
-        releases, self._releases = self._releases, []
-        return await self._link.call(releases=releases, **fields)
+    async def _call(self, *, check: bool = False, **fields: Any) -> dict[str, Any]:
+        if self._untold and (self._dispatcher.workers or "since" in fields):
+            fields["charges" if "join" in fields else "placed"] = self._tell_placed(self._clock())
+        if check and self._events.fit_one_call:  # or Redis would count jobs whose end it has yet to hear of
+            fields["check"] = {"jobs": len(self._charged)}
+        return await self._send(**fields)
+
+    def _tell_placed(self, now: float) -> list[tuple[str, str, float]]:
+        placed = {job: job.worker for job in self._untold if job.worker}
+        for job in placed:
+            del self._untold[job]
+        self._charged.update(placed)
+        return [(self._names[job], slot_of(worker), now - job.arrived_at) for job, worker in placed.items()]
 
     async def _take_turn(self) -> None:
         jobs = list(itertools.islice(self._unplaced, _MOST_IN_A_TURN))
@@ -100,26 +116,21 @@ class SharedLedger(Sharing):
             await asyncio.sleep(0.001)
             return
         if not self._dispatcher.workers:
-            self._place_alone()
+            self._serve_alone()
         chosen = self._choose([job for job in jobs if job in self._unplaced], view)
-        names = {job: self._name(job) for job in chosen}
-        charges = [
-            (names[job], slot_of(worker), 0, arrival_note(job), features_note(job))
-            for job, worker in chosen.items()
-        ]
+        names = {job: self._names[job] for job in chosen}
+        charges = [(names[job], slot_of(worker), 0) for job, worker in chosen.items()]
         if "charged" not in await self._call(charges=charges):
             return
         for job, worker in chosen.items():
-            if job in self._unplaced:
+            if self._names.get(job) != names[job]:  # it has been released, which the next call tells
+                continue
+            self._charged.add(job)
+            # If it was pinned meanwhile, or the backend was drained, another turn moves its charge.
+            if job.pin in (None, worker.owner) and worker.owner.usable:
                 del self._unplaced[job]
-                if job.pin not in (None, worker.owner):  # it was pinned meanwhile, and needs another turn
-                    self._unplaced[job] = None
-                    self._releases.append((names[job], False))
-                    continue
-                self._names[job], now = names[job], self._clock()
+                now = self._clock()
                 self._start(self._dispatcher.charge(job, worker, now), now)
-            else:  # its client left meanwhile
-                self._releases.append((names[job], False))
 
     def _choose(self, jobs: list[Ticket], view: dict[str, Any]) -> dict[Ticket, Worker]:
         flat, now = list(view["slots"]), view["now"]
@@ -139,13 +150,7 @@ class SharedLedger(Sharing):
             chosen[job] = mirror.owner
         return chosen
 
-    def _own_charges(self, now: float) -> list[tuple[str, str, float, str]]:
-        return [
-            (name, slot_of(job.worker), now - job.arrived_at, "")
-            for job, name in self._names.items()
-            if job.worker
-        ]
-
     def _name(self, job: Ticket) -> str:
         """The script reads the size from it."""
-        return f"{self._new_name()}|{job.size!r}"
+        name = self._names[job] = f"{self._new_name()}|{job.size!r}"
+        return name

@@ -3,9 +3,11 @@
 import asyncio
 import contextlib
 import hashlib
+import itertools
 import json
 import re
 import secrets
+from collections.abc import Awaitable
 from importlib.resources import files
 from typing import Any, Literal
 
@@ -14,17 +16,53 @@ from cardlb_service.config.routes import DEFAULT_POOL
 
 PREFIX = "cardlb:1:"  # with the version of the layout, so that another layout never meets this one
 LEASE_SECONDS = 3.0  # a replica that is silent this long counts as dead
-_TIMEOUT_SECONDS = 0.5
+_TIMEOUT_SECONDS, _TIMEOUT_STEPS = 0.5, 5
+_PASSING_ERRORS = re.compile(r"READONLY|read.only|LOADING|BUSY|MASTERDOWN")  # of a fail-over or a restart
 
 Script = Literal["ledger", "queue", "keys"]
 
 
 class LinkDown(Exception):
-    pass
+    """A call failed, and may or may not have taken effect."""
 
 
 class LinkSilent(LinkDown):
     """It was waited for in vain, and a second try would only double the delay."""
+
+
+class LinkRefused(LinkDown):
+    """Redis answered with an error that will last until somebody mends its cause."""
+
+
+class OutOfStep(LinkDown):
+    """Redis works, but differs from this replica in `what`."""
+
+    def __init__(self, what: str, detail: str) -> None:
+        super().__init__(detail)
+        self.what = what
+
+
+class _Timer:
+    """Ends a wait once Redis has been silent for the time-out, not counting stalls of our own event loop."""
+
+    def __init__(self, limit: asyncio.Timeout) -> None:
+        self._limit, self._loop, self._steps_left = limit, asyncio.get_running_loop(), float(_TIMEOUT_STEPS)
+        self._wait()
+
+    def cancel(self) -> None:
+        self._handle.cancel()
+
+    def _wait(self) -> None:
+        step = _TIMEOUT_SECONDS / _TIMEOUT_STEPS
+        self._handle = self._loop.call_later(step, self._step, self._loop.time() + 1.5 * step)
+
+    def _step(self, late_at: float) -> None:
+        # After a stall the answer may lie unread. A late step still counts a little, so that every wait ends.
+        self._steps_left -= 1 if self._loop.time() < late_at else 0.125
+        if self._steps_left > 0:
+            self._wait()
+        else:
+            self._limit.reschedule(self._loop.time())
 
 
 def _explain(error: Exception) -> str:
@@ -43,9 +81,10 @@ class Link:
         from redis.asyncio import ConnectionPool
         from redis.asyncio.retry import Retry
         from redis.backoff import NoBackoff
-        from redis.exceptions import NoScriptError
+        from redis.exceptions import NoScriptError, ResponseError
 
-        self._failures, self._unknown_script = (RedisError, OSError), NoScriptError
+        self._failures = RedisError, OSError
+        self._unknown_script, self._error_reply = NoScriptError, ResponseError
         try:
             # The client's own retries could lose a message unseen, and its time-outs cost a task each.
             maker: Any = ConnectionPool.from_url(
@@ -54,36 +93,24 @@ class Link:
             self._calls, self._channel = maker.make_connection(), maker.make_connection()
         except (ValueError, TypeError, RedisError) as error:
             raise InputError(_explain(error)) from None
-        self._text = "".join((files(__package__) / f"{name}.lua").read_text() for name in ("common", script))
+        parts = ("common", script) if script == "keys" else ("common", "member", script)
+        self._text = "".join((files(__package__) / f"{name}.lua").read_text() for name in parts)
         self._digest = hashlib.sha1(self._text.encode(), usedforsecurity=False).hexdigest()
         self._prefix = PREFIX if pool == DEFAULT_POOL else f"{PREFIX}pool:{pool}:"
         self._prefix += "" if script == "ledger" else f"{script}:"
         self.replica = secrets.token_hex(6)
+        self._serials = itertools.count(1)
 
     async def call(self, **fields: Any) -> dict[str, Any]:
-        text = json.dumps({"replica": self.replica, "lease": LEASE_SECONDS, **fields})
-        try:
-            async with asyncio.timeout(_TIMEOUT_SECONDS):
-                try:
-                    raw = await self._run("EVALSHA", self._digest, text)
-                except self._unknown_script:
-                    raw = await self._run("EVAL", self._text, text)
-        except self._failures as error:
-            raise await self._broken(self._calls, error) from None
-        answer: dict[str, Any] = json.loads(raw)
+        head = {"replica": self.replica, "serial": next(self._serials), "lease": LEASE_SECONDS}
+        answer: dict[str, Any] = json.loads(await self._in_time(self._calls, self._run(head | fields)))
         if not answer:
-            raise LinkDown("it no longer knows this replica")
+            raise OutOfStep("membership", "it has lost track of this replica, or has counted it as dead")
         return answer
 
     async def subscribe(self) -> None:
         """Afresh, so that nothing from before is heard."""
-        try:
-            async with asyncio.timeout(_TIMEOUT_SECONDS):
-                await self._channel.disconnect(nowait=True)
-                await self._channel.send_command("SUBSCRIBE", f"{self._prefix}to:{self.replica}")
-                await self._channel.read_response(push_request=True)
-        except self._failures as error:
-            raise await self._broken(self._channel, error) from None
+        await self._in_time(self._channel, self._subscribe())
 
     async def listen(self) -> dict[str, Any]:
         """The next message on the channel."""
@@ -99,12 +126,30 @@ class Link:
             with contextlib.suppress(*self._failures):
                 await connection.disconnect(nowait=True)
 
-    async def _run(self, command: str, script: str, text: str) -> Any:
-        """A worker may stand idle meanwhile, so the command is packed here in one piece."""
-        parts = [part.encode() for part in (command, script, "1", self._prefix, text)]
-        packed = b"*5\r\n" + b"".join([b"$%d\r\n%b\r\n" % (len(part), part) for part in parts])
-        await self._calls.send_packed_command([packed], check_health=False)
-        return await self._calls.read_response()
+    async def _run(self, call: dict[str, Any]) -> Any:
+        text = json.dumps(call)
+        try:
+            await self._calls.send_command("EVALSHA", self._digest, 1, self._prefix, text)
+            return await self._calls.read_response()
+        except self._unknown_script:
+            await self._calls.send_command("EVAL", self._text, 1, self._prefix, text)
+            return await self._calls.read_response()
+
+    async def _subscribe(self) -> None:
+        await self._channel.disconnect(nowait=True)
+        await self._channel.send_command("SUBSCRIBE", f"{self._prefix}to:{self.replica}")
+        await self._channel.read_response(push_request=True)
+
+    async def _in_time(self, connection: Any, exchange: Awaitable[Any]) -> Any:
+        try:
+            async with asyncio.timeout(None) as limit:
+                timer = _Timer(limit)
+                try:
+                    return await exchange
+                finally:
+                    timer.cancel()
+        except self._failures as error:
+            raise await self._broken(connection, error) from None
 
     async def _broken(self, connection: Any, error: Exception) -> LinkDown:
         # After a fail-over the address may lead to the new primary, but this connection never will.
@@ -112,4 +157,7 @@ class Link:
             await connection.disconnect(nowait=True)
         if isinstance(error, TimeoutError):
             return LinkSilent(f"no answer in {_TIMEOUT_SECONDS} s")
+        if isinstance(error, self._error_reply) and not _PASSING_ERRORS.search(str(error)):
+            cause = str(error).partition(" script: ")[0]  # the rest is the script's digest and line
+            return LinkRefused(f"{cause} (cardlb needs Redis 6.2 or later, and what docs/replicas.md lists)")
         return LinkDown(str(error))

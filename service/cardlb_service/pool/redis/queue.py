@@ -8,32 +8,28 @@ taken out and put in again under a new name, so a grant that crosses the change 
 import asyncio
 import itertools
 import json
-import logging
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from cardlb import Worker
-from cardlb.learning.learner import Plan
 from cardlb_service.pool.redis import link
-from cardlb_service.pool.redis.arbiter import Arbiter
-from cardlb_service.pool.redis.learning import arrival_note, features_note
-from cardlb_service.pool.redis.link import LinkDown
-from cardlb_service.pool.redis.orphans import held_until
+from cardlb_service.pool.redis.events import NOT_SERVED
+from cardlb_service.pool.redis.leader import Leader
+from cardlb_service.pool.redis.link import LinkDown, OutOfStep
 from cardlb_service.pool.redis.sharing import Host, Sharing, slot_of
 from cardlb_service.pool.ticket import Ticket
 
-log = logging.getLogger("cardlb")
-
 _MOST_IN_A_CALL = 1000  # waiting jobs, so that a backlog does not outlast a call's time-out
 _MOST_UNHEARD_BEATS = 10  # each echoes on the channel, so that must be broken
+_USE_WITHIN_SECONDS = 0.25  # of a call. Were this replica to die, Redis would take a later grant for unused
 
 
 @dataclass(slots=True)
 class _Entry:
     first_name: str  # by which it is learned from
-    name: str = ""  # none while it is not in Redis
+    name: str = ""  # the last that it was stated under
     pin: Any = None  # as Redis has it
 
 
@@ -43,27 +39,22 @@ class SharedQueue(Sharing):
     def __init__(self, url: str, host: Host, start: Callable[[Sequence[Ticket], float], None]) -> None:
         super().__init__(url, host, start)
         self._entries: dict[Ticket, _Entry] = {}
-        self._by_name: dict[str, Ticket] = {}
+        self._by_name: dict[str, Ticket] = {}  # the jobs that Redis has
         self._workers: dict[str, Worker] = {}  # by slot, as offered
-        self._offer = ""
+        self._slots: Counter[Any] = Counter()  # how many of them each backend has
+        self._offer, self._offer_due = "", False
         self._unstated: dict[Ticket, None] = {}
         self._ended: list[str] = []
-        self._events: list[tuple[str, str, float, str]] = []
-        self._offer_due = False
-        self._arbiter: Arbiter | None = None
-        self._followed: tuple[Plan, float] | None = None
+        self._leader: Leader | None = None
         self._listening: asyncio.Task[None] | None = None
-        self._deaf: Exception | None = None  # why the channel failed
-        self._unheard_beats = 0
-        self._lease_end = 0.0
+        self._channel_error: Exception | None = None
+        self._unheard_beats = self._checks = 0
+        self._called_at = 0.0  # when the last call that has been answered was sent
+        self._late_grants: dict[str, str] = {}  # their slots by name; they wait for another call's answer
 
     def submit(self, job: Ticket, now: float) -> Sequence[Ticket]:
         self.restate(job)
-        if not self.trouble:
-            if features := features_note(job):
-                self._events.append(("described", "", 0, features))
-            if note := arrival_note(job):
-                self._events.append(("arrived", self._entries[job].first_name, 0, note))
+        self._events.arrived(job, self._entries[job].first_name, now)
         return self._dispatcher.submit(job, now)
 
     def release(self, job: Ticket, served: bool) -> None:
@@ -71,12 +62,11 @@ class SharedQueue(Sharing):
             return
         self._unstated.pop(job, None)
         self._withdraw(entry)  # in an outage too, since a join under way may have stated it
-        if not self.trouble:
-            seconds, slot = -1.0, ""
-            if served and job.worker is not None and job.started_at is not None:
-                seconds, slot = self._clock() - job.started_at, slot_of(job.worker)
-            self._events.append(("ended", entry.first_name, seconds, slot))
-            self._wake.set()
+        if served and job.worker is not None and job.started_at is not None:
+            self._events.ended(entry.first_name, self._clock() - job.started_at, slot_of(job.worker))
+        else:
+            self._events.ended(entry.first_name, NOT_SERVED, "")
+        self._wake.set()
 
     def restate(self, job: Ticket) -> None:
         if job not in self._entries:
@@ -86,16 +76,17 @@ class SharedQueue(Sharing):
 
     def workers_changed(self) -> None:
         """With no worker that it can use, a replica keeps its waiting jobs to itself."""
-        self._offer_due, any_worker = True, bool(self._dispatcher.workers)
+        workers = self._dispatcher.workers
+        self._offer_due, self._slots = True, Counter(worker.owner for worker in workers)
         for job, entry in self._entries.items():
-            if job.worker is None and (bool(entry.name) != any_worker or entry.pin is not job.pin):
+            stated = entry.name in self._by_name
+            if job.worker is None and (stated != bool(workers) or entry.pin is not job.pin):
                 self._unstated[job] = None
         self._wake.set()
 
     def tick(self, now: float) -> None:
-        if (arbiter := self._arbiter) is not None:
-            self._follow_plan(arbiter, now)
-            self._ended += arbiter.tick(now)
+        if self._leader is not None:
+            self._ended += self._leader.tick(now)
             if self._has_news():
                 self._wake.set()
 
@@ -105,66 +96,62 @@ class SharedQueue(Sharing):
 
     # Telling
 
-    async def _join(self) -> None:
+    async def _prepare_join(self) -> None:
         await self._stop_listening()
-        self._arbiter, self._deaf, self._unheard_beats = None, None, 0
+        self._leader, self._channel_error, self._unheard_beats = None, None, 0
         await self._link.subscribe()
         self._dispatcher.suspend(True, self._clock())  # so that the jobs stated next are all that run
-        self._by_name, self._ended, self._events = {}, [], []
+        self._by_name, self._ended, self._late_grants = {}, [], {}
         for entry in self._entries.values():
-            entry.name = ""
+            entry.name = entry.name or entry.first_name  # so that one from an outage is placed by its age
         self._unstated = dict.fromkeys(sorted(self._entries, key=lambda job: job.worker is None))
         self._offer, self._offer_due = "", True
-        await self._call(join=True)
-        self.trouble = None
-        self._listening = asyncio.create_task(self._listen())
 
-    async def _share(self) -> None:
-        """Serving alone may overlap jobs on a worker, so one broken call or connection does not start it."""
-        try:
-            await super()._share()
-        except LinkDown:
-            await self._rejoin()
+    def _start_sharing(self) -> None:
+        self._listening = asyncio.create_task(self._listen())
 
     def _serve_alone(self) -> None:
         if self._listening is not None:
             self._listening.cancel()
-        self._arbiter, now = None, self._clock()
+        self._leader, self._by_name, now = None, {}, self._clock()
         self._start(self._dispatcher.suspend(False, now), now)
 
     def _has_news(self) -> bool:
-        orders = self._arbiter and self._arbiter.has_orders
-        return bool(self._unstated or self._ended or self._events or self._offer_due or orders or self._deaf)
+        own = self._unstated or self._ended or self._events or self._offer_due or self._late_grants
+        return bool(own or self._channel_error or (self._leader and self._leader.arbiter.has_orders))
 
-    async def _tell_news(self) -> None:
-        await self._call()
-
-    async def _call(self, **fields: Any) -> dict[str, Any]:
-        if self._deaf:
-            raise self._deaf
-        self._unheard_beats += "since" in fields
+    async def _call(self, *, check: bool = False, **fields: Any) -> dict[str, Any]:
+        if self._channel_error:
+            raise self._channel_error
+        is_beat, leader = "since" in fields, self._leader
+        self._unheard_beats += is_beat
         if self._unheard_beats > _MOST_UNHEARD_BEATS:
             raise LinkDown("its channel to this replica is silent")
         if self._offer_due:
             fields |= self._new_offer()
         if self._unstated:
             fields["jobs"] = self._statements()
-        if (arbiter := self._arbiter) is not None and arbiter.has_orders:
-            fields |= arbiter.take_orders()
-        if "since" in fields and arbiter is not None:
-            fields["orphans"] = arbiter.orphans
-        fields["ended"], fields["events"], self._ended, self._events = self._ended, self._events, [], []
-        sent_at = asyncio.get_running_loop().time()
-        answer = await self._link.call(**fields)
-        self.orphans = answer.get("orphans", self.orphans)
-        self._lease_end = sent_at + link.LEASE_SECONDS
-        if arbiter and arbiter is self._arbiter and answer.get("term", arbiter.term) != arbiter.term:
-            self._arbiter = None
+        if leader and leader.arbiter.has_orders:
+            fields |= leader.arbiter.take_orders()
+        if leader and is_beat:
+            fields["orphans"] = leader.arbiter.orphans
+        if check:
+            fields["check"] = self._begin_check()
+        fields["ended"], self._ended = self._ended, []
+        sent_at, late = asyncio.get_running_loop().time(), list(self._late_grants)
+        answer = await self._send(**fields)
+        self._called_at = sent_at
+        if late and asyncio.get_running_loop().time() < sent_at + link.LEASE_SECONDS:
+            for name in late:
+                self._take(name, self._late_grants.pop(name))
+        if is_beat:
+            self.orphans = answer["orphans"]
+            if leader and leader is self._leader and not answer["leader"]:
+                self._leader = None
         return answer
 
     def _new_offer(self) -> dict[str, str]:
-        self._offer_due, workers = False, self._dispatcher.workers
-        slots = Counter(worker.owner for worker in workers)
+        self._offer_due, slots = False, self._slots
         self._workers = {
             f"{backend.url}#{slot}": backend.workers[slot]
             for backend in slots
@@ -181,23 +168,31 @@ class SharedQueue(Sharing):
             self._withdraw(entry)
             if job.worker is None and not self._workers:
                 continue
-            entry.name, entry.pin = self._new_name(), job.pin
-            self._by_name[entry.name] = job
             terms: dict[str, Any] = {"size": job.size, "priority": job.priority_class}
+            if entry.name:
+                terms["was"] = entry.name  # so that it keeps its place
             if job.worker is not None:
                 terms["slot"] = slot_of(job.worker)
             elif job.pin is not None:
                 terms["pin"] = job.pin.url
             if job.sized_by_route:
                 terms["route"] = str(job.kind)  # Lua would round a long number
+            entry.name, entry.pin = self._new_name(), job.pin
+            self._by_name[entry.name] = job
             statements.append((entry.name, terms, now - (job.started_at or job.arrived_at)))
         return statements
 
     def _withdraw(self, entry: _Entry) -> None:
-        if entry.name:
-            del self._by_name[entry.name]
+        if self._by_name.pop(entry.name, None) is not None:
             self._ended.append(entry.name)
-            entry.name = ""
+
+    def _begin_check(self) -> dict[str, Any]:
+        """What Redis should hold once it has taken the rest of the call."""
+        self._checks += 1
+        if self._leader:
+            self._leader.arbiter.begin_check()
+        running = sum(job.worker is not None for job in self._by_name.values())
+        return {"number": self._checks, "jobs": len(self._by_name), "running": running, "offer": self._offer}
 
     # Hearing
 
@@ -205,14 +200,18 @@ class SharedQueue(Sharing):
         try:
             while True:
                 message, self._unheard_beats = await self._link.listen(), 0
-                if asyncio.get_running_loop().time() > self._lease_end:  # as after a freeze
-                    raise LinkDown("this replica's lease has run out")
-                if "changes" in message:
-                    self._arbitrate(message)
+                if "term" in message:
+                    self._leader = Leader(self._host, message)
+                if "changes" in message and self._leader:
+                    self._leader.arbiter.hear(message["changes"], message["now"], self._clock())
+                    if self._leader.arbiter.has_orders:
+                        self._wake.set()
                 for name, slot in message.get("grants", ()):
-                    self._take(name, slot)
+                    self._hear_grant(name, slot)
+                if message.get("check") == self._checks:
+                    self._end_check(message)
         except Exception as error:
-            self._deaf = error
+            self._channel_error = error
             self._wake.set()
 
     async def _stop_listening(self) -> None:
@@ -221,37 +220,37 @@ class SharedQueue(Sharing):
             listening.cancel()
             await asyncio.wait([listening], timeout=0.1)
 
+    def _end_check(self, message: dict[str, Any]) -> None:
+        for name, slot in message["granted"]:
+            job = self._by_name.get(name)
+            if job and job.worker is None and job not in self._unstated and name not in self._late_grants:
+                self.repaired("grants", f"this replica never heard that it has the slot {slot}")
+                self._hear_grant(name, slot)
+        if "leading" in message:
+            arbiter = self._leader and self._leader.arbiter
+            if not arbiter or [arbiter.term, arbiter.digest()] != message["leading"]:
+                raise OutOfStep(
+                    "leader", "this replica leads, and its jobs and backends differ from those there"
+                )
+
+    def _hear_grant(self, name: str, slot: str) -> None:
+        if asyncio.get_running_loop().time() < self._called_at + _USE_WITHIN_SECONDS:
+            self._take(name, slot)
+        else:
+            self._late_grants[name] = slot
+            self._wake.set()
+
     def _take(self, name: str, slot: str) -> None:
         job, worker = self._by_name.get(name), self._workers.get(slot)
         if job is None or job in self._unstated:
             return
-        if worker and worker.running is None and worker.owner.usable and job.pin in (None, worker.owner):
+        if worker and job.worker is None and job.pin in (None, worker.owner) and self._has_room(worker):
             now = self._clock()
             self._dispatcher.release(job, now)
             self._start(self._dispatcher.charge(job, worker, now), now)
         else:
             self.restate(job)
 
-    def _arbitrate(self, message: dict[str, Any]) -> None:
-        now, host = self._clock(), self._host
-        if "term" in message:
-            for change in message["changes"]:
-                change[2] = json.loads(change[2]) if change[0] == "job" else change[2]
-            self._followed, self._arbiter = None, Arbiter(message["term"], self._held_until)
-            self._follow_plan(self._arbiter, now)
-        if self._arbiter is not None:
-            self._arbiter.hear(message["changes"], message["now"], now)
-            if self._arbiter.has_orders:
-                self._wake.set()
-        if "term" in message:
-            log.info("this replica now leads the shared queue of the pool %s", host.name)
-
-    def _follow_plan(self, arbiter: Arbiter, now: float) -> None:
-        plan, max_wait, sizer = self._host.learning.plan, self._dispatcher.max_wait, self._host.sizer
-        if self._followed is None or self._followed[0] is not plan or self._followed[1] != max_wait:
-            self._followed = plan, max_wait
-            arbiter.follow(plan, max_wait, lambda route: sizer.seconds(route, None), now)
-
-    def _held_until(self, size: float, speed: float, started_at: float) -> float:
-        recent = self._host.learning.plan.recent
-        return held_until(size, speed, started_at, self._clock(), recent, self._host.settings)
+    def _has_room(self, worker: Worker) -> bool:
+        """The leader may not have heard yet that a backend was drained, or has fewer slots."""
+        return worker.running is None and worker.owner.jobs < self._slots[worker.owner]
