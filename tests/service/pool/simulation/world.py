@@ -1,0 +1,293 @@
+"""Three real pools that share one Redis, under traffic and faults that a seed decides."""
+
+import asyncio
+import contextvars
+import itertools
+import logging
+import math
+import random
+from collections import Counter
+from dataclasses import dataclass, field
+from types import SimpleNamespace
+from unittest import mock
+
+from cardlb_service.config.settings import PoolSettings
+from cardlb_service.pool.learning.tuner import TunerProcesses
+from cardlb_service.pool.pool import Pool
+from cardlb_service.pool.ticket import Ticket
+from cardlb_service.routing.shared_affinity import SharedAffinity
+
+from .loop import Process, VirtualLoop
+from .network import Network, Server
+
+FAULTY_SECONDS = 6.0
+HEALING_SECONDS = 8.0  # from the last fault until all is right again
+LONGEST_JOB, ORPHAN_SECONDS = 1.0, 4.0  # a job may start up to a lease after its grant
+NOT_WHOLE_SECONDS = 5.0  # after an eviction: a stalled replica must wake, and its job end
+BACKENDS = ("http://a", "http://b")
+POLL = SimpleNamespace(is_websocket=False)
+# Edits of the scripts, which the invariants must catch.
+WITHOUT = {
+    "fencing": lambda script: script.replace("if not in_order then return end", ""),
+    "healing": lambda script: script.replace("local me, prefix =", "call.check = nil; local me, prefix ="),
+}
+
+
+class Violation(AssertionError):
+    pass
+
+
+@dataclass
+class Run:
+    """A job at a backend. One that its replica started while it served alone may overlap others."""
+
+    backend: str
+    slot: int
+    alone: bool
+
+
+@dataclass
+class Report:
+    counts: Counter = field(default_factory=Counter)
+    history: list = field(default_factory=list)  # which job started when and where
+
+
+class Replica(Process):
+    def __init__(self, world, number):
+        super().__init__()
+        self.world, self.dead, self.jobs, self.submitted, self.keys = world, False, set(), 0, {}
+        self.long_outage = False
+        loop = asyncio.get_running_loop()
+        self.clock = lambda: loop.time() + number * 1e4
+        self.pool = Pool("default", world.settings(), self.clock, None, TunerProcesses(), "redis://simulated")
+        self.pool.learning.tick = self.pool.health.tick = lambda now: None  # they use threads and sockets
+        self.shared, self.affinity = self.pool.shared, SharedAffinity(self.pool, self.pool.shared)
+        self.affinity.configure(remembers=True)
+        for backend in self.pool.backends:
+            self.pool.backends.probe_passed(backend, back=True)
+        self.run(lambda: world.tasks.append(asyncio.create_task(self._live())))
+
+    async def _live(self):
+        await self.shared.start()
+        shared_at = self.clock()
+        while True:
+            await asyncio.sleep(0.05)
+            self.long_outage |= self.clock() > shared_at + 4.5
+            shared_at = shared_at if self.shared.trouble else self.clock()
+            self.pool.tick(self.clock())
+            self.affinity.tick(self.clock())
+
+    def submit(self, seconds, key=None, patience=math.inf):
+        """Its reply names a `key` to remember. Its client leaves if it has not started within `patience`."""
+        loop, world = asyncio.get_running_loop(), self.world
+
+        def start(backend, now):
+            run = Run(backend.url, backend.workers.index(ticket.worker), bool(self.shared.trouble))
+            world.start(run, seconds, lambda: self.run(finish, backend))
+
+        def finish(backend):
+            if key:
+                self.affinity.remember([key], backend, None)
+                self.keys[key] = backend.url
+            self.jobs.remove(ticket)
+            self.pool.release(ticket, self.clock(), served=True)
+
+        def leave():
+            if ticket in self.jobs and ticket.worker is None:
+                self.jobs.remove(ticket)
+                self.pool.release(ticket, self.clock())
+
+        ticket = Ticket(seconds, start, tag=seconds)
+        self.jobs.add(ticket)
+        self.submitted += 1
+        self.pool.submit(ticket, self.clock())
+        if patience < math.inf:
+            loop.call_later(patience, leave)
+
+    def poll(self, key, then=lambda url: None):
+        """As a request with that key and no slot would."""
+
+        def found():
+            then(self.affinity.backend_for(key, POLL).url)
+
+        self.affinity.look_up(key, POLL, False, found) if self.affinity.shared else found()
+
+
+class World:
+    def __init__(self, seed, server, edit):
+        chance = self.chance = random.Random(seed)
+        self.queue = "worker" if seed % 4 == 3 else "proxy"
+        held = ["fcfs", "sjf"] * (self.queue == "proxy")
+        self.policy = chance.choice(["lwl", "least-connections", *held, *held])
+        self.slots, self.evicts = chance.choice([1, 2, 3]), chance.random() < 0.5
+        self.network = Network(server, random.Random(chance.random()), edit)
+        self.loop, self.report, self.violations = VirtualLoop(), Report(), []
+        self.tasks, self.replicas, self.runs = [], [], []
+        self.evicted_at = self.disturbed_until = -math.inf
+
+    @property
+    def alive(self):
+        return [replica for replica in self.replicas if not replica.dead]
+
+    def settings(self, slots=None):
+        backends = [{"url": url, "discover": False} for url in BACKENDS]
+        options = {"queue": self.queue, "policy": self.policy, "timeouts": {"orphan": ORPHAN_SECONDS}}
+        return PoolSettings(backends=backends, slots=slots or self.slots, **options)
+
+    def expect(self, holds, what):
+        if not holds:
+            self.violations.append(f"at {self.loop.time() - 1000:.3f} s, {what}")
+
+    def start(self, run, seconds, then):
+        """The backend runs it to its end, whatever becomes of its replica."""
+        self.report.history.append((round(self.loop.time(), 5), run.backend, run.slot, seconds))
+        self.report.counts["jobs"] += 1
+        if self.queue == "proxy" and not run.alone and self.loop.time() > self.evicted_at + NOT_WHOLE_SECONDS:
+            self.report.counts["jobs checked for overlap"] += 1
+            self.expect(run not in self.runs, f"the slot {run.backend}#{run.slot} has two jobs")
+        self.runs.append(run)
+        self.outside(seconds, lambda: (self.runs.remove(run), then()))
+
+    def outside(self, seconds, function, *args):
+        """A timer that no stall delays."""
+        self.loop.call_later(seconds, function, *args, context=contextvars.Context())
+
+    async def play(self):
+        self.replicas = [Replica(self, number) for number in range(3)]
+        await asyncio.sleep(0.3)
+        self.network.trouble = self.chance.choice([0, 0.005, 0.02, 0.04])
+        for _ in range(self.chance.randint(2, 8)):
+            self.outside(self.chance.uniform(0, FAULTY_SECONDS), self._fault)
+        await self._send_traffic()
+        self.network.trouble = 0.0
+        await asyncio.sleep(max(self.disturbed_until - self.loop.time(), 0))
+        await self._check_healing()
+        await self._check_slots()
+        await self._check_keys()
+        if self.evicted_at == -math.inf:
+            self._check_nothing_was_lost()
+        self.report.counts["faults"] += self.network.faults
+        self.report.counts["repairs"] += sum(each.shared.repairs.total() for each in self.replicas)
+
+    async def _send_traffic(self):
+        """At a load of about 1, so that jobs wait."""
+        chance, until = self.chance, self.loop.time() + FAULTY_SECONDS
+        rate = 12.0
+        mean = len(BACKENDS) * self.slots / rate
+        for number in itertools.count():
+            await asyncio.sleep(chance.expovariate(rate))
+            if self.loop.time() > until:
+                return
+            replica, seconds = chance.choice(self.alive), min(chance.expovariate(1 / mean), LONGEST_JOB)
+            key = b"task %d" % number if chance.random() < 0.3 else None
+            replica.run(replica.submit, seconds, key, chance.choice([math.inf] * 9 + [chance.random()]))
+            if (keys := [key for each in self.replicas for key in each.keys]) and chance.random() < 0.3:
+                poller = chance.choice(self.alive)
+                poller.run(poller.poll, chance.choice(keys))
+
+    def _fault(self):
+        chance, network = self.chance, self.network
+        replica, seconds = chance.choice(self.alive), chance.choice([0.3, 0.7, 1.5, 2.9, 3.5])
+        faults = ["stall", "stall", "cut off", "break", "drain", "die", *["evict"] * 4 * self.evicts]
+        fault = chance.choice(faults)
+        self.report.counts["faults"] += 1
+        self.disturbed_until = max(self.disturbed_until, self.loop.time() + seconds)
+        if fault == "stall" and not replica.stalled:
+            replica.stalled = True
+            self.outside(seconds, lambda: replica.dead or replica.resume())
+        elif fault == "cut off":
+            network.cut_off.add(replica)
+            self.outside(seconds, lambda: replica.dead or network.cut_off.discard(replica))
+        elif fault == "break":
+            network.break_connections(replica)
+        elif fault == "drain":
+            backend = replica.pool.backends.by_url[chance.choice(BACKENDS)]
+            replica.run(replica.pool.backends.set_enabled, backend, False)
+            self.outside(seconds, replica.run, replica.pool.backends.set_enabled, backend, True)
+        elif fault == "die" and len(self.alive) > 2:
+            replica.dead = replica.stalled = True
+            network.break_connections(replica) if chance.random() < 0.5 else network.cut_off.add(replica)
+        elif fault == "evict" and (keys := sorted(network.server.run("KEYS", "*"))):
+            network.server.run("DEL", *chance.choice([keys, *([key] for key in keys)]))
+            self.evicted_at = self.loop.time()
+
+    async def _check_healing(self):
+        """Every job is served: in the time that healing and the backlog itself may take."""
+        backlog = sum(job.size for replica in self.alive for job in replica.jobs)
+        await asyncio.sleep(HEALING_SECONDS)
+        until = self.loop.time() + backlog
+        while any(replica.jobs for replica in self.alive) and self.loop.time() < until:
+            await asyncio.sleep(0.1)
+        await asyncio.sleep(0.25)
+        self.expect(not any(replica.jobs for replica in self.alive), "a job has not been served")
+        self.expect(not any(replica.shared.trouble for replica in self.alive), "a replica still serves alone")
+        kept = [key for kind in ("*:jobs", "*:slots") for key in self.network.server.run("KEYS", kind)]
+        self.expect(not kept, f"with no job anywhere, Redis still has {kept}")
+
+    async def _check_slots(self):
+        """As many jobs as there are slots all run at once, and a check finds nothing to repair."""
+        repairs = [replica.shared.repairs.total() for replica in self.alive]
+        slots = len(BACKENDS) * self.slots
+        for _, replica in zip(range(slots), itertools.cycle(self.alive)):
+            replica.run(replica.submit, LONGEST_JOB)
+        await asyncio.sleep(0.5)
+        self.expect(len({(run.backend, run.slot) for run in self.runs}) == slots, "a slot is lost")
+        await asyncio.sleep(LONGEST_JOB)
+        self.expect(repairs == [each.shared.repairs.total() for each in self.alive], "repairs go on")
+
+    async def _check_keys(self):
+        """A key that only a dead replica knew may be gone with it."""
+        keys, found = {key: url for each in self.alive for key, url in each.keys.items()}, []
+        for replica, key in itertools.product(self.alive, keys):
+            replica.run(replica.poll, key, lambda url, key=key: found.append(url == keys[key]))
+        await asyncio.sleep(0.2)
+        self.report.counts["keys"] += len(keys)
+        self.expect(sum(found) == len(keys) * len(self.alive), "a remembered key leads to the wrong backend")
+
+    def _check_nothing_was_lost(self):
+        """Lost and late calls alone never make Redis wrong. Only a long outage drops a replica's events."""
+        wrong = sum(each.shared.repairs[what] for each in self.replicas for what in ("jobs", "slots"))
+        self.expect(not wrong, "Redis has had the wrong jobs, though it lost no key")
+        most = sum(each.submitted for each in self.replicas)
+        least = sum(each.submitted for each in self.alive if not each.long_outage)
+        for replica in self.alive:
+            counted = replica.pool.learning.jobs
+            self.expect(least <= counted <= most, f"{counted} jobs are counted, of {least} to {most}")
+
+
+class _Errors(logging.Handler):
+    def __init__(self, world):
+        super().__init__(logging.ERROR)
+        self.emit = lambda record: world.expect(False, f"an error is logged: {self.format(record)}")
+
+
+def simulate(seed, port, edit=lambda script: script):
+    """Raises a Violation, or returns a Report. It empties the Redis on that port."""
+    server = Server(port)
+    world = World(seed, server, edit)
+    names, loop = (f"{number:012x}" for number in itertools.count()), world.loop
+    loop.set_exception_handler(lambda _, context: world.expect(False, f"an error is raised: {context}"))
+    with (
+        mock.patch("redis.asyncio.ConnectionPool.from_url", lambda *_, **__: world.network),
+        mock.patch("secrets.token_hex", lambda _: next(names)),
+        mock.patch.multiple(logging.getLogger("cardlb"), handlers=[_Errors(world)], propagate=False),
+    ):
+        try:
+            loop.run_until_complete(world.play())
+        finally:
+            violations = list(world.violations)
+            loop.run_until_complete(_end(world))
+            loop.close()
+            server.close()
+    if violations:
+        raise Violation(f"seed {seed} ({world.queue}, {world.policy}): {violations[0]}")
+    return world.report
+
+
+async def _end(world):
+    for replica in world.replicas:
+        replica.resume()
+    while tasks := asyncio.all_tasks() - {asyncio.current_task()}:
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks, timeout=0.01)
