@@ -112,7 +112,7 @@ class Learner:
         self.shifts = 0
         self._span = WINDOW_JOBS  # how many of the latest jobs a refit looks at
         self._plan: Plan | None = None
-        self._news = 0  # arrivals and completions since the last plan
+        self._events_since_plan = 0  # arrivals and completions
         self._reviewed: tuple[tuple[str, int, int], int] | None = None
         self._tags = ShiftDetector(_mean_log, 0.4)
         self._services = ShiftDetector(lambda blocks: _mean_log(blocks + _JITTER_SECONDS), 0.4)
@@ -124,7 +124,7 @@ class Learner:
         self.window.complete(services)
         if features:
             self._add_examples(features)
-        self._news += len(arrivals) + len(services)
+        self._events_since_plan += len(arrivals) + len(services)
         resized = (
             self._tags.add(arrivals["tag"][arrivals["kind"] >= 0]),
             self._services.add(services["seconds"]),
@@ -135,13 +135,13 @@ class Learner:
             self.sizes_since = self.rate_since if any(resized) else self.sizes_since
             self.shifts += 1
             self.choices.clear()
-            self._news = WINDOW_JOBS
+            self._events_since_plan = WINDOW_JOBS
 
     def plan(self, context: Context) -> Plan:
         """The same object as before, unless enough has changed to be worth a refit."""
-        stale = self._news > min(self.window.length_since(self.rate_since), self._span) // 5
+        stale = self._events_since_plan > min(self.window.length_since(self.rate_since), self._span) // 5
         if self._plan is None or stale or context != self._plan.context:
-            plan, self._news = self._refit(context), 0
+            plan, self._events_since_plan = self._refit(context), 0
             self._plan = replace(plan, reads=context.predict and _worth_reading(plan.recent))
         model = self.trainer.model if self._plan.reads else None
         if model is not self._plan.model:
@@ -176,7 +176,7 @@ class Learner:
     def adopt(self, reviewed: Recent, choice: Choice) -> None:
         if reviewed.shifts == self.shifts:  # else it was tuned for traffic that is gone
             self.choices[reviewed.policy, len(reviewed.speeds)] = choice
-            self._news = WINDOW_JOBS
+            self._events_since_plan = WINDOW_JOBS
 
     def _add_examples(self, features: Mapping[int, Features]) -> None:
         numbers = [number for number in features if number >= self.window.count - WINDOW_JOBS]

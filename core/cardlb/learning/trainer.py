@@ -19,7 +19,7 @@ _FIRST_FIT_JOBS = 16
 _MOST_JOBS_BETWEEN_FITS = 400
 _HALF_LIFE_JOBS = 1500
 _TRIAL_JOBS, _LEAST_TRIAL_JOBS, _LATEST_TRIAL_JOBS = 400, 20, 60
-# In standard errors. Chance gets many tries at the first, since the trial is judged again and again.
+# In standard errors. The first is high because the trial is judged many times, and could pass once by chance.
 _SURE_TO_START, _SURE_TO_GO_ON = 3.2, 2.2
 _GAIN_ON_TAGS = 0.2  # the share of a tag's error that the trees must explain before they may touch it
 _NEARLY_EXACT = 0.15  # an error, in logarithms, that leaves nothing worth learning

@@ -22,7 +22,7 @@ class Change:
 
 
 @dataclass(frozen=True)
-class Lead:
+class LeaderPlan:
     """The part of a plan that replicas share."""
 
     policy: str
@@ -35,7 +35,7 @@ class Lead:
 
 
 @dataclass
-class News:
+class Observed:
     """What has happened since the learner's last step."""
 
     arrivals: bytearray = field(default_factory=bytearray)

@@ -26,7 +26,7 @@ from cardlb.prediction.trees import TrainingSet, Trees
 from cardlb_service.config import settings
 from cardlb_service.config.routes import DEFAULT_POOL
 from cardlb_service.pool.learning import saved_state
-from cardlb_service.pool.learning.records import Change, Lead, News, Step, Tasks
+from cardlb_service.pool.learning.records import Change, LeaderPlan, Observed, Step, Tasks
 from cardlb_service.pool.learning.tuner import Tuner, TunerError
 
 log = logging.getLogger("cardlb")
@@ -59,12 +59,12 @@ class Learning:
         self._options, self._clock, self.tuner = options, clock, tuner
         self._context, self._hand_over, self._counts = context, enforce, counts
         self._learner = saved_state.restore(options.state_file)
-        self._lead: Lead | None = None
-        self._lead_trees: Trees | None = None
+        self._leader_plan: LeaderPlan | None = None
+        self._leader_trees: Trees | None = None
         self.plan = self._own_plan = Plan(Context("lwl", ()), Calibration(), Choice("fallback"), None)
         self.changes: deque[Change] = deque(maxlen=_KEPT_CHANGES)
         self.jobs = self._learner.window.count
-        self._news = News()
+        self._observed = Observed()
         self.arrived_at: float | None = None
         self._stepping: asyncio.Task[None] | None = None
         self._reviewing: asyncio.Task[None] | None = None
@@ -76,15 +76,15 @@ class Learning:
     def arrived(self, now: float, kind: int, tag: float, predicted: float) -> int:
         """Returns the job's number."""
         before, self.arrived_at = self.arrived_at or now, now
-        self._news.arrivals += _pack_arrival(now - before, kind, tag, predicted)
+        self._observed.arrivals += _pack_arrival(now - before, kind, tag, predicted)
         self.jobs += 1
         return self.jobs - 1
 
     def served(self, number: int, seconds: float, backend: int, features: Features | None) -> None:
-        news = self._news
-        news.services += _pack_service(number, seconds, backend)
-        if features is not None and len(news.features) < MOST_EXAMPLES:
-            news.features[number] = features
+        observed = self._observed
+        observed.services += _pack_service(number, seconds, backend)
+        if features is not None and len(observed.features) < MOST_EXAMPLES:
+            observed.features[number] = features
 
     @property
     def report(self) -> Report | None:
@@ -94,28 +94,24 @@ class Learning:
     def examples(self) -> int:
         return len(self._learner.trainer.examples)
 
-    def follow(self, lead: Lead | None) -> None:
+    def follow(self, leader: LeaderPlan | None) -> None:
         """Put another replica's plan before our own, or with None stop doing so."""
-        if lead == self._lead:
+        if leader == self._leader_plan:
             return
-        if lead is None or not lead.trees:
-            self._lead_trees = None
-        elif self._lead is None or lead.trees != self._lead.trees:
-            self._lead_trees = Trees.from_bytes(b64decode(lead.trees))
-            self._news.trees = (
-                self._lead_trees,
-                self._learner.trainer.count,
-            )  # on trial here too, should it lead
-        self._lead, recent = lead, self._own_plan.recent
+        if leader is None or not leader.trees:
+            self._leader_trees = None
+        elif self._leader_plan is None or leader.trees != self._leader_plan.trees:
+            self._leader_trees = Trees.from_bytes(b64decode(leader.trees))
+            # They are tested here too, in case this replica comes to lead.
+            self._observed.trees = self._leader_trees, self._learner.trainer.count
+        self._leader_plan, recent = leader, self._own_plan.recent
         if (
-            lead
+            leader
             and recent
-            and (lead.policy, lead.workers) == (recent.policy, len(recent.speeds))
-            and lead.choice.shape
+            and (leader.policy, leader.workers) == (recent.policy, len(recent.speeds))
+            and leader.choice.shape
         ):
-            self._news.verdicts.append(
-                (recent, lead.choice)
-            )  # to go on with, should this replica come to lead
+            self._observed.verdicts.append((recent, leader.choice))  # kept in case this replica comes to lead
         self._enforce(self._own_plan)
 
     def configure(self, options: settings.Learning) -> None:
@@ -135,9 +131,9 @@ class Learning:
         self._step_at = 0.0
 
     def tick(self, now: float) -> None:
-        news = self._news
-        has_news = news.arrivals or news.services or news.verdicts or news.trees
-        due_at = self._step_at if has_news else self._step_at + _IDLE_SECONDS
+        observed = self._observed
+        has_work = observed.arrivals or observed.services or observed.verdicts or observed.trees
+        due_at = self._step_at if has_work else self._step_at + _IDLE_SECONDS
         if now >= due_at and (self._stepping is None or self._stepping.done()):
             self._stepping = asyncio.create_task(self._learn(now >= self._save_at))
 
@@ -151,14 +147,14 @@ class Learning:
                 task.cancel()
 
     async def _learn(self, save: bool) -> None:
-        context, news, self._news = self._context(), self._news, News()
-        leads = self._lead is None and not self._closing
+        context, observed, self._observed = self._context(), self._observed, Observed()
+        leads = self._leader_plan is None and not self._closing
         may_review = leads and self._options.tune and self.tuner.rested and self._clock() >= self._review_at
         tasks = Tasks(
             save, may_review and self._reviewing is None, leads and self.tuner.may_fit and not self._fitting
         )
         try:
-            step = await asyncio.to_thread(self._step, news, context, tasks)
+            step = await asyncio.to_thread(self._step, observed, context, tasks)
         except Exception:
             log.exception("learning failed; the present estimates and thresholds stay")
             self._step_at = self._clock() + _SAVE_SECONDS
@@ -173,19 +169,21 @@ class Learning:
         if step.to_fit is not None:
             self._fitting = asyncio.create_task(self._fit(step.to_fit))
 
-    def _step(self, news: News, context: Context, tasks: Tasks) -> Step:
+    def _step(self, observed: Observed, context: Context, tasks: Tasks) -> Step:
         learner, started = self._learner, time.thread_time()
         shifts = learner.shifts
         learner.observe(
-            np.frombuffer(news.arrivals, ARRIVAL), np.frombuffer(news.services, SERVICE), news.features
+            np.frombuffer(observed.arrivals, ARRIVAL),
+            np.frombuffer(observed.services, SERVICE),
+            observed.features,
         )
         if learner.shifts > shifts:
             what = "sizes" if learner.sizes_since == learner.rate_since else "rate"
             log.info("%straffic has shifted in its %s, so thresholds are learned afresh", self._named, what)
-        for verdict in news.verdicts:
+        for verdict in observed.verdicts:
             learner.adopt(*verdict)
-        if news.trees:
-            learner.trainer.adopt(*news.trees, learner.calibration)
+        if observed.trees:
+            learner.trainer.adopt(*observed.trees, learner.calibration)
         plan = learner.plan(context)
         if plan.recent is not self._own_plan.recent:
             _return_memory(0)
@@ -201,7 +199,7 @@ class Learning:
     async def _fit(self, training: TrainingSet) -> None:
         try:
             if trees := await self.tuner.call("fit", training):
-                self._news.trees = trees, training.upto
+                self._observed.trees = trees, training.upto
         except TunerError as error:
             self._counts["fit_failed"] += 1
             log.warning("%s%s; the present estimates stay", self._named, error)
@@ -210,18 +208,22 @@ class Learning:
     async def _review(self, recent: Recent) -> None:
         try:
             if choice := await self.tuner.call("review", recent):
-                self._news.verdicts.append((recent, choice))
+                self._observed.verdicts.append((recent, choice))
         except TunerError as error:
             self._counts["tuning_failed"] += 1
             log.warning("%s; the present thresholds stay", error)
         self._review_at, self._reviewing = self._clock() + self._options.interval, None
 
     def _enforce(self, plan: Plan) -> None:
-        self._own_plan, lead = plan, self._lead
-        if lead and lead.policy == plan.context.policy and not plan.context.pinned:
-            plan = replace(plan, calibration=lead.calibration, choice=lead.choice, thresholds=lead.thresholds)
-        if lead and plan.reads:
-            plan = replace(plan, model=Model(self._lead_trees, lead.trust) if self._lead_trees else None)
+        self._own_plan, leader = plan, self._leader_plan
+        if leader and leader.policy == plan.context.policy and not plan.context.pinned:
+            plan = replace(
+                plan, calibration=leader.calibration, choice=leader.choice, thresholds=leader.thresholds
+            )
+        if leader and plan.reads:
+            plan = replace(
+                plan, model=Model(self._leader_trees, leader.trust) if self._leader_trees else None
+            )
         before, self.plan = self.plan, plan
         if (in_use := bool(plan.model and plan.model.in_use)) != bool(before.model and before.model.in_use):
             log.info(

@@ -14,14 +14,14 @@ from cardlb.learning.learner import Plan
 from cardlb.prediction.features import Features
 from cardlb.prediction.trees import Trees
 from cardlb_service.pool.backend import backend_number
-from cardlb_service.pool.learning.records import Lead
+from cardlb_service.pool.learning.records import LeaderPlan
 from cardlb_service.pool.learning.runner import Learning
 
 log = logging.getLogger("cardlb")
 
 _EVENTS_IN_AN_ANSWER = 2000  # at most; see member.lua
 _MOST_OPEN_JOBS = 100_000  # since the end of a dead replica's job may never be told
-_LEAD = TypeAdapter(tuple[Lead], config=ConfigDict(ser_json_inf_nan="constants"))
+_LEAD = TypeAdapter(tuple[LeaderPlan], config=ConfigDict(ser_json_inf_nan="constants"))
 
 
 class SharedLearning:
@@ -47,7 +47,7 @@ class SharedLearning:
         fields, plan = {"since": self._since, "plan_digest": self._digest}, self._learning.plan
         if self.leader and plan is not self._published:
             self._published = plan
-            lead = Lead(
+            lead = LeaderPlan(
                 plan.context.policy, len(plan.context.workers), plan.calibration, plan.choice, plan.thresholds
             )
             if model := plan.model:
@@ -74,7 +74,7 @@ class SharedLearning:
             except ValueError:
                 log.warning("cannot read the leading replica's plan, so this one keeps its own")
 
-    def _follow(self, lead: Lead) -> None:
+    def _follow(self, lead: LeaderPlan) -> None:
         own = self._learning.plan.context.policy
         if lead.policy not in (own, self._other_policy):
             log.warning("the leading replica runs %s, and this one %s: give all one policy", lead.policy, own)
