@@ -46,6 +46,11 @@ class Ticket(Job):
     def sized_by_route(self) -> bool:
         return self.kind < 0 and not self.predicted
 
+    @property
+    def takes_turns(self) -> bool:
+        """Whether it is to be spread, since more work will follow it to its backend. See spreading.py."""
+        return self.pin is None and (self.leaves_work or self.key is not None)
+
     def client(self) -> int:
         """A guess at who sent it: the same for one address with the same credentials."""
         fields = self.request.fields.items() if self.request else ()

@@ -14,7 +14,7 @@ ROUTES = [
     {"path": "/tasks/*", "affinity": "path:2", "slot": False},
     {"path": "/session", "affinity": "cookie"},
 ]
-SETUPS = ["alone", "proxy", "worker"]  # or replicas, with this queue
+
 HANDSHAKE = ("Connection: Upgrade", "Upgrade: websocket")
 
 
@@ -36,6 +36,7 @@ def answer_in(rigs, backend, seconds, status=200):
 @pytest.fixture
 def start(rig, replicas):
     async def start(setup, **settings):
+        """`setup` is "alone", or the queue that two replicas have."""
         if setup != "alone":
             return await replicas(2, 3, setup, routes=ROUTES, **settings)
         await rig.start(*[await rig.backend() for _ in range(3)], routes=ROUTES, **settings)
@@ -60,7 +61,7 @@ def speeds(rig):
     return [rig.seen(backend).speed for backend in rig.backends]
 
 
-@pytest.mark.parametrize("setup", SETUPS[:1])
+@pytest.mark.parametrize("setup", ["alone", "proxy"])
 @pytest.mark.parametrize(("path", "status"), [("/tasks", 202), ("/tasks", 200), ("/accepted", 202)])
 async def test_a_quicker_acknowledgement_is_no_speed_and_draws_no_more_tasks(rig, start, setup, path, status):
     group = await start(setup)
@@ -86,6 +87,9 @@ async def test_ordinary_jobs_still_find_the_fastest_worker_and_tasks_go_by_its_s
         ("alone", "card"),
         ("alone", "balanced"),
         ("alone", "lwl"),
+        ("proxy", "card"),
+        ("proxy", "balanced"),
+        ("worker", "card"),
     ],
 )
 async def test_all_that_leaves_work_behind_is_spread_beside_a_faster_worker(rig, start, setup, policy):

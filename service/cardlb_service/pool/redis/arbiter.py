@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 from cardlb import Dispatcher, Job, Worker
 from cardlb.learning.learner import Plan
+from cardlb_service.pool.spreading import Turns
 
 log = logging.getLogger("cardlb")
 
@@ -30,13 +31,14 @@ class _Offered(NamedTuple):
 class _Remote(Job):
     """It has several names only if replicas that served alone have brought several jobs on one slot."""
 
-    __slots__ = ("names", "queued_at", "route")
+    __slots__ = ("names", "queued_at", "route", "takes_turns")
 
     def __init__(self, name: str, terms: dict[str, Any], queued_at: float) -> None:
         super().__init__(terms["size"])
         self.queued_at = queued_at  # its place in the queue, which it keeps however often it comes back
         self.names, self.route = {name}, terms.get("route")
         self.priority_class, self.pin = terms["priority"], terms.get("pin")
+        self.takes_turns = "takes_turns" in terms
 
 
 class Arbiter:
@@ -51,6 +53,7 @@ class Arbiter:
         self._dispatcher: Dispatcher[_Remote] = Dispatcher([], "fcfs")
         self._dispatcher.suspend(True, 0.0)
         self._informed, self._backends = False, 0
+        self._turns = Turns()
         self._offers: dict[str, dict[str, _Offered]] = {}  # by replica and URL
         self._offer_texts: dict[str, str] = {}
         self._workers: dict[str, Worker] = {}  # each is owned by its URL
@@ -171,7 +174,10 @@ class Arbiter:
         self._grant(self._enqueue(job, now), now)
 
     def _enqueue(self, job: _Remote, now: float) -> Sequence[_Remote]:
-        started = self._dispatcher.submit(job, now if self._informed else job.queued_at)
+        if job.takes_turns and self._informed:
+            started = self._turns.submit(self._dispatcher, job, now)
+        else:
+            started = self._dispatcher.submit(job, now if self._informed else job.queued_at)
         job.arrived_at = job.queued_at
         self._out_of_order |= job.started_at is None and job.queued_at < self._last_queued_at
         self._last_queued_at = max(self._last_queued_at, job.queued_at)

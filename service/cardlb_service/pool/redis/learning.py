@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from pydantic import ConfigDict, TypeAdapter
 
+from cardlb.learning.calibration import NO_BACKEND
 from cardlb.learning.learner import Plan
 from cardlb.prediction.features import Features
 from cardlb.prediction.trees import Trees
@@ -92,4 +93,5 @@ class SharedLearning:
             if len(self._jobs) > _MOST_OPEN_JOBS:
                 self._jobs.popitem(last=False)
         elif (known := self._jobs.pop(job, None)) is not None and seconds >= 0:
-            self._learning.served(known[0], seconds, self.number_of(detail.rpartition("#")[0]), known[1])
+            backend = self.number_of(detail.rpartition("#")[0]) if detail else NO_BACKEND
+            self._learning.served(known[0], seconds, backend, known[1])

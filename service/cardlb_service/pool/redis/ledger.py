@@ -14,6 +14,7 @@ from typing import Any
 from cardlb import Job, Worker
 from cardlb_service.pool.redis.events import NOT_SERVED
 from cardlb_service.pool.redis.sharing import Host, Sharing, slot_of
+from cardlb_service.pool.spreading import Turns
 from cardlb_service.pool.ticket import Ticket
 
 _TURN_SECONDS = 0.2  # after this, the turn of a replica that has stalled may be taken
@@ -51,6 +52,7 @@ class SharedLedger(Sharing):
         super().__init__(url, host, start)
         self._names: dict[Ticket, str] = {}  # of all its jobs
         self._unplaced: dict[Ticket, None] = {}  # they wait for a turn
+        self._turns = Turns()
         self._charged: set[Ticket] = set()  # in Redis
         self._untold: dict[Ticket, None] = {}  # left to this replica's own dispatcher, and not yet in Redis
 
@@ -69,7 +71,7 @@ class SharedLedger(Sharing):
         self._unplaced.pop(job, None)
         self._untold.pop(job, None)
         self._charged.discard(job)
-        slot = slot_of(job.worker) if job.worker else ""
+        slot = slot_of(job.worker) if job.worker and not job.leaves_work else ""
         self._events.ended(name, 0 if served else NOT_SERVED, slot)  # only Redis knows when its turn came
         self._wake.set()
 
@@ -146,6 +148,8 @@ class SharedLedger(Sharing):
                 mirror = min(pinned, key=lambda mirror: mirror.work(now))
             else:
                 mirror = self._dispatcher.choose_among(mirrors, job.size, number, now)
+                if job.takes_turns and mirror.running is None and self._dispatcher.acting.follows_load:
+                    mirror = self._turns.choose(mirror, mirrors, [worker.owner for _, worker in slots])
             mirror.add(job.size, now)
             chosen[job] = mirror.owner
         return chosen

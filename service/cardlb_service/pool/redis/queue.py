@@ -63,7 +63,8 @@ class SharedQueue(Sharing):
         self._unstated.pop(job, None)
         self._withdraw(entry)  # in an outage too, since a join under way may have stated it
         if served and job.worker is not None and job.started_at is not None:
-            self._events.ended(entry.first_name, self._clock() - job.started_at, slot_of(job.worker))
+            slot = "" if job.leaves_work else slot_of(job.worker)  # with none, its time shows no speed
+            self._events.ended(entry.first_name, self._clock() - job.started_at, slot)
         else:
             self._events.ended(entry.first_name, NOT_SERVED, "")
         self._wake.set()
@@ -175,6 +176,8 @@ class SharedQueue(Sharing):
                 terms["slot"] = slot_of(job.worker)
             elif job.pin is not None:
                 terms["pin"] = job.pin.url
+            if job.takes_turns:
+                terms["takes_turns"] = True
             if job.sized_by_route:
                 terms["route"] = str(job.kind)  # Lua would round a long number
             entry.name, entry.pin = self._new_name(), job.pin
