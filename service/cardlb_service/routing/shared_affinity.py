@@ -87,24 +87,31 @@ class SharedAffinity(Affinity):
         self._store(key, url, rank)
         if self.shared and (url, rank) != (before.url, before.rank):
             statement = Statement(key, url, rank, replaces=before.url)
-            self._keys.ask(statement, partial(self._stored, statement, first_try=True))
+            if rank > REMEMBERED:
+                self._keys.ask(statement, partial(self._first_try, statement, bool(self._keys.redis_time())))
+            else:
+                self._keys.ask(statement, partial(self._stored, statement))
 
     def _unbind(self, key: bytes) -> None:
         if self.shared:
             self._keys.ask(Statement(key, NOWHERE, CHOSEN, replaces=self._bound[key].url), lambda home: None)
         super()._unbind(key)
 
-    def _stored(self, statement: Statement, home: Home | None, first_try: bool) -> None:
+    def _first_try(self, statement: Statement, knew_time: bool, home: Home | None) -> None:
         """A reply's key gets a second try while the reply is held back."""
         key, url, rank, *_ = statement
-        if first_try and REMEMBERED < rank == self._bound[key].rank and (home is None or home.url != url):
-            if home is not None:  # this reply is the newest to name it, even if our reading of the clock lags
-                statement = Statement(key, url, self._rank_above(home.rank))
-                self._store(key, url, statement.rank)
-            self._second_tries += 1
-            self._keys.ask(statement, partial(self._stored, statement, first_try=False))
-        elif home is None:
-            self._checks.unconfirmed(key)
+        if self._bound[key].rank != rank or (home and home.url == url and knew_time):
+            self._stored(statement, home)
+            return
+        if home is not None:  # this reply is the newest to name it, so its rank was too low
+            statement = Statement(key, url, self._rank_above(home.rank))
+            self._store(key, url, statement.rank)
+        self._second_tries += 1
+        self._keys.ask(statement, partial(self._stored, statement))
+
+    def _stored(self, statement: Statement, home: Home | None) -> None:
+        if home is None:
+            self._checks.unconfirmed(statement.key)
         else:
             self._adopt(statement, home)
 

@@ -106,13 +106,18 @@ async def test_one_lost_call_is_made_again_before_the_client_has_the_id(rig, sta
     assert (len(wire.held), stored(store, path)) == (1, home.url)
 
 
-async def test_late_and_repeated_calls_do_not_undo_a_newer_reply(rig, start, wire, store):
+@pytest.mark.parametrize("knows_time", [True, False])
+async def test_late_and_repeated_calls_do_not_undo_a_newer_reply(rig, start, wire, store, knows_time):
     first, second = group = await start()
-    await submit_task(first, rig.backends)
+    for replica in group:
+        await submit_task(replica, rig.backends)
     wire.holds = lambda call: True
     path, before = await submit_task(first, rig.backends, "Id: reused")
-    wire.holds = lambda call: False
+    wire.holds = lambda call: first.proxy.pool.shared.keys._link.replica.encode() in call
+    if not knows_time:  # as when it has only just started
+        second.proxy.pool.shared.keys._clock_offset = None
     _, home = await submit_task(second, rig.backends, "Id: reused")
+    wire.holds = lambda call: False
     assert home is not before
     assert any(field_of(path).encode() in call for call in wire.held)
     for call in wire.held * 2:
