@@ -50,6 +50,7 @@ class Context:
     binding: Binding = "free"
     predict: bool = True
     send_at_once: bool = False
+    hop: float = 0.0  # seconds from the end of one job to the start of a held one on that worker
 
     def pinned_in_seconds(self, calibration: Calibration) -> Thresholds | None:
         if self.pinned and self.binding == "tags":
