@@ -11,6 +11,7 @@ from cardlb.distributions import Floats
 from cardlb.policies import POLICIES, Policy
 from cardlb.recipes import Traffic
 from cardlb.shape import Shape
+from cardlb_simulator.quantiles import judged_tail, nearest_judged
 from cardlb_simulator.twin.batches import Jobs
 from cardlb_simulator.twin.models import Setting, new_model
 
@@ -19,7 +20,6 @@ Mapper = Callable[[Callable[[Floats], float], Sequence[Floats]], Iterable[float]
 _BATCH = 1 << 15
 _FAR = 14.0  # a share or a limit e^14 from the usual acts as none or all
 _MOST_KNOTS = 10
-TAIL = (99, 99.9)
 _TAIL_PENALTY = 20  # a tail 1% over its limit outweighs a mean that is lower by a sixth
 
 
@@ -30,14 +30,23 @@ class Sample:
     jobs: Jobs
     setting: Setting
     percentile: float | None = None
-    tail_limits: Floats | None = None
+    tail_limits: Floats | None = None  # one for each percentile of `tail`
+    recorded_jobs: int | None = None  # how many jobs these were made from, if they repeat them
+
+    @property
+    def distinct_jobs(self) -> int:
+        return min(len(self.jobs.gaps), self.recorded_jobs or len(self.jobs.gaps))
+
+    @property
+    def tail(self) -> tuple[float, ...]:
+        return judged_tail(self.distinct_jobs)
 
     def for_policy(self, policy: Policy) -> "Sample":
         """With the limits on the tail that this policy must keep to, if any."""
         if not policy.guards_tail:
             return self
         usual = self.responses(POLICIES["least-connections"], Thresholds())
-        return replace(self, tail_limits=np.percentile(usual, TAIL))
+        return replace(self, tail_limits=np.percentile(usual, self.tail))
 
     def responses(self, policy: Policy, thresholds: Thresholds) -> Floats:
         """In order of arrival."""
@@ -52,12 +61,12 @@ class Sample:
     def score(self, policy: Policy, thresholds: Thresholds) -> float:
         responses = self.responses(policy, thresholds)
         score = float(responses.mean())
-        if self.percentile is not None:
+        if percent := self.percentile and nearest_judged(self.percentile, self.distinct_jobs):
             # A percentile cannot see a few jobs starve without end, so the mean has a small say too.
-            score = 0.01 * score + float(np.percentile(responses, self.percentile))
+            score = 0.01 * score + float(np.percentile(responses, percent))
         if self.tail_limits is None:
             return score
-        return score * _tail_penalty(np.percentile(responses, TAIL), self.tail_limits)
+        return score * _tail_penalty(np.percentile(responses, self.tail), self.tail_limits)
 
 
 def _tail_penalty(tail: Floats, limits: Floats) -> float:

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 from cardlb import InputError, Thresholds
 from cardlb.policies import POLICIES, Policy, get_policy
+from cardlb_simulator.quantiles import TAIL
 from cardlb_simulator.results import Result
-from cardlb_simulator.search import TAIL, Sample, search
+from cardlb_simulator.search import Sample, search
 from cardlb_simulator.simulation import Progress, all_cores, check_seed, run_entries, run_length
 from cardlb_simulator.workload import Workload
 
@@ -133,7 +134,8 @@ def fit(
     if not workload.replayed_jobs:
         # A heavy-tailed sample misses its nominal load, and the best thresholds depend on that most of all.
         jobs.gaps[:] *= jobs.sizes.mean() / workload.sizes.mean
-    sample, traffic = Sample(jobs, workload._setting, goal.percentile), workload._traffic
+    sample = Sample(jobs, workload._setting, goal.percentile, recorded_jobs=workload._recorded_jobs)
+    traffic = workload._traffic
     with all_cores() as executor:
         shape = search(policy, sample, traffic, max(effort // count, 40), None, executor.map, progress)
     return shape.thresholds(traffic.sizes)

@@ -104,6 +104,11 @@ class Workload:
         return Traffic(sizes, self.load, self._setting.speeds)
 
     @property
+    def _recorded_jobs(self) -> int | None:
+        """How many jobs the trace has, whether they are replayed or drawn from. None without a trace."""
+        return len(self._trace.sizes) if self._trace else None
+
+    @property
     def _capacity(self) -> float:
         return sum(self.speeds) if self.speeds else self.workers
 

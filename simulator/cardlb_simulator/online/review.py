@@ -56,14 +56,14 @@ def review(recent: Recent) -> Choice | None:
     # A run shorter than a queue's memory rewards thresholds that let the longest line grow without end.
     length = int(min(max(20 * spread / (1 - load) ** 2, _LEAST_JOBS), _MOST_JOBS))
 
-    fitted = Sample(repeated(earlier, length, load, recent.speeds), whole.setting)
+    fitted = Sample(repeated(earlier, length, load, recent.speeds), whole.setting, recorded_jobs=middle)
     budget = max(int(_SIMULATIONS / (1 + len(recent.speeds) / 100)), 20)
     reach, safe = (_TAIL_REACH, Choice("recipe")) if policy.guards_tail else (math.inf, Choice("fallback"))
     tuned = Choice("tuned", search(policy, fitted, traffic, budget, recent.choice.shape, reach=reach))
 
     def scores(jobs: Jobs, *choices: Choice) -> list[float]:
         judge, found = (
-            Sample(jobs, whole.setting).for_policy(policy),
+            Sample(jobs, whole.setting, recorded_jobs=len(later.gaps)).for_policy(policy),
             [choice.thresholds(policy.name, traffic) for choice in choices],
         )
         return [judge.score(policy if each else policy.fallback, each or Thresholds()) for each in found]
