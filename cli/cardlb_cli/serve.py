@@ -29,7 +29,10 @@ def serve(
         list[str] | None,
         Option(metavar="URL", help="A worker, or unix:PATH. Repeat it, or list several with commas."),
     ] = None,
-    policy: Annotated[str | None, Option(help=f"One of {', '.join(policy_names())}. [default: card]")] = None,
+    policy: Annotated[
+        str | None,
+        Option(help=f"One of {', '.join(policy_names())}. [default: card with size tags, else balanced]"),
+    ] = None,
     slots: Annotated[int | None, Option(help="Jobs that each backend runs at once. [default: 1]")] = None,
     queue: Annotated[
         str | None, Option(metavar="proxy|worker", help="Where jobs wait. [default: proxy]")

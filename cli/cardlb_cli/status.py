@@ -42,13 +42,22 @@ def status(
         print()
     rows = [
         [
-            each["name"], each["policy"], _condition(each, state["draining"]),
+            each["name"], _policy(each), _condition(each, state["draining"]),
             f"{each['in_service']} of {each['backends']}", str(each["outstanding"]), str(each["waiting"]),
         ]
         for each in state["pools"]
     ]  # fmt: skip
     print_table(["Pool", "policy", "state", "backends up", "outstanding", "waiting"], rows)
     print("Give --pool NAME for more of one.")
+
+
+def _is_replaced(pool: dict[str, Any]) -> bool:
+    """Whether the proxy has chosen `balanced` in place of `card`. An older one gives no reason."""
+    return bool(pool.get("reason")) and pool["acting_as"] == "balanced"
+
+
+def _policy(pool: dict[str, Any]) -> str:
+    return f"{pool['policy']}, acting as balanced" if _is_replaced(pool) else str(pool["policy"])
 
 
 def _condition(pool: dict[str, Any], draining: bool) -> str:
@@ -59,13 +68,17 @@ def _print_pool(title: str, state: dict[str, Any]) -> None:
     condition = _condition(state, state["draining"])
     print(f"{title} is {condition}: {state['outstanding']} outstanding, {state['waiting']} waiting")
     if state["params"]:
-        print(f"Policy {state['policy']}, thresholds: {state['source']}")
+        print(f"Policy {_policy(state)}, thresholds: {state['source']}")
+    elif _is_replaced(state):
+        print(f"Policy {_policy(state)}, in order of arrival until it has thresholds")
     elif state["acting_as"] != state["policy"]:
         print(f"Policy {state['policy']}, acting as {state['acting_as']} until thresholds do better")
     else:
         print(f"Policy {state['policy']}")
     for name, values in (state["params"] or {}).items():
         print(f"  {name}, s: {', '.join('inf' if value is None else figure(value) for value in values)}")
+    if reason := state.get("reason"):
+        print(f"No policy is named, so {'balanced' if _is_replaced(state) else 'card'} was chosen: {reason}.")
     if (learning := state["learning"])["accuracy"] and learning["load"]:
         accuracy = learning["accuracy"]
         print(

@@ -88,9 +88,11 @@ def _proxy_routes(proxy: Proxy, commands: Commands) -> APIRouter:
     @router.put("/policy")
     async def change_policy(change: PolicyChange, pool: PoolName = None) -> views.PolicyView:
         found = find_pool(proxy, pool)
-        name = change.policy or found.settings.policy
-        params = change.params if "params" in change.model_fields_set else found.settings.params.get(name)
-        commands.set_policy(found, name, params)
+        has_params = "params" in change.model_fields_set
+        if name := change.policy:
+            commands.set_policy(found, name, change.params if has_params else found.settings.params.get(name))
+        elif has_params:
+            commands.set_params(found, change.params)
         return views.view_policy(found)
 
     @router.get("/what-if")

@@ -8,7 +8,7 @@ from cardlb import InputError
 from cardlb.policies import check_queue, get_policy
 from cardlb_service.admin.request_log import RequestLog, open_log
 from cardlb_service.config.backend_spec import BackendSpec
-from cardlb_service.config.checks import check_priorities, check_servable, in_two_pools
+from cardlb_service.config.checks import check_held_queue, check_servable, in_two_pools
 from cardlb_service.config.routes import DEFAULT_POOL
 from cardlb_service.config.settings import Config, Params
 from cardlb_service.forwarding.proxy import Proxy
@@ -41,21 +41,34 @@ class Commands:
         config = self._proxy.config
         return f"{len(config.pools) + bool(config.backends)} pool(s)" if config.pools else config.policy
 
-    def set_policy(self, pool: Pool, policy: str, params: Params | None) -> None:
+    def set_policy(self, pool: Pool, policy: str, params: Params | None, *, names_it: bool = True) -> None:
         """Pin `params`, or with None leave the thresholds to be learned."""
         settings = pool.settings
         check_queue(get_policy(policy), settings.queue == "worker")
-        check_priorities(self._proxy.config, pool.name, policy)
         pinned = {name: kept for name, kept in settings.params.items() if name != policy}
         if params is not None:
             if params != settings.params.get(policy):
                 get_policy(policy).check(params.thresholds(), max(len(pool.dispatcher.workers), 1))
             pinned[policy] = params
-        pool.configure(settings.model_copy(update={"policy": policy, "params": pinned}))
+        settings = settings.model_copy(update={"params": pinned} | ({"policy": policy} if names_it else {}))
+        check_held_queue(self._proxy.config, pool.name, settings)
+        pool.configure(settings)
         whose = "policy" if pool.name == DEFAULT_POOL else f"policy of {pool.name}"
-        log.info(
-            "%s set to %s, %s", whose, policy, params.thresholds().as_json() if params else "nothing pinned"
-        )
+        pins = params.thresholds().as_json() if params else "nothing pinned"
+        if settings.names_policy:
+            log.info("%s set to %s, %s", whose, policy, pins)
+        else:
+            log.info("%s left unnamed; for %s, %s", whose, policy, pins)
+
+    def set_params(self, pool: Pool, params: Params | None) -> None:
+        """For the policy in force. Thresholds that cannot be a chosen `balanced`'s are meant for `card`."""
+        policy = pool.decision.policy
+        if params is not None:
+            given = params.thresholds()
+            lengths = get_policy(policy).lengths(len(pool.dispatcher.workers))
+            if (len(given.size_cuts), len(given.work_limits)) != lengths:
+                policy = pool.settings.policy
+        self.set_policy(pool, policy, params, names_it=False)
 
     def add_backend(self, pool: Pool, spec: BackendSpec) -> None:
         if spec.url in pool.backends.names.expanded and spec.discover:

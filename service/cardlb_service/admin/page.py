@@ -64,6 +64,8 @@ def _summary(pool: Pool) -> dict[str, Any]:
     shared = views.view_shared(pool)
     return {
         **views.view_policy(pool).model_dump(exclude={"params"}),
+        "in_force": pool.decision.policy,
+        "reason": pool.decision.reason,
         "pool": pool.name,
         "outstanding": pool.outstanding,
         "waiting": pool.waiting,

@@ -114,6 +114,8 @@ class SharedView(BaseModel):
 class PoolView(BaseModel):
     name: str
     policy: str
+    acting_as: str
+    reason: str | None
     ready: bool
     backends: int
     in_service: int = Field(description="The backends that are healthy and enabled")
@@ -124,7 +126,10 @@ class PoolView(BaseModel):
 class StateView(PolicyView):
     format_version: int = 1
     version: str = _VERSION
-    acting_as: str = Field(description="The policy, or what stands in for it while it has no thresholds")
+    acting_as: str = Field(
+        description="The policy, what was chosen in its place, or what stands in while it has no thresholds"
+    )
+    reason: str | None = Field(description="Why the pool chose as it did. Null if a policy is named")
     queue: str
     ready: bool
     draining: bool
@@ -171,10 +176,16 @@ def view_backends(pool: Pool) -> list[BackendView]:
     return [view_backend(pool, backend) for backend in pool.backends]
 
 
+def acting_as(pool: Pool) -> str:
+    """A policy that was chosen in place of `card` goes by its own name even before it has thresholds."""
+    chosen = pool.decision.policy
+    return chosen if chosen != pool.settings.policy else pool.dispatcher.acting.name
+
+
 def view_policy(pool: Pool) -> PolicyView:
     dispatcher = pool.dispatcher
     return PolicyView(
-        policy=dispatcher.policy.name,
+        policy=pool.settings.policy,
         params=(dispatcher.thresholds and dispatcher.thresholds.as_json()) or None,
         pinned=dispatcher.policy.name in pool.settings.params,
         source=pool.learning.plan.choice.source,
@@ -232,7 +243,9 @@ def view_pools(proxy: Proxy) -> list[PoolView]:
     return [
         PoolView(
             name=pool.name,
-            policy=pool.dispatcher.policy.name,
+            policy=pool.settings.policy,
+            acting_as=acting_as(pool),
+            reason=pool.decision.reason,
             ready=proxy.is_ready(pool),
             backends=len(pool.backends),
             in_service=sum(backend.enabled and backend.healthy for backend in pool.backends),
@@ -247,7 +260,8 @@ def view_pools(proxy: Proxy) -> list[PoolView]:
 def view_state(proxy: Proxy, pool: Pool) -> StateView:
     return StateView(
         **dict(view_policy(pool)),
-        acting_as=pool.dispatcher.acting.name,
+        acting_as=acting_as(pool),
+        reason=pool.decision.reason,
         queue=pool.settings.queue,
         ready=proxy.is_ready(None if pool is proxy.pool else pool),
         draining=proxy.draining,

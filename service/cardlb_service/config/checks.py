@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 from cardlb import InputError
 from cardlb.policies import POLICIES, check_queue, get_policy
 from cardlb_service.config.routes import DEFAULT_POOL
-from cardlb_service.config.settings import Config, PoolSettings
+from cardlb_service.config.settings import HELD_POLICY, Config, PoolSettings
 
 
 def is_loopback(host: str) -> bool:
@@ -33,7 +33,7 @@ def check_servable(config: Config) -> Config:
     for name in config.pools_in_use():
         try:
             _check_pool(config, pools[name])
-            check_priorities(config, name, pools[name].policy)
+            check_held_queue(config, name, pools[name])
         except InputError as error:
             raise InputError(f"pool {name}: {error}" if config.pools else str(error)) from None
     for number, route in enumerate(config.routes, start=1):
@@ -48,14 +48,24 @@ def check_servable(config: Config) -> Config:
     return config
 
 
-def check_priorities(config: Config, pool: str, policy: str) -> None:
-    for number, route in enumerate(config.routes, start=1):
-        if route.priority and route.pool == pool and not get_policy(policy).holding:
-            held = ", ".join(name for name, each in POLICIES.items() if each.holding)
-            raise InputError(
-                f"route {number} has a priority, but {policy} gives each job a worker as it arrives, so none "
-                f"can go first: use one of {held}, or drop the priority"
-            )
+def check_held_queue(config: Config, pool: str, settings: PoolSettings) -> None:
+    """A pool that names no policy chooses a held one where it must."""
+    if not (need := config.needs_held_queue(pool)):
+        return
+    if settings.queue == "worker":
+        raise InputError(
+            f"{need}, but queue = worker sends each job on as it arrives, so none can go first: "
+            "use --queue proxy, or drop the priority"
+        )
+    if not settings.names_policy:
+        if pinned := settings.pinned(HELD_POLICY):
+            get_policy(HELD_POLICY).check(pinned, settings.workers)
+    elif not get_policy(settings.policy).holding:
+        held = ", ".join(name for name, each in POLICIES.items() if each.holding)
+        raise InputError(
+            f"{need}, but {settings.policy} gives each job a worker as it arrives, so none "
+            f"can go first: use one of {held}, or drop the priority"
+        )
 
 
 def _doubts(config: Config, pools: dict[str, PoolSettings]) -> Iterator[str]:

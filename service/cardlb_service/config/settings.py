@@ -25,6 +25,7 @@ from cardlb_service.config.section import Section
 
 FORMAT_VERSION = 1
 KIB, MIB, GIB = 2**10, 2**20, 2**30
+TAGGED_POLICY, HELD_POLICY = "card", "balanced"  # what a pool chooses between if none is named
 MOST_POOLS = 100  # each keeps its own recent jobs, which take 8 MB
 # These guard what all pools share, or apply before a request's pool is known.
 _NOT_OF_A_POOL = {
@@ -221,7 +222,7 @@ def check_pool_name(name: str) -> str:
 
 class PoolSettings(Section):
     backends: list[BackendSpec] = []
-    policy: PolicyName = "card"
+    policy: PolicyName = TAGGED_POLICY  # see `names_policy`
     params: dict[PolicyName, Params] = {}
     max_wait: Seconds | None = None  # a held job then goes next; half of timeouts.queue unless given
     slots: Slots = 1
@@ -266,6 +267,11 @@ class PoolSettings(Section):
         return self.params[policy].thresholds() if policy in self.params else None
 
     @property
+    def names_policy(self) -> bool:
+        """If not, the pool chooses one. To pin the default policy's thresholds is to name it."""
+        return "policy" in self.model_fields_set or self.policy in self.params
+
+    @property
     def workers(self) -> int:
         """Before DNS has had its say."""
         return sum(spec.slots or self.slots for spec in self.backends)
@@ -290,7 +296,8 @@ class Config(PoolSettings):
     def pool(self, name: str) -> PoolSettings:
         """A pool's settings, with what it takes from the top level."""
         top = PoolSettings.model_construct(
-            **{field: getattr(self, field) for field in PoolSettings.model_fields}
+            self.model_fields_set & PoolSettings.model_fields.keys(),  # a default must not pass for named
+            **{field: getattr(self, field) for field in PoolSettings.model_fields},
         )
         if name == DEFAULT_POOL:
             return top
@@ -302,6 +309,13 @@ class Config(PoolSettings):
         return top.model_copy(update={"backends": [], "params": {}, "learning": learning}).overlaid(
             self.pools[name]
         )
+
+    def needs_held_queue(self, pool: str) -> str | None:
+        """What only a held policy can give this pool, if anything."""
+        for number, route in enumerate(self.routes, start=1):
+            if route.priority and route.pool == pool:
+                return f"route {number} has a priority"
+        return None
 
     def pools_in_use(self) -> list[str]:
         """Beside other pools, an empty default one counts only if a route goes to it."""

@@ -11,6 +11,7 @@ from cardlb_service.config.settings import PoolSettings
 from cardlb_service.pool.admission import Admission
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.backends import Backends
+from cardlb_service.pool.choosing import WINDOW_JOBS, Announcer, Chooser
 from cardlb_service.pool.discovery import Discovery
 from cardlb_service.pool.health import HealthChecker, Prober
 from cardlb_service.pool.learning.forecast import Forecast
@@ -57,11 +58,17 @@ class Pool:
         self.learning = Learning(
             name, settings.learning, clock, Tuner(tuner, clock), self._context, self._enforce, self.counts
         )
+        self.chooser, self._restored_jobs = (
+            Chooser(self.learning.restored_tags(WINDOW_JOBS)),
+            self.learning.jobs,
+        )
+        self.decision, self._announcer = self.chooser.decide(settings), Announcer(name)
         self.forecast, self.scaler = Forecast(self.learning, clock), Scaler(self.learning)
         self.shared: Sharing | None = None
         if redis_url:
             kind = SharedLedger if settings.queue == "worker" else SharedQueue
             self.shared = kind(redis_url, self, self._start)
+            self.shared.learning.leader_runs = self._follow_leader
         self.health = HealthChecker(self.backends, clock, prober)
         self.discovery = Discovery(self.backends, clock)
         self.configure(settings)
@@ -71,7 +78,8 @@ class Pool:
         self.settings, self._newcomers = settings, list(busy_elsewhere)
         self.retry_budget.share = settings.retries.budget
         self.dispatcher.max_wait = settings.max_wait or settings.timeouts.queue / 2
-        self.sizer.configure(settings)
+        self.decision = self.chooser.decide(settings)
+        self.sizer.configure(settings, self.decision.policy)
         self.backends.configure(settings)
         self.learning.configure(settings.learning)
 
@@ -99,6 +107,9 @@ class Pool:
 
     def submit(self, ticket: Ticket, now: float) -> None:
         """Its `start` may be called before this returns."""
+        if self.chooser.undecided:
+            self.chooser.begin(tagged=ticket.kind >= 0)
+            self._choose()
         if not ticket.repeated:
             self.retry_budget.earn()
             if self.shared is None:  # replicas hear of every job through Redis
@@ -170,6 +181,7 @@ class Pool:
             await self.shared.start()
 
     def tick(self, now: float) -> None:
+        self._review_choice()
         for ticket, (worker, job) in list(self._stand_ins.items()):
             if worker.running is not job:
                 del self._stand_ins[ticket]
@@ -193,6 +205,21 @@ class Pool:
         if self.shared:
             await self.shared.close()
         await self.learning.close()
+
+    def _follow_leader(self, policy: str | None) -> None:
+        self.chooser.follow(policy)
+        self._review_choice()
+
+    def _review_choice(self) -> None:
+        self.chooser.observe(self.learning.jobs - self._restored_jobs, self.learning.tagged_jobs)
+        self._choose()
+
+    def _choose(self) -> None:
+        before, self.decision = self.decision, self.chooser.decide(self.settings)
+        self._announcer.tell(self.decision)
+        if self.decision.policy != before.policy:
+            self.sizer.configure(self.settings, self.decision.policy)
+            self.learning.configure(self.settings.learning)
 
     def _start(self, tickets: Iterable[Ticket], now: float) -> None:
         for ticket in tickets:
@@ -221,15 +248,15 @@ class Pool:
             raise NoneUsable
 
     def _context(self) -> Context:
-        settings = self.settings
-        params = settings.params.get(settings.policy)
+        settings, policy = self.settings, self.decision.policy
+        params = settings.params.get(policy)
         binding: Binding = params.unit if params else "free"
         return Context(
-            settings.policy,
+            policy,
             tuple(worker.owner.number for worker in self.dispatcher.workers),
             {backend.number: backend.spec.speed for backend in self.backends if backend.spec.speed},
             settings.size.unit,
-            settings.pinned(settings.policy),
+            settings.pinned(policy),
             binding,
             settings.size.predict,
             settings.queue == "worker",

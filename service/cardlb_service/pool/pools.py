@@ -51,6 +51,7 @@ class Pools:
         for pool in self._retiring:
             pool.configure(pool.settings.model_copy(update={"backends": []}))
         for name, pool in self.by_name.items():
+            pool.chooser.needs_held_queue = config.needs_held_queue(name)
             pool.configure(settings[name], self._busy())
             for backend in pool.backends:
                 if backend.enabled and backend.shown_url in drained:  # it has come from another pool

@@ -26,14 +26,15 @@ class Sizer:
         self.calibration, self.names = Calibration(), Names()
         self.model: Model | None = None
         self.reads = False  # requests are worth reading for their features
-        self.configure(settings)
+        self.configure(settings, settings.policy)
 
-    def configure(self, settings: PoolSettings) -> None:
+    def configure(self, settings: PoolSettings, policy: str) -> None:
+        """`policy` is the one in force."""
         self._size = settings.size
         self._header = settings.size.header.lower().encode()
         self._longest = min(settings.timeouts.reply, _LONGEST_SECONDS)  # no estimate may swamp the ledger
         # The user has said what a tag means, so nothing may change its estimate.
-        self._tags_are_final = settings.size.unit is not None or settings.policy in settings.params
+        self._tags_are_final = settings.size.unit is not None or policy in settings.params
         self._body_bytes = settings.limits.request_buffer_bytes
         self._has_sources = bool(settings.size.model_fields_set - {"header", "unit", "predict"})
 

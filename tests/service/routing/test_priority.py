@@ -65,7 +65,7 @@ async def test_a_job_that_could_never_fit_sheds_nobody(rig):
 
 async def test_a_policy_that_cannot_honour_it_is_refused(rig):
     with pytest.raises(InputError, match=r"route 1 has a priority, but card .* fcfs, sjf, reserve, balanced"):
-        check_servable(Config(backends=["a:1"], routes=ROUTES))
+        check_servable(Config(backends=["a:1"], routes=ROUTES, policy="card"))
     await start_busy(rig)
     reply = await rig.admin.put("/v1/policy", json={"policy": "lwl"})
     assert (reply.status_code, "has a priority" in reply.text) == (422, True)

@@ -84,6 +84,8 @@ def _describe(estimates: Floats, policy: Policy, cuts: Sequence[float], workers:
 
 
 def _destination(policy: Policy, band: int, workers: int) -> str:
+    if policy.holding:
+        return ("the queue, well ahead", "the queue, slightly ahead", "the queue, last")[band]
     noun = "rank" if policy.ranked else "worker"
     if policy.rule is rules.sita:
         return f"{noun} {band + 1}"

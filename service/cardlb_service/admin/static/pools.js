@@ -51,6 +51,7 @@ export function drawPools({ pool: shown, pools }) {
     radio.checked = pool.name === shown;
     fill(badge, [condition(pool)]);
     const jobs = `${whole(pool.waiting)}\u00a0waiting, ${whole(pool.outstanding - pool.waiting)}\u00a0running`;
-    setText(detail, `${pool.policy}, ${jobs}`);
+    const chosen = pool.reason && pool.acting_as === "balanced" ? ` as ${pool.acting_as}` : "";
+    setText(detail, `${pool.policy}${chosen}, ${jobs}`);
   });
 }

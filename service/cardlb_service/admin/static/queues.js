@@ -73,7 +73,7 @@ function drawHeld({ waiting, work, longest_wait, line }) {
   ];
 }
 
-function describe({ policy, policies, queues, learning }, limited) {
+function describe({ in_force: policy, policies, queues, learning }, limited) {
   if (!learning.jobs) return "No request has come yet. Send some to the proxy's port, or try cardlb loadtest.";
   const acting = queues.acts_as;
   let text = `${policy}: ${policies[policy]}.`;

@@ -28,11 +28,15 @@ export function warningsOf({ shared, draining, backends, pool, pools }) {
   ].filter(Boolean);
 }
 
-export function drawFigures({ policy, source, traffic, learning, outstanding, waiting, backends, queues, shared }) {
+export function drawFigures(live) {
+  const { policy, in_force, reason, source, traffic, learning, outstanding, waiting, backends, queues, shared } = live;
+  const choice = in_force === policy ? `it is ${policy}` : `${policy} acts as ${in_force}`;
+  byId("choice").hidden = !reason;
+  setText(byId("choice"), reason ? `No policy is named, so ${choice}: ${reason}.` : "");
   const short = backends.in_service < backends.count;
   const replicas = shared?.connected ? `, ${count(shared.replicas, "replica")}` : "";
   fill(byId("figures"), [
-    figure("Policy", policy, THRESHOLDS[source]),
+    figure("Policy", policy, (in_force === policy ? "" : `as ${in_force}, `) + THRESHOLDS[source]),
     figure("Requests a second", number(traffic.rate), "over the last 10 s"),
     figure("Mean response", duration(traffic.mean), "of recent requests"),
     figure("Load", percent(learning.load), "of capacity, as learned", learning.load >= 1 ? "bad" : ""),

@@ -43,7 +43,7 @@ export function resetWhatIf() {
   showOnly("");
 }
 
-export async function followWhatIf({ policy, queues, sizes, learning }) {
+export async function followWhatIf({ in_force: policy, queues, sizes, learning }) {
   if (asking) return;
   if (!sizes) return showOnly("Other policies are simulated on your traffic after about 30 requests.");
   if (learning.load === null) return; // the proxy is between two plans, and would refuse

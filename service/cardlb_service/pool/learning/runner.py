@@ -64,6 +64,7 @@ class Learning:
         self.plan = self._own_plan = Plan(Context("lwl", ()), Calibration(), Choice("fallback"), None)
         self.changes: deque[Change] = deque(maxlen=_KEPT_CHANGES)
         self.jobs = self._learner.window.count
+        self.tagged_jobs = 0  # since the start, unlike `jobs`, which counts restored ones too
         self._observed = Observed()
         self.arrived_at: float | None = None
         self._stepping: asyncio.Task[None] | None = None
@@ -78,7 +79,12 @@ class Learning:
         before, self.arrived_at = self.arrived_at or now, now
         self._observed.arrivals += _pack_arrival(now - before, kind, tag, predicted)
         self.jobs += 1
+        self.tagged_jobs += kind >= 0
         return self.jobs - 1
+
+    def restored_tags(self, most: int) -> list[bool]:
+        """Whether each of the last saved jobs had a tag. Ask before the first step."""
+        return [kind >= 0 for kind in self._learner.window.since(max(self.jobs - most, 0))["kind"].tolist()]
 
     def served(self, number: int, seconds: float, backend: int, features: Features | None) -> None:
         observed = self._observed

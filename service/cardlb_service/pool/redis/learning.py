@@ -4,6 +4,7 @@ import json
 import logging
 from base64 import b64decode, b64encode
 from collections import OrderedDict
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -37,6 +38,7 @@ class SharedLearning:
         self._digest = ""
         self._other_policy = ""
         self.number_of = backend_number  # from the URL in an event
+        self.leader_runs: Callable[[str | None], None] = lambda policy: None  # None: this replica leads
         self.leader = False
         self.caught_up = False  # it has heard of the jobs from before it joined
 
@@ -66,6 +68,7 @@ class SharedLearning:
         self.leader, self._digest = answer["leader"], answer["plan_digest"] or ""
         if self.leader:
             self._learning.follow(None)
+            self.leader_runs(None)
             if not self._digest:  # Redis has no plan, or has lost it
                 self._published = None
         elif answer.get("plan"):
@@ -76,6 +79,7 @@ class SharedLearning:
                 log.warning("cannot read the leading replica's plan, so this one keeps its own")
 
     def _follow(self, lead: LeaderPlan) -> None:
+        self.leader_runs(lead.policy)
         own = self._learning.plan.context.policy
         if lead.policy not in (own, self._other_policy):
             log.warning("the leading replica runs %s, and this one %s: give all one policy", lead.policy, own)
