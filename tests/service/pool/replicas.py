@@ -83,6 +83,11 @@ async def queue_up(replica, *args, **options):
     return client
 
 
+async def beats(count=3):
+    """Time for a message that is on its way to do harm, and for replicas to see that."""
+    await asyncio.sleep(count / 10)
+
+
 async def finish(rig, clients):
     for backend in rig.backends:
         backend.gate.set()

@@ -11,8 +11,8 @@ from cardlb_service.pool.redis.arbiter import Arbiter
 from cardlb_service.pool.redis.orphans import held_until
 
 
-def offer(replica, *urls):
-    return "offer", replica, json.dumps([(url, 1, 1.0) for url in urls])
+def offer(replica, *urls, slots=1):
+    return "offer", replica, json.dumps([(url, slots, 1.0) for url in urls])
 
 
 def job(name, at=0.0, **terms):
@@ -48,10 +48,25 @@ def test_the_next_job_is_named_ahead_and_takes_over_its_slot(arbiter):
     assert arbiter.take_orders() == {"term": 1, "grants": [], "heir": "r-3"}
 
 
-def test_an_heir_that_was_granted_another_slot_meanwhile_leaves_that_one_to_the_next_job(arbiter):
+def test_a_job_named_ahead_that_was_granted_another_slot_meanwhile_leaves_that_one_to_the_next_job(arbiter):
     grants_after(arbiter, offer("r", "a", "b"), *(job(f"r-{number}", number) for number in (1, 2, 3, 4)))
     assert grants_after(arbiter, ("ended", "r-1")) == [("r-3", "a#0")]
     assert grants_after(arbiter, ("heir", *job("r-3", slot="b#0")[1:], "r-2")) == [("r-4", "a#0")]
+
+
+@pytest.mark.parametrize("second_slot", ["a#0", "a#2"])
+def test_a_job_on_a_taken_or_withdrawn_slot_counts_towards_the_limit(arbiter, second_slot):
+    state = offer("r", "a", slots=2), job("r-1", slot="a#0"), job("s-1", slot=second_slot), job("r-2", 1)
+    arbiter.hear(state, 50.0, 50.0)
+    assert arbiter.take_orders() == {"term": 1, "grants": [], "heir": ""}
+    assert grants_after(arbiter, ("ended", "s-1")) == [("r-2", "a#1")]
+
+
+def test_a_job_that_comes_back_from_a_drained_slot_keeps_its_place(arbiter):
+    grants_after(arbiter, offer("r", "a", "b"), *(job(f"r-{number}", number) for number in (1, 2, 3, 4)))
+    grants_after(arbiter, ("heir", *job("r-3", slot="a#0")[1:], "r-1"))
+    assert grants_after(arbiter, offer("r", "b"), job("r-5", 50, was="r-3"), ("ended", "r-3")) == []
+    assert grants_after(arbiter, ("ended", "r-2")) == [("r-5", "b#0")]
 
 
 def test_an_orphan_is_timed_from_its_start(arbiter):

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from redis import Redis
 
-from tests.service.pool.replicas import finish, queue_up, send, sizes_on
+from tests.service.pool.replicas import beats, finish, queue_up, send, sizes_on
 from tests.service.rig import until
 
 both_queues = pytest.mark.parametrize("queue", ["proxy", "worker"])
@@ -33,11 +33,6 @@ def keys_of(redis, pattern):
 def evict(redis, pattern):
     with Redis(port=redis.port) as client:
         assert client.delete(*client.keys(pattern))
-
-
-async def beats(count=3):
-    """Time for a message that is on its way to do harm, and for replicas to see that."""
-    await asyncio.sleep(count / 10)
 
 
 @pytest.mark.parametrize(

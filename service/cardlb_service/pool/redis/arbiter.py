@@ -195,15 +195,16 @@ class Arbiter:
         if name not in self._jobs:
             job = _Remote(name, terms, since)
             if worker.running is None:
-                self._dispatcher.charge(job, worker, since)
+                started = self._dispatcher.charge(job, worker, since)
                 if worker not in self._offered:
                     self._not_offered.add(worker)
             else:  # it counts towards its backend's limit too
-                self._dispatcher.charge(job, Worker(worker.owner, worker.speed), since)
+                started = self._dispatcher.charge(job, Worker(worker.owner, worker.speed), since)
                 self._overlaps.setdefault(worker, []).append(job)
             assert isinstance(worker.running, _Remote)
             self._jobs[name] = worker.running
             worker.running.names.add(name)
+            self._grant((other for other in started if other is not job), now)
         if terms.get("orphan"):
             until = self._orphans[name] = self._held_until(terms["size"], worker.speed, since)
             log.warning(
@@ -225,9 +226,9 @@ class Arbiter:
             self._end(ended, now)
 
     def _name_next_job(self, now: float) -> None:
-        """Only if any slot that is freed will do: no backend is over its limit, and its replica uses all."""
+        """Only if any slot that is freed will do: each is still offered, and by the job's replica too."""
         self._next_job = ""
-        if self._overlaps or any(worker.running for worker in self._not_offered):
+        if any(worker.running for worker in self._not_offered):
             return
         if (job := self._dispatcher.heir(now)) is not None:
             (name,) = job.names
@@ -270,6 +271,7 @@ class Arbiter:
         def load(url: str) -> float:
             slots = min(offer[url].slots for offer in self._offers.values() if url in offer)
             jobs = sum(self._workers[f"{url}#{slot}"].jobs for slot in range(slots))
+            jobs += sum(worker.jobs for worker in self._not_offered if worker.owner == url)
             return (jobs + self._dispatcher.count_held_for(url)) / slots
 
         return min(urls if len(urls) <= _CANDIDATES else random.sample(urls, _CANDIDATES), key=load)

@@ -22,27 +22,42 @@ _MOST_IN_A_TURN = 200
 
 
 class _Mirror(Worker):
-    """A worker as all replicas together have charged it. `owner` is this replica's own record of it."""
+    """A slot as all replicas together have charged it. `own` is this replica's record of it."""
 
-    __slots__ = ("_jobs",)
+    __slots__ = ("_jobs", "own")
 
-    def __init__(self, own: Worker, summary: str | None) -> None:
-        super().__init__(own, own.speed)
-        self._jobs = 0
-        if summary:
-            self._jobs, total, running, self.started_at = json.loads(summary)
-            self.running, self.waiting_size = Job(running), max(total - running, 0.0)
+    def __init__(self, own: Worker) -> None:
+        super().__init__(own.owner, own.speed)
+        self.own, self._jobs = own, 0
 
     @property
     def jobs(self) -> int:
         return self._jobs
 
-    def add(self, size: float, now: float) -> None:
-        self._jobs += 1
+    def add(self, jobs: int, size: float, first_size: float, started_at: float) -> None:
+        """As in a summary of ledger.lua: `size` is that of all the jobs."""
+        self._jobs += jobs
         if self.running is None:
-            self.start(Job(size), now)
-        else:
-            self.waiting_size += size
+            self.start(Job(first_size), started_at)
+            size -= first_size
+        self.waiting_size += max(size, 0.0)
+
+
+def _mirror(workers: Sequence[Worker], summaries: dict[str, str]) -> list[_Mirror]:
+    """Replicas may list their backends in any order, and policies with fixed roles need one."""
+    by_url: dict[str, list[_Mirror]] = {}
+    for worker in workers:
+        by_url.setdefault(worker.owner.url, []).append(_Mirror(worker))
+    places = [
+        (int(slot.rpartition("#")[2]), slot.rpartition("#")[0], text) for slot, text in summaries.items()
+    ]
+    for number, url, text in sorted(places):
+        if slots := by_url.get(url):
+            # Jobs on a slot that this replica does not use are part of their backend's load all the same.
+            mirror = slots[number] if number < len(slots) else min(slots, key=lambda each: each.jobs)
+            mirror.add(*json.loads(text))
+    in_turn = itertools.zip_longest(*(by_url[url] for url in sorted(by_url)))
+    return [mirror for mirrors in in_turn for mirror in mirrors if mirror is not None]
 
 
 class SharedLedger(Sharing):
@@ -136,22 +151,19 @@ class SharedLedger(Sharing):
 
     def _choose(self, jobs: list[Ticket], view: dict[str, Any]) -> dict[Ticket, Worker]:
         flat, now = list(view["slots"]), view["now"]
-        summaries = dict(zip(flat[::2], flat[1::2], strict=True))
-        # Replicas may list their backends in any order, and policies with fixed roles need one.
-        slots = sorted((slot_of(worker), worker) for worker in self._dispatcher.workers)
-        mirrors = [_Mirror(worker, summaries.get(slot)) for slot, worker in slots]
+        mirrors = _mirror(self._dispatcher.workers, dict(zip(flat[::2], flat[1::2], strict=True)))
         chosen = {}
         for number, job in enumerate(jobs, start=view["number"]):
             if job.pin is not None and not job.pin.usable:
                 job.pin = self._dispatcher.repin(job)
-            if pinned := [mirror for mirror in mirrors if mirror.owner.owner is job.pin] if job.pin else None:
+            if pinned := [mirror for mirror in mirrors if mirror.owner is job.pin] if job.pin else None:
                 mirror = min(pinned, key=lambda mirror: mirror.work(now))
             else:
                 mirror = self._dispatcher.choose_among(mirrors, job.size, number, now)
                 if job.takes_turns and mirror.running is None and self._dispatcher.acting.follows_load:
-                    mirror = self._turns.choose(mirror, mirrors, [worker.owner for _, worker in slots])
-            mirror.add(job.size, now)
-            chosen[job] = mirror.owner
+                    mirror = self._turns.choose(mirror, mirrors, [each.owner for each in mirrors])
+            mirror.add(1, job.size, job.size, now)
+            chosen[job] = mirror.own
         return chosen
 
     def _name(self, job: Ticket) -> str:

@@ -14,6 +14,7 @@ from redis import exceptions
 
 from .loop import PROCESS
 
+LATEST = 2.5  # seconds by which anything may be delayed
 _TIME = "redis.call('TIME')"
 
 
@@ -87,7 +88,7 @@ class Network:
                 stream.connection.fail()
             if fault in ("lost", "broken"):
                 return
-            seconds = chance.uniform(0.5, 2.5) if fault == "late" else chance.uniform(0, 0.4)
+            seconds = chance.uniform(0.5, LATEST) if fault == "late" else chance.uniform(0, 0.4)
         stream.clear_at = max(stream.clear_at + 1e-6, loop.time() + seconds)
         loop.call_at(stream.clear_at, deliver, *args, context=contextvars.Context())
 

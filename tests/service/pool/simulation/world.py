@@ -1,6 +1,7 @@
 """Three real pools that share one Redis, under traffic and faults that a seed decides."""
 
 import asyncio
+import contextlib
 import contextvars
 import itertools
 import logging
@@ -14,14 +15,15 @@ from unittest import mock
 from cardlb_service.config.settings import PoolSettings
 from cardlb_service.pool.learning.tuner import TunerProcesses
 from cardlb_service.pool.pool import Pool
+from cardlb_service.pool.standby import NoneUsable
 from cardlb_service.pool.ticket import Ticket
 from cardlb_service.routing.shared_affinity import SharedAffinity
 
 from .loop import Process, VirtualLoop
-from .network import Network, Server
+from .network import LATEST, Network, Server
 
 FAULTY_SECONDS = 6.0
-HEALING_SECONDS = 8.0  # from the last fault until all is right again
+HEALING_SECONDS = 6.0  # from the end of the last fault until all is right again
 LONGEST_JOB, ORPHAN_SECONDS = 1.0, 4.0  # a job may start up to a lease after its grant
 NOT_WHOLE_SECONDS = 5.0  # after an eviction: a stalled replica must wake, and its job end
 BACKENDS = ("http://a", "http://b")
@@ -108,7 +110,8 @@ class Replica(Process):
         """As a request with that key and no slot would."""
 
         def found():
-            then(self.affinity.backend_for(key, POLL).url)
+            with contextlib.suppress(NoneUsable):
+                then(self.affinity.backend_for(key, POLL).url)
 
         self.affinity.look_up(key, POLL, False, found) if self.affinity.shared else found()
 
@@ -123,6 +126,7 @@ class World:
         self.network = Network(server, random.Random(chance.random()), edit)
         self.loop, self.report, self.violations = VirtualLoop(), Report(), []
         self.tasks, self.replicas, self.runs = [], [], []
+        self.lowered = None  # a replica that gives each backend one slot
         self.evicted_at = self.disturbed_until = -math.inf
 
     @property
@@ -145,8 +149,15 @@ class World:
         if self.queue == "proxy" and not run.alone and self.loop.time() > self.evicted_at + NOT_WHOLE_SECONDS:
             self.report.counts["jobs checked for overlap"] += 1
             self.expect(run not in self.runs, f"the slot {run.backend}#{run.slot} has two jobs")
+            running = sum(other.backend == run.backend and not other.alone for other in self.runs)
+            self.expect(running < self._limit(), f"{run.backend} gets a job at its limit")
         self.runs.append(run)
         self.outside(seconds, lambda: (self.runs.remove(run), then()))
+
+    def _limit(self):
+        """One replica's lower limit holds for all, once no fault can have kept it from the leader."""
+        calm = not self.network.trouble and self.loop.time() > self.disturbed_until + 1.0
+        return 1 if calm and self.lowered and not self.lowered.dead else self.slots
 
     def outside(self, seconds, function, *args):
         """A timer that no stall delays."""
@@ -159,6 +170,9 @@ class World:
         for _ in range(self.chance.randint(2, 8)):
             self.outside(self.chance.uniform(0, FAULTY_SECONDS), self._fault)
         await self._send_traffic()
+        self.disturbed_until = max(
+            self.disturbed_until, self.loop.time() + LATEST * bool(self.network.trouble)
+        )
         self.network.trouble = 0.0
         await asyncio.sleep(max(self.disturbed_until - self.loop.time(), 0))
         await self._check_healing()
@@ -188,9 +202,12 @@ class World:
     def _fault(self):
         chance, network = self.chance, self.network
         replica, seconds = chance.choice(self.alive), chance.choice([0.3, 0.7, 1.5, 2.9, 3.5])
-        faults = ["stall", "stall", "cut off", "break", "drain", "die", *["evict"] * 4 * self.evicts]
+        faults = ["stall", "stall", "cut off", "break", "drain", "lower", "die", *["evict"] * 4 * self.evicts]
         fault = chance.choice(faults)
         self.report.counts["faults"] += 1
+        if fault == "lower" and not self.lowered:
+            self.lowered, seconds = replica, 0.0
+            replica.run(replica.pool.backends.configure, self.settings(slots=1))
         self.disturbed_until = max(self.disturbed_until, self.loop.time() + seconds)
         if fault == "stall" and not replica.stalled:
             replica.stalled = True
@@ -226,8 +243,12 @@ class World:
 
     async def _check_slots(self):
         """As many jobs as there are slots all run at once, and a check finds nothing to repair."""
+        if replica := self.lowered:
+            self.lowered = None
+            replica.run(replica.pool.backends.configure, self.settings())
         repairs = [replica.shared.repairs.total() for replica in self.alive]
         slots = len(BACKENDS) * self.slots
+        await asyncio.sleep(0.1)
         for _, replica in zip(range(slots), itertools.cycle(self.alive)):
             replica.run(replica.submit, LONGEST_JOB)
         await asyncio.sleep(0.5)
