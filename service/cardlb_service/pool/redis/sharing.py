@@ -27,7 +27,7 @@ log = logging.getLogger("cardlb")
 
 _BEAT_SECONDS = 0.1
 _CHECK_SECONDS = 1.0
-_CHECK_SECONDS_A_JOB = 5e-5  # more, for each replica: a check reads every job, and must not keep Redis busy
+_CHECK_SECONDS_A_JOB = 2e-4  # more, for each replica: a check reads every job, and must not keep Redis busy
 _REJOIN_SECONDS, _LONGEST_BACK_OFF_SECONDS = 0.5, 8.0
 _MOST_REJOINS_A_SECOND = 5
 _STEADY_SECONDS = 10.0  # sharing for this long ends a back-off
@@ -196,7 +196,7 @@ class Sharing(ABC):
 
     async def _share(self) -> None:
         loop = asyncio.get_running_loop()
-        beat_at, check_at = 0.0, loop.time() + _CHECK_SECONDS
+        beat_at, checked_at = 0.0, loop.time()
         while not self._closing.is_set():
             if not self._has_news():
                 self._wake.clear()
@@ -207,8 +207,9 @@ class Sharing(ABC):
                 await self._tell_news()
             if (now := loop.time()) >= beat_at:
                 beat_at = now + _BEAT_SECONDS
-                if check := now >= check_at:
-                    check_at = now + _CHECK_SECONDS + _CHECK_SECONDS_A_JOB * self.outstanding * self.replicas
+                interval = _CHECK_SECONDS + _CHECK_SECONDS_A_JOB * self.outstanding * self.replicas
+                if check := now >= checked_at + interval:
+                    checked_at = now
                 await self._beat(check=check)
 
     async def _beat(self, **fields: Any) -> None:

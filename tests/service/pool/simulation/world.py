@@ -1,7 +1,6 @@
 """Three real pools that share one Redis, under traffic and faults that a seed decides."""
 
 import asyncio
-import contextlib
 import contextvars
 import itertools
 import logging
@@ -9,25 +8,19 @@ import math
 import random
 from collections import Counter
 from dataclasses import dataclass, field
-from types import SimpleNamespace
 from unittest import mock
 
 from cardlb_service.config.settings import PoolSettings
-from cardlb_service.pool.learning.tuner import TunerProcesses
-from cardlb_service.pool.pool import Pool
-from cardlb_service.pool.standby import NoneUsable
-from cardlb_service.pool.ticket import Ticket
-from cardlb_service.routing.shared_affinity import SharedAffinity
 
-from .loop import Process, VirtualLoop
+from .loop import VirtualLoop
 from .network import LATEST, Network, Server
+from .replica import Replica
 
 FAULTY_SECONDS = 6.0
 HEALING_SECONDS = 6.0  # from the end of the last fault until all is right again
 LONGEST_JOB, ORPHAN_SECONDS = 1.0, 4.0  # a job may start up to a lease after its grant
 NOT_WHOLE_SECONDS = 5.0  # after an eviction: a stalled replica must wake, and its job end
 BACKENDS = ("http://a", "http://b")
-POLL = SimpleNamespace(is_websocket=False)
 # Edits of the scripts, which the invariants must catch.
 WITHOUT = {
     "fencing": lambda script: script.replace("if not in_order then return end", ""),
@@ -40,80 +33,9 @@ class Violation(AssertionError):
 
 
 @dataclass
-class Run:
-    """A job at a backend. One that its replica started while it served alone may overlap others."""
-
-    backend: str
-    slot: int
-    alone: bool
-
-
-@dataclass
 class Report:
     counts: Counter = field(default_factory=Counter)
     history: list = field(default_factory=list)  # which job started when and where
-
-
-class Replica(Process):
-    def __init__(self, world, number):
-        super().__init__()
-        self.world, self.dead, self.jobs, self.submitted, self.keys = world, False, set(), 0, {}
-        self.long_outage = False
-        loop = asyncio.get_running_loop()
-        self.clock = lambda: loop.time() + number * 1e4
-        self.pool = Pool("default", world.settings(), self.clock, None, TunerProcesses(), "redis://simulated")
-        self.pool.learning.tick = self.pool.health.tick = lambda now: None  # they use threads and sockets
-        self.shared, self.affinity = self.pool.shared, SharedAffinity(self.pool, self.pool.shared)
-        self.affinity.configure(remembers=True)
-        for backend in self.pool.backends:
-            self.pool.backends.probe_passed(backend, back=True)
-        self.run(lambda: world.tasks.append(asyncio.create_task(self._live())))
-
-    async def _live(self):
-        await self.shared.start()
-        shared_at = self.clock()
-        while True:
-            await asyncio.sleep(0.05)
-            self.long_outage |= self.clock() > shared_at + 4.5
-            shared_at = shared_at if self.shared.trouble else self.clock()
-            self.pool.tick(self.clock())
-            self.affinity.tick(self.clock())
-
-    def submit(self, seconds, key=None, patience=math.inf):
-        """Its reply names a `key` to remember. Its client leaves if it has not started within `patience`."""
-        loop, world = asyncio.get_running_loop(), self.world
-
-        def start(backend, now):
-            run = Run(backend.url, backend.workers.index(ticket.worker), bool(self.shared.trouble))
-            world.start(run, seconds, lambda: self.run(finish, backend))
-
-        def finish(backend):
-            if key:
-                self.affinity.remember([key], backend, None)
-                self.keys[key] = backend.url
-            self.jobs.remove(ticket)
-            self.pool.release(ticket, self.clock(), served=True)
-
-        def leave():
-            if ticket in self.jobs and ticket.worker is None:
-                self.jobs.remove(ticket)
-                self.pool.release(ticket, self.clock())
-
-        ticket = Ticket(seconds, start, tag=seconds)
-        self.jobs.add(ticket)
-        self.submitted += 1
-        self.pool.submit(ticket, self.clock())
-        if patience < math.inf:
-            loop.call_later(patience, leave)
-
-    def poll(self, key, then=lambda url: None):
-        """As a request with that key and no slot would."""
-
-        def found():
-            with contextlib.suppress(NoneUsable):
-                then(self.affinity.backend_for(key, POLL).url)
-
-        self.affinity.look_up(key, POLL, False, found) if self.affinity.shared else found()
 
 
 class World:
@@ -126,7 +48,7 @@ class World:
         self.network = Network(server, random.Random(chance.random()), edit)
         self.loop, self.report, self.violations = VirtualLoop(), Report(), []
         self.tasks, self.replicas, self.runs = [], [], []
-        self.lowered = None  # a replica that gives each backend one slot
+        self.limit = self.slots  # that is sure to be in force
         self.evicted_at = self.disturbed_until = -math.inf
 
     @property
@@ -150,14 +72,9 @@ class World:
             self.report.counts["jobs checked for overlap"] += 1
             self.expect(run not in self.runs, f"the slot {run.backend}#{run.slot} has two jobs")
             running = sum(other.backend == run.backend and not other.alone for other in self.runs)
-            self.expect(running < self._limit(), f"{run.backend} gets a job at its limit")
+            self.expect(running < self.limit, f"{run.backend} gets a job at its limit")
         self.runs.append(run)
         self.outside(seconds, lambda: (self.runs.remove(run), then()))
-
-    def _limit(self):
-        """One replica's lower limit holds for all, once no fault can have kept it from the leader."""
-        calm = not self.network.trouble and self.loop.time() > self.disturbed_until + 1.0
-        return 1 if calm and self.lowered and not self.lowered.dead else self.slots
 
     def outside(self, seconds, function, *args):
         """A timer that no stall delays."""
@@ -205,9 +122,6 @@ class World:
         faults = ["stall", "stall", "cut off", "break", "drain", "lower", "die", *["evict"] * 4 * self.evicts]
         fault = chance.choice(faults)
         self.report.counts["faults"] += 1
-        if fault == "lower" and not self.lowered:
-            self.lowered, seconds = replica, 0.0
-            replica.run(replica.pool.backends.configure, self.settings(slots=1))
         self.disturbed_until = max(self.disturbed_until, self.loop.time() + seconds)
         if fault == "stall" and not replica.stalled:
             replica.stalled = True
@@ -221,6 +135,9 @@ class World:
             backend = replica.pool.backends.by_url[chance.choice(BACKENDS)]
             replica.run(replica.pool.backends.set_enabled, backend, False)
             self.outside(seconds, replica.run, replica.pool.backends.set_enabled, backend, True)
+        elif fault == "lower":
+            replica.run(replica.pool.backends.configure, self.settings(slots=1))
+            self.outside(seconds, replica.run, replica.pool.backends.configure, self.settings())
         elif fault == "die" and len(self.alive) > 2:
             replica.dead = replica.stalled = True
             network.break_connections(replica) if chance.random() < 0.5 else network.cut_off.add(replica)
@@ -243,18 +160,23 @@ class World:
 
     async def _check_slots(self):
         """As many jobs as there are slots all run at once, and a check finds nothing to repair."""
-        if replica := self.lowered:
-            self.lowered = None
-            replica.run(replica.pool.backends.configure, self.settings())
         repairs = [replica.shared.repairs.total() for replica in self.alive]
-        slots = len(BACKENDS) * self.slots
-        await asyncio.sleep(0.1)
-        for _, replica in zip(range(slots), itertools.cycle(self.alive)):
-            replica.run(replica.submit, LONGEST_JOB)
-        await asyncio.sleep(0.5)
+        slots, replicas = len(BACKENDS) * self.slots, itertools.cycle(self.alive)
+        for replica in itertools.islice(replicas, slots):
+            replica.run(replica.submit, self.chance.uniform(0.5, LONGEST_JOB))
+        await asyncio.sleep(0.3)
         self.expect(len({(run.backend, run.slot) for run in self.runs}) == slots, "a slot is lost")
-        await asyncio.sleep(LONGEST_JOB)
+        await self._check_lowered_limit(replicas)
         self.expect(repairs == [each.shared.repairs.total() for each in self.alive], "repairs go on")
+
+    async def _check_lowered_limit(self, replicas):
+        """While every slot is busy and jobs wait, one replica gives each backend a single slot."""
+        for replica in itertools.islice(replicas, 4):
+            replica.run(replica.submit, 0.1)
+        await asyncio.sleep(0.05)
+        replica.run(replica.pool.backends.configure, self.settings(slots=1))
+        self.limit = 1
+        await asyncio.sleep(LONGEST_JOB + 0.3)
 
     async def _check_keys(self):
         """A key that only a dead replica knew may be gone with it."""
