@@ -5,7 +5,7 @@ import contextlib
 import subprocess
 
 from tests.programs import require
-from tests.service.rig import dead_url, until
+from tests.service.rig import OK, dead_url, until
 
 
 class RedisServer:
@@ -63,6 +63,19 @@ class Relay:
                         continue
                     back.close() if fate == "answer lost" else await fate.wait()
                 writer.write(data)
+
+
+def gate_each(backend, sizes):
+    """A job ends when the gate of its size is set."""
+    gates = {size: asyncio.Event() for size in sizes}
+
+    async def run(request, writer):
+        await gates[request.get("X-Job-Size")].wait()
+        writer.write(OK)
+
+    backend.reply = run
+    backend.gate.set()
+    return gates
 
 
 def sizes_on(backend):

@@ -164,6 +164,14 @@ async def test_a_redis_that_is_full_is_named_as_the_cause(rig, replicas, redis, 
     await until(lambda: not shared_of(replica).trouble)
 
 
+async def test_a_replica_whose_channel_stays_silent_serves_alone(relay, rig, replicas, caplog):
+    (replica,) = await replicas(1, 1, "proxy")
+    for _ in range(1000):
+        relay.spoil(b"$7\r\nmessage", "lost")
+    await finish(rig, [await queue_up(replica, size=1)])
+    assert "channel" in warnings(caplog)[-1]
+
+
 async def test_a_redis_that_is_too_old_is_named_as_the_cause(rig, redis, caplog):
     redis.kill()
     redis.start("--rename-command", "XRANGE", "")

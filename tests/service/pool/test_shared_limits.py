@@ -1,24 +1,16 @@
 """Among replicas too, a backend's limit and its load count over all its slots."""
 
-import asyncio
-
 import pytest
 
-from tests.service.pool.replicas import beats, finish, queue_up, send, sizes_on
-from tests.service.rig import OK, until
+from tests.service.pool.replicas import beats, finish, gate_each, queue_up, send, sizes_on
+from tests.service.rig import until
 
 
 @pytest.mark.parametrize("policy", ["fcfs", "lwl"])
 async def test_a_backend_gets_no_job_until_it_is_under_its_lowered_limit(rig, replicas, policy):
     group = first, second = await replicas(2, 1, "proxy", policy=policy, slots=3)
-    (backend,), gates = rig.backends, {size: asyncio.Event() for size in "1234"}
-
-    async def run(request, writer):
-        await gates[request.get("X-Job-Size")].wait()
-        writer.write(OK)
-
-    backend.reply = run
-    backend.gate.set()
+    (backend,) = rig.backends
+    gates = gate_each(backend, "1234")
     clients = [*[await send(first, rig, size) for size in (1, 2, 3)], await queue_up(second, size=4)]
     for replica in group:
         replica.settings["slots"] = 1

@@ -10,7 +10,7 @@ from redis import Redis
 from cardlb import policy_names
 from cardlb_loadtest.testbed import Testbed
 from cardlb_service.pool.redis import sharing
-from tests.service.pool.replicas import finish, queue_up, send, sizes_on
+from tests.service.pool.replicas import finish, gate_each, queue_up, send, sizes_on
 from tests.service.rig import OK, Client, Rig, until
 
 
@@ -141,14 +141,8 @@ async def test_a_dead_leaders_waiting_jobs_vanish_and_its_running_one_keeps_its_
 @pytest.mark.parametrize("fault", ["killed", "frozen"])
 async def test_without_redis_each_serves_alone_and_overlaps_end_when_it_returns(rig, replicas, redis, fault):
     first, second = await replicas(backends=1, queue="proxy", policy="fcfs")
-    (backend,), gates = rig.backends, {size: asyncio.Event() for size in "1234"}
-
-    async def run(request, writer):
-        await gates[request.get("X-Job-Size")].wait()
-        writer.write(OK)
-
-    backend.reply = run
-    backend.gate.set()
+    (backend,) = rig.backends
+    gates = gate_each(backend, "1234")
     clients = [await send(first, rig, 1), await queue_up(second, size=2), await queue_up(second, size=3)]
     redis.kill() if fault == "killed" else redis.process.send_signal(signal.SIGSTOP)
     shared = [each.proxy.pool.shared for each in (first, second)]

@@ -20,7 +20,7 @@ local function try_commands(commands)
     local words = {}
     for word in string.gmatch(command, '%S+') do words[#words + 1] = word == 'key' and prefix .. 'spare' or word end
     local reply = redis.pcall(unpack(words))
-    if type(reply) == 'table' and reply.err then error({ err = 'ERR it does not run ' .. words[1] .. ': ' .. reply.err }) end
+    if type(reply) == 'table' and reply.err then error('it does not run ' .. words[1] .. ': ' .. reply.err, 0) end
   end
 end
 

@@ -17,12 +17,12 @@ from cardlb import Worker
 from cardlb_service.pool.redis import link
 from cardlb_service.pool.redis.events import NOT_SERVED
 from cardlb_service.pool.redis.leader import Leader
-from cardlb_service.pool.redis.link import LinkDown, OutOfStep
+from cardlb_service.pool.redis.link import LinkDown, LinkRefused, OutOfStep
 from cardlb_service.pool.redis.sharing import Host, Sharing, slot_of
 from cardlb_service.pool.ticket import Ticket
 
 _MOST_IN_A_CALL = 1000  # waiting jobs, so that a backlog does not outlast a call's time-out
-_MOST_UNHEARD_BEATS = 10  # each echoes on the channel, so that must be broken
+_MOST_UNHEARD_BEATS = 10
 _USE_WITHIN_SECONDS = 0.25  # of a call. Were this replica to die, Redis would take a later grant for unused
 
 
@@ -99,7 +99,7 @@ class SharedQueue(Sharing):
 
     async def _prepare_join(self) -> None:
         await self._stop_listening()
-        self._leader, self._channel_error, self._unheard_beats = None, None, 0
+        self._leader = self._channel_error = None
         await self._link.subscribe()
         self._dispatcher.suspend(True, self._clock())  # so that the jobs stated next are all that run
         self._by_name, self._ended, self._late_grants = {}, [], {}
@@ -125,9 +125,8 @@ class SharedQueue(Sharing):
         if self._channel_error:
             raise self._channel_error
         is_beat, leader = "since" in fields, self._leader
-        self._unheard_beats += is_beat
-        if self._unheard_beats > _MOST_UNHEARD_BEATS:
-            raise LinkDown("its channel to this replica is silent")
+        if is_beat and "join" not in fields:
+            self._expect_echo()
         if self._offer_due:
             fields |= self._new_offer()
         if self._unstated:
@@ -150,6 +149,13 @@ class SharedQueue(Sharing):
             if leader and leader is self._leader and not answer["leader"]:
                 self._leader = None
         return answer
+
+    def _expect_echo(self) -> None:
+        """Each beat is echoed on the channel. If two joins have not mended that, no grant will ever come."""
+        self._unheard_beats += 1
+        if self._unheard_beats % _MOST_UNHEARD_BEATS == 0:
+            failure = LinkDown if self._unheard_beats <= 2 * _MOST_UNHEARD_BEATS else LinkRefused
+            raise failure("its channel to this replica is silent")
 
     def _new_offer(self) -> dict[str, str]:
         self._offer_due, slots = False, self._slots
