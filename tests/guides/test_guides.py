@@ -71,7 +71,7 @@ def http():
 def test_gunicorn(guide):
     printed = guide("gunicorn").run()
     assert "gunicorn served /report" in printed
-    assert re.search(r"Policy balanced.* up +4 ", printed, re.DOTALL)
+    assert re.search(r"Policy card, acting as balanced.* up +4 ", printed, re.DOTALL)
 
 
 def test_llm_server(guide, http):

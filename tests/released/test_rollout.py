@@ -64,7 +64,8 @@ def state(replica):
 class Fleet:
     """Two workers, a Redis, and the replicas in front of them, from the oldest, which leads."""
 
-    def __init__(self, stack, flags):
+    def __init__(self, stack, flags, tags):
+        self._tags = tags
         self._stack, self._bed = stack, stack.enter_context(Testbed())
         self._clients, self._serials = stack.enter_context(ThreadPoolExecutor(4 * _JOBS)), itertools.count()
         self._gate = threading.Event()
@@ -128,15 +129,17 @@ class Fleet:
     def _post(self, replica, size):
         task = f"task-{next(self._serials)}"
         body = {"id": task, "input": task * 3000}
-        reply = replica.front.post("/tasks", json=body, headers={"X-Job-Size": str(size)})
+        reply = replica.front.post(
+            "/tasks", json=body, headers={"X-Job-Size": str(size)} if self._tags else {}
+        )
         assert (reply.status_code, reply.json()) == (200, body)
         self.tasks.append(task)
 
 
-@pytest.mark.parametrize(("queue", "policy"), [("proxy", "balanced"), ("worker", "lwl")])
+@pytest.mark.parametrize(("queue", "policy"), [("proxy", "balanced"), ("worker", "lwl"), ("proxy", None)])
 def test_a_rollout_and_a_rollback_lose_nothing(released_code, queue, policy):
     with contextlib.ExitStack() as stack:
-        fleet = Fleet(stack, [f"--queue={queue}", f"--policy={policy}"])
+        fleet = Fleet(stack, [f"--queue={queue}", *[f"--policy={policy}"] * bool(policy)], tags=bool(policy))
         fleet.start(released_code)
         for newcomer in ([], [released_code]):
             fleet.start(*newcomer)

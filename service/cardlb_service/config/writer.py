@@ -14,7 +14,7 @@ from cardlb import InputError, Thresholds
 from cardlb_service.config.atomic_file import replace_file
 from cardlb_service.config.loader import read_toml
 from cardlb_service.config.routes import DEFAULT_POOL
-from cardlb_service.config.settings import FORMAT_VERSION, check_pool_name
+from cardlb_service.config.settings import FORMAT_VERSION, TAGGED_POLICY, check_pool_name
 
 Keys = tuple[str, ...]
 
@@ -51,6 +51,8 @@ def _edited(path: Path, pool: str, policy: str, params: dict[str, Any], max_wait
     if params:
         changes[*place, "params", policy] = params
     text = _existing(path)
+    if not place and policy == TAGGED_POLICY and params and _leaves_pools_to_choose(tomllib.loads(text)):
+        del changes["policy",]  # its thresholds name it for this pool alone, and the others would inherit it
     for keys, value in changes.items():
         if (changed := _with(text, keys, value)) is None:
             raise InputError(
@@ -59,6 +61,10 @@ def _edited(path: Path, pool: str, policy: str, params: dict[str, Any], max_wait
             )
         text = changed
     return text
+
+
+def _leaves_pools_to_choose(settings: dict[str, Any]) -> bool:
+    return "policy" not in settings and bool(settings.get("pools"))
 
 
 def _with(text: str, keys: Keys, value: Any) -> str | None:

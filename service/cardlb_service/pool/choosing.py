@@ -17,8 +17,8 @@ WINDOW_JOBS = 200
 _LONGEST_WINDOW_JOBS = 3200
 _FIRST_REVIEW_JOBS = 10  # fewer are too few to overturn the first job's choice
 _STEADY_WINDOWS = 10  # a choice that lasts this long was no part of a back and forth
-# Between these shares of tagged jobs the choice stays. An even mix lies well outside, so it has one answer.
-_TAGGED_FROM, _UNTAGGED_BELOW = 0.8, 0.6
+# Between these shares of tagged jobs the choice stays. An even mix lies below, so it has one answer.
+_TAGGED_FROM, _UNTAGGED_BELOW = 0.75, 0.55
 
 
 class Decision(NamedTuple):
@@ -38,9 +38,12 @@ class _Count(NamedTuple):
 
 
 class Chooser:
-    """`restored` says of each of the last jobs before a restart whether it had a tag."""
+    """`restored` says of each of the last jobs before a restart whether it had a tag.
 
-    def __init__(self, restored: Sequence[bool] = ()) -> None:
+    `ran_before` is the policy of that time, which stays if those jobs leave the choice open.
+    """
+
+    def __init__(self, restored: Sequence[bool] = (), ran_before: str | None = None) -> None:
         self.needs_held_queue: str | None = None  # what in the config does, if anything
         self.undecided = True  # no job has been seen
         self._by_traffic = _NO_TRAFFIC
@@ -50,7 +53,8 @@ class Chooser:
         # Running totals, from just before the window. Restored jobs lie before zero.
         self._counts = deque([_Count(-len(restored), -sum(restored)), _Count(0, 0)])
         if restored:
-            self.begin(sum(restored) / len(restored) >= (_TAGGED_FROM + _UNTAGGED_BELOW) / 2)
+            least = _TAGGED_FROM if ran_before == HELD_POLICY else _UNTAGGED_BELOW
+            self.begin(sum(restored) / len(restored) >= least)
 
     def begin(self, tagged: bool) -> None:
         """Choose by the first job, before it is dispatched."""

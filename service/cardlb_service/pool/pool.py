@@ -16,6 +16,7 @@ from cardlb_service.pool.discovery import Discovery
 from cardlb_service.pool.health import HealthChecker, Prober
 from cardlb_service.pool.learning.forecast import Forecast
 from cardlb_service.pool.learning.runner import Learning
+from cardlb_service.pool.learning.saved_state import saved_policy
 from cardlb_service.pool.learning.scaling import Scaler
 from cardlb_service.pool.learning.tuner import Tuner, TunerProcesses
 from cardlb_service.pool.redis.ledger import SharedLedger
@@ -58,10 +59,9 @@ class Pool:
         self.learning = Learning(
             name, settings.learning, clock, Tuner(tuner, clock), self._context, self._enforce, self.counts
         )
-        self.chooser, self._restored_jobs = (
-            Chooser(self.learning.restored_tags(WINDOW_JOBS)),
-            self.learning.jobs,
-        )
+        self._restored_jobs, path = self.learning.jobs, settings.learning.state_file
+        ran_before = saved_policy(path) if path and self._restored_jobs else None
+        self.chooser = Chooser(self.learning.restored_tags(WINDOW_JOBS), ran_before)
         self.decision, self._announcer = self.chooser.decide(settings), Announcer(name)
         self.forecast, self.scaler = Forecast(self.learning, clock), Scaler(self.learning)
         self.shared: Sharing | None = None

@@ -230,3 +230,18 @@ def test_long_queues_are_counted_whole_and_drawn_in_part():
     dispatcher.set_policy("sjf", None, 1)
     held = view_queues(dispatcher, 1)["held"]
     assert (held["waiting"], len(held["line"]), held["work"], held["longest_wait"]) == (3000, 150, 6000, 1)
+
+
+async def test_a_policy_that_was_chosen_is_told_with_its_reason_and_its_own_bands(rig, page):
+    await rig.start(await rig.backend(), await rig.backend(), learning={"tune": False})
+    for _ in range(40):
+        await rig.ask("POST", "/", body=b"job")
+    await page.route("**/v1/what-if*", lambda route: route.abort())
+    await page.goto(rig.server.admin.url)
+    await expect(page.locator("#choice")).to_have_text(
+        "No policy is named, so card acts as balanced: too few requests carry a size tag."
+    )
+    await expect(page.locator("#queues-note")).to_contain_text("balanced: as reserve")
+    await expect(page.locator("#bands td.text")).to_contain_text(["the queue"] * 3)
+    await rig.admin.put("/v1/policy", json={"policy": "card"})
+    await expect(page.locator("#choice")).to_be_hidden()

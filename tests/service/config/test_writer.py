@@ -40,7 +40,9 @@ def test_only_the_pool_changes_however_the_file_is_laid_out(tmp_path, text, pool
     table = wanted if pool == "default" else wanted.setdefault("pools", {}).setdefault(pool, {})
     for limit in (3, 4):
         write_params(path, pool, "card", Thresholds([1, 2], [limit]), in_seconds=True, max_wait=9)
-        table |= {"policy": "card", "max_wait": 9}
+        table["max_wait"] = 9
+        if pool != "default" or not wanted.get("pools"):  # or the other pools would inherit it
+            table["policy"] = "card"
         table.setdefault("params", {})["card"] = {"size_cuts": [1, 2], "work_limits": [limit]}
         assert tomllib.loads(path.read_text()) == wanted
     assert path.read_text().count("# kept") == text.count("# kept")

@@ -195,7 +195,7 @@ class Learning:
             _return_memory(0)
         if tasks.save and (path := self._options.state_file):
             try:
-                saved_state.save(learner, path)
+                saved_state.save(learner, path, context.policy)
             except OSError as error:
                 log.warning("cannot save learned state to %s: %s", path, error.strerror)
         to_review = learner.due_for_review() if tasks.review else None

@@ -26,9 +26,10 @@ _JOB = np.dtype([("gap", "f8"), ("kind", "i8"), ("tag", "f8"), ("seconds", "f8")
 _EXAMPLE = np.dtype([("features", "i8"), ("kind", "i8"), ("tag", "f8"), ("seconds", "f8")])
 
 
-def save(learner: Learner, path: Path) -> None:
+def save(learner: Learner, path: Path, policy: str | None = None) -> None:
     facts = {
         "format_version": FORMAT_VERSION,
+        "policy": policy,
         "jobs_at_present_rate": learner.window.length_since(learner.rate_since),
         "choices": [
             {"policy": policy, "workers": workers, "gain": gain, "shape": shape and shape._asdict()}
@@ -82,6 +83,13 @@ def restore(path: Path | None) -> Learner:
             f"cannot restore learned state from {path} ({reason}): move it away to start afresh"
         ) from None
     return learner
+
+
+def saved_policy(path: Path) -> str | None:
+    """The policy that was in force, if the file says. Call it only on a file that `restore` has read."""
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
+        policy = json.loads(str(saved["facts"])).get("policy")
+    return policy if isinstance(policy, str) else None
 
 
 def _trainer_arrays(trainer: Trainer) -> dict[str, Any]:
