@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cardlb import theory
+from cardlb.backlog import Congestion
 from cardlb.distributions import ATOM_WIDTH, SizeDistribution
 from cardlb.thresholds import Thresholds
 
@@ -15,6 +16,8 @@ _GAMMA = (0.3, 0.6, 2.5)
 _ETA = (1.8, 5.2, 20.0)
 _LARGEST_SHARE = 0.0005  # of the jobs: too few to decide the 99.9th percentile
 _LEAST_SEEN = 5  # of those, to tell how large they are
+_LEAST_SLACK = 0.05  # nearer to full load, a formula for the steady wait says little
+_BACKLOG_SHARE = 0.25  # of a long backlog: with more patience than this, the tail passes least-connections'
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,8 @@ class Traffic:
     sizes: SizeDistribution
     load: float
     speeds: Sequence[float]  # one for each worker
+    congestion: Congestion | None = None  # where real jobs have been seen; `sizes` is then of their estimates
+    hop: float = 0.0  # the seconds within each size that least-connections would not spend
 
     @property
     def workers(self) -> int:
@@ -89,21 +94,78 @@ def reserve(traffic: Traffic) -> Thresholds:
 
 
 def balanced(traffic: Traffic) -> Thresholds:
-    """`reserve`'s weights, and the terms of `rules.with_head_start` in mean waits of one FCFS queue.
+    """`reserve`'s weights, and the terms of `rules.with_head_start`.
 
-    The wider that sizes spread, the worse least-connections' tail is, and the more overtaking fits within
-    it. The largest jobs are put back only where their load is a good part of the spare capacity. The
+    The largest jobs are put back only where their load is a good part of the spare capacity. The
     constants come from a grid search over Weibull sizes, exact and noisy.
     """
-    sizes, slack = traffic.sizes, max(traffic.slack, 0.05)
-    wait = sizes.mean * (1 + sizes.scv) / (2 * sum(traffic.speeds) * slack)
-    patience = wait * min(1.5 + 0.6 * sizes.scv, 2.5 + 0.35 * min(sizes.scv, 100))
+    sizes = traffic.sizes
+    seen = traffic.congestion or Congestion(sizes.scv, traffic.load)
+    traffic = replace(traffic, load=max(traffic.load, seen.load))
+    steady = max(
+        _patience_for_wide_estimates(traffic),
+        _patience_for_close_estimates(traffic, seen.scv),
+        _patience_at_any_load(traffic),
+    )
+    patience = max(steady, _patience_for_backlog(traffic, max(seen.high_backlog, seen.last_backlog)))
+    slack = max(traffic.slack, _LEAST_SLACK)
     large = sizes.cut(0.5)
     largest = max(_size_above(_LARGEST_SHARE, sizes), large)
-    setback = 30 * patience * min((1 - sizes.share_below(largest)) / slack, 1) ** 2
+    setback = 30 * steady * min((1 - sizes.share_below(largest)) / slack, 1) ** 2
     if sizes.sample_size * _LARGEST_SHARE < _LEAST_SEEN:
         setback = 0.0
     return Thresholds([large, largest], [*reserve(traffic).work_limits, patience, setback])
+
+
+def for_present_backlog(tuned: Thresholds, traffic: Traffic) -> Thresholds:
+    """Tuned thresholds of `balanced`, with the patience raised if the backlog is far beyond it."""
+    if traffic.congestion is None:
+        return tuned
+    *weights, patience, setback = tuned.work_limits
+    least = _patience_for_backlog(traffic, traffic.congestion.last_backlog)
+    return Thresholds(tuned.size_cuts, [*weights, max(patience, least), setback])
+
+
+def outgrown_at(thresholds: Thresholds, congestion: Congestion) -> float:
+    """The backlog, in seconds, at which the thresholds of `balanced` are worth working out again."""
+    return 1.25 * max(thresholds.work_limits[2] / _BACKLOG_SHARE, congestion.last_backlog)
+
+
+def _patience_for_backlog(traffic: Traffic, seconds: float) -> float:
+    """In a burst or a slow spell, a head start that suits the mean load is nothing beside the waits."""
+    # Jobs that were shed look like a backlog without end, so there is a limit.
+    return min(_BACKLOG_SHARE * seconds, 25 * _fcfs_wait(traffic, traffic.sizes.scv, _LEAST_SLACK))
+
+
+def _patience_for_wide_estimates(traffic: Traffic) -> float:
+    """The wider that sizes spread, the worse least-connections' tail is, and the more overtaking fits."""
+    scv = traffic.sizes.scv
+    return _fcfs_wait(traffic, scv, traffic.slack) * min(scv - 1.5, 2.5 + 0.35 * scv, 37.5)
+
+
+def _patience_for_close_estimates(traffic: Traffic, true_scv: float) -> float:
+    """Estimates that lie close together differ little in their head starts, so these must be long to count.
+
+    The hop lengthens our waits and not least-connections'. Where true sizes spread widely, its tail leaves
+    room to win that back by more overtaking. Where they are alike, the hop has used that room up.
+    """
+    sizes = traffic.sizes
+    # A queue needs about (1 + scv)/ε² jobs to reach its steady wait, and fewer say little of ε.
+    slack = math.hypot(traffic.slack, 2 * math.sqrt((1 + true_scv) / sizes.sample_size))
+    hop_load = traffic.load * min(traffic.hop / sizes.mean, 1)
+    longer_by = min(1 + hop_load / slack, 2)
+    most = min(1.5 + 2.5 * true_scv, 6) * math.pow(longer_by, (true_scv - 1) / (true_scv + 1))
+    return _fcfs_wait(traffic, true_scv, slack) * min(most, 11 / (1 + sizes.scv))
+
+
+def _patience_at_any_load(traffic: Traffic) -> float:
+    """Under a light load backlogs end soon, which bounds the overtaking. It also needs no measured load."""
+    return 40 * traffic.sizes.mean / sum(traffic.speeds) * math.pow(min(max(traffic.sizes.scv, 0), 1), 1.5)
+
+
+def _fcfs_wait(traffic: Traffic, scv: float, slack: float) -> float:
+    """The mean wait in one FCFS queue under heavy load."""
+    return traffic.sizes.mean * (1 + scv) / (2 * sum(traffic.speeds) * max(slack, _LEAST_SLACK))
 
 
 def _size_above(share: float, sizes: SizeDistribution) -> float:

@@ -32,6 +32,7 @@ class Sample:
     percentile: float | None = None
     tail_limits: Floats | None = None  # one for each percentile of `tail`
     recorded_jobs: int | None = None  # how many jobs these were made from, if they repeat them
+    hop: float = 0.0  # the seconds within each size that least-connections would not spend
 
     @property
     def distinct_jobs(self) -> int:
@@ -41,12 +42,27 @@ class Sample:
     def tail(self) -> tuple[float, ...]:
         return judged_tail(self.distinct_jobs)
 
-    def for_policy(self, policy: Policy) -> "Sample":
-        """With the limits on the tail that this policy must keep to, if any."""
+    def for_policy(self, policy: Policy, traffic: Traffic | None = None) -> "Sample":
+        """With the limits on the tail that this policy must keep to, if any: those of least-connections.
+
+        It pays no hop. Where the hop alone takes the recipe for `traffic` past its tail, the recipe's tail is
+        the limit, since giving up the mean would not win that back.
+        """
         if not policy.guards_tail:
             return self
-        usual = self.responses(POLICIES["least-connections"], Thresholds())
-        return replace(self, tail_limits=np.percentile(usual, self.tail))
+        usual = POLICIES["least-connections"], Thresholds()
+        limits = self._tail_of(*usual)
+        if self.hop:
+            bare = self.jobs._replace(sizes=np.maximum(self.jobs.sizes - self.hop, 0))
+            with_hop, limits = limits, replace(self, jobs=bare)._tail_of(*usual)
+            if traffic:
+                limits = np.maximum(
+                    limits, np.minimum(self._tail_of(policy, policy.recipe(traffic)), with_hop)
+                )
+        return replace(self, tail_limits=limits)
+
+    def _tail_of(self, policy: Policy, thresholds: Thresholds) -> Floats:
+        return np.asarray(np.percentile(self.responses(policy, thresholds), self.tail))
 
     def responses(self, policy: Policy, thresholds: Thresholds) -> Floats:
         """In order of arrival."""
@@ -91,7 +107,7 @@ def search(
     """
     recipe = Shape.of(policy.recipe(traffic), traffic.sizes)
     cuts, limits = map(len, recipe)
-    sample, spent = sample.for_policy(policy), 0
+    sample, spent = sample.for_policy(policy, traffic), 0
 
     low, high = (np.clip(_point(recipe) + way * reach, -_FAR, _FAR) for way in (-1, 1))
 

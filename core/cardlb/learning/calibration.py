@@ -15,6 +15,9 @@ from cardlb.learning.window import Rows
 MOST_ROUTES = 1000
 NO_BACKEND = -1  # in place of the backend of a job whose time says nothing of that backend's speed
 _LEAST_JOBS = 8
+_MOMENT_JOBS = (
+    20  # so many jobs in a row, or four for each backend, are taken to have met the same conditions
+)
 _FAMILY_SHIFT = 32  # a route's kind holds a hash of its first segment above this bit
 
 # How far the user's settings bind the meaning of a tag. Thresholds pinned in "seconds" need tags that are
@@ -126,6 +129,7 @@ def _fit_speeds(served: Rows, estimates: Floats, set_speeds: Mapping[int, float]
     total = np.bincount(places, weights)
     means = np.bincount(places, weights * paces) / total
     spread = math.sqrt(np.sum(weights * (paces - means[places]) ** 2) / total.sum())
+    means = _without_common_swings(paces, weights, places)
     evidence = total**2 / np.bincount(places, weights**2)  # the number of equal jobs that weigh as much
 
     seen = {b: (m, n) for b, m, n in zip(backends.tolist(), means, evidence, strict=True) if n >= _LEAST_JOBS}
@@ -137,3 +141,19 @@ def _fit_speeds(served: Rows, estimates: Floats, set_speeds: Mapping[int, float]
             if abs(mean - middle) > max(0.07, 4 * spread * math.sqrt(1 / jobs + 1 / middle_jobs)):
                 speeds[backend] = min(max(round(math.exp(mean - middle), 2), 0.05), 20)
     return speeds | dict(set_speeds)
+
+
+def _without_common_swings(paces: Floats, weights: Floats, places: Rows) -> Floats:
+    """Each backend's mean pace beside the others' at the same moments.
+
+    A backend that gets jobs only when the pool is busy, as it is in a slow spell, would else look slow.
+    """
+    total = np.bincount(places, weights)
+    moments = np.arange(len(paces)) // max(_MOMENT_JOBS, 4 * len(total))
+    moment_total, means = np.bincount(moments, weights), np.zeros(len(total))
+    for _ in range(10):
+        swings = np.bincount(moments, weights * (paces - means[places])) / moment_total
+        before, means = means, np.bincount(places, weights * (paces - swings[moments])) / total
+        if np.abs(means - before).max() < 0.005:
+            break
+    return np.asarray(means)

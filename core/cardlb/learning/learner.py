@@ -12,23 +12,28 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from cardlb import theory
+from cardlb.backlog import Congestion, backlogs
 from cardlb.distributions import Empirical, Floats
 from cardlb.learning.calibration import Binding, Calibration, calibrate
+from cardlb.learning.reviews import ReviewSchedule
 from cardlb.learning.shifts import ShiftDetector
 from cardlb.learning.trainer import Example, Model, Trainer
 from cardlb.learning.window import Rows, Window
 from cardlb.policies import POLICIES
 from cardlb.prediction.features import Features
-from cardlb.recipes import Traffic
+from cardlb.recipes import Traffic, for_present_backlog, outgrown_at
 from cardlb.shape import Shape
 from cardlb.thresholds import Thresholds
 
 WINDOW_JOBS = 200_000  # at scv 100, one job in 5,000 carries a tenth of the load
 _JOBS_PER_SPREAD = 4000  # this many times 1 + scv measure the load to 1.6%, so more are not looked at
-FIRST_REVIEW_JOBS = 600
-_TAIL_REVIEW_JOBS = 5000  # fewer say nothing of a 99.9th percentile
 _CALIBRATION_JOBS = 20_000
 _JITTER_SECONDS = 0.01  # what a busy machine adds to tiny jobs is no shift in sizes
+_SPELL_FACTOR = 2.5  # a machine's speed swings by up to this much, and comes back
+_BACKLOG_EVERY_JOBS, _BACKLOG_JOBS = (
+    25,
+    1000,
+)  # how often the backlog is looked at between refits, and over how many
 _BLIND_JOBS = 100
 _RECIPE_JOBS = 200
 _HELD_RECIPE_JOBS = 30  # it needs only the rate of arrivals
@@ -65,7 +70,8 @@ class Choice(NamedTuple):
 
     def thresholds(self, policy: str, traffic: Traffic) -> Thresholds | None:
         if self.shape:
-            return POLICIES[policy].fit(self.shape.thresholds(traffic.sizes), traffic.workers)
+            tuned = POLICIES[policy].fit(self.shape.thresholds(traffic.sizes), traffic.workers)
+            return for_present_backlog(tuned, traffic) if tuned and POLICIES[policy].guards_tail else tuned
         return POLICIES[policy].recipe(traffic) if self.source == "recipe" else None
 
 
@@ -84,6 +90,7 @@ class Recent:
     shifts: int  # how many there had been
     useless_estimates: bool = False
     send_at_once: bool = False
+    hop: float = 0.0  # it is within each of the sizes
 
 
 @dataclass(frozen=True)
@@ -114,9 +121,13 @@ class Learner:
         self._span = WINDOW_JOBS  # how many of the latest jobs a refit looks at
         self._plan: Plan | None = None
         self._events_since_plan = 0  # arrivals and completions
-        self._reviewed: tuple[tuple[str, int, int], int] | None = None
+        self._backlog_limit = math.inf  # seconds; a longer backlog calls for a refit
+        self._backlog_seen_at = 0  # the count of jobs then
+        self._reviews = ReviewSchedule()
         self._tags = ShiftDetector(_mean_log, 0.4)
-        self._services = ShiftDetector(lambda blocks: _mean_log(blocks + _JITTER_SECONDS), 0.4)
+        self._services = ShiftDetector(
+            lambda blocks: _mean_log(blocks + _JITTER_SECONDS), 0.4, math.log(_SPELL_FACTOR)
+        )
         self._gaps = ShiftDetector(_log_mean_without_a_pause, 0.1)
 
     def observe(self, arrivals: Rows, services: Rows, features: Mapping[int, Features] | None = None) -> None:
@@ -141,7 +152,8 @@ class Learner:
     def plan(self, context: Context) -> Plan:
         """The same object as before, unless enough has changed to be worth a refit."""
         stale = self._events_since_plan > min(self.window.length_since(self.rate_since), self._span) // 5
-        if self._plan is None or stale or context != self._plan.context:
+        if self._plan is None or stale or context != self._plan.context or self._backlog_has_grown():
+            self._backlog_limit = math.inf
             plan, self._events_since_plan = self._refit(context), 0
             self._plan = replace(plan, reads=context.predict and _worth_reading(plan.recent))
         model = self.trainer.model if self._plan.reads else None
@@ -166,18 +178,30 @@ class Learner:
         ):
             return None
         subject = recent.policy, len(recent.speeds), recent.shifts
-        last_subject, last_count = self._reviewed or (None, 0)
-        fresh = subject != last_subject or self.window.count - last_count >= len(recent.gaps) // 4
-        least = _TAIL_REVIEW_JOBS if POLICIES[recent.policy].guards_tail else FIRST_REVIEW_JOBS
-        if not fresh or len(recent.gaps) < least or len(recent.speeds) < 2:
-            return None
-        self._reviewed = subject, self.window.count
-        return recent
+        due = len(recent.speeds) > 1 and self._reviews.take_turn(
+            POLICIES[recent.policy], subject, len(recent.gaps), self.window.count
+        )
+        return recent if due else None
 
     def adopt(self, reviewed: Recent, choice: Choice) -> None:
         if reviewed.shifts == self.shifts:  # else it was tuned for traffic that is gone
             self.choices[reviewed.policy, len(reviewed.speeds)] = choice
             self._events_since_plan = WINDOW_JOBS
+            self._reviews.found_gain()
+
+    def _backlog_has_grown(self) -> bool:
+        """A look at the latest jobs alone, which costs far less than a refit."""
+        count, recent = self.window.count, self._plan and self._plan.recent
+        if (
+            not recent
+            or self._backlog_limit == math.inf
+            or count < self._backlog_seen_at + _BACKLOG_EVERY_JOBS
+        ):
+            return False
+        self._backlog_seen_at = count
+        rows = self.window.since(max(self.rate_since, count - _BACKLOG_JOBS))
+        sizes = _sizes(rows, self.calibration)[0]
+        return bool(backlogs(rows["gap"], sizes, sum(recent.speeds))[-1] > self._backlog_limit)
 
     def _add_examples(self, features: Mapping[int, Features]) -> None:
         numbers = [number for number in features if number >= self.window.count - WINDOW_JOBS]
@@ -206,6 +230,9 @@ class Learner:
         self._span = max(int(min(_JOBS_PER_SPREAD * spread, WINDOW_JOBS)), _CALIBRATION_JOBS)
         traffic = Traffic(Empirical(estimates), float(sizes.mean() / gaps.mean() / sum(speeds)), speeds)
         policy, accuracy = POLICIES[context.policy], calibration.accuracy
+        if policy.guards_tail and sizes[current].any():
+            congestion = Congestion.of(rows["gap"][current], sizes[current], sum(speeds))
+            traffic = replace(traffic, congestion=congestion, hop=context.hop)
         useless = bool(accuracy and accuracy.useless and len(served) >= _BLIND_JOBS)
         blind = useless and not context.pinned and policy.when_blind is not policy
         if not context.pinned and not blind:
@@ -213,6 +240,8 @@ class Learner:
                 context, traffic, len(rows)
             )
             thresholds = choice.thresholds(context.policy, traffic)
+            if thresholds and traffic.congestion:
+                self._backlog_limit = outgrown_at(thresholds, traffic.congestion)
         recent = Recent(
             context.policy,
             choice,
@@ -225,6 +254,7 @@ class Learner:
             self.shifts,
             useless,
             context.send_at_once,
+            context.hop,
         )
         jobs = sizes, estimates
         return Plan(context, calibration, choice, thresholds, traffic.load, recent, blind, jobs=jobs)

@@ -29,12 +29,17 @@ class Reading(NamedTuple):
 
 
 class LearningLoop:
-    """A model that knows nothing at first. It takes a job's `estimates` as its tag; NaN is none."""
+    """A model that knows nothing at first. It takes a job's `estimates` as its tag; NaN is none.
 
-    def __init__(self, policy: Policy, speeds: Sequence[float], max_wait: float = math.inf) -> None:
+    Each job takes `hop` seconds more than its size.
+    """
+
+    def __init__(
+        self, policy: Policy, speeds: Sequence[float], max_wait: float = math.inf, hop: float = 0.0
+    ) -> None:
         count = len(speeds)
         self._policy, self._speeds = policy, np.array(speeds)
-        self._context = Context(policy.name, tuple(range(count)))
+        self._context = Context(policy.name, tuple(range(count)), hop=hop)
         self.learner = Learner()
         self.review_spacing = 1.0  # the jobs must grow by this factor between reviews, which are the cost
         self._reviewed_at = 0
@@ -56,6 +61,7 @@ class LearningLoop:
         With `requests`, one for each job, it learns from them too. `estimates` then has what it believed.
         """
         responses, start = np.empty(len(jobs.gaps)), 0
+        jobs = jobs._replace(sizes=jobs.sizes + self._context.hop)
         self._requests, self.estimates = requests, np.empty(len(jobs.gaps))
         while start < len(responses):
             stop = start + min(max(start // (20 if requests else 4), 2 if requests else 10), _STEP_JOBS)

@@ -1,10 +1,12 @@
 """Looks for better thresholds on the earlier recent jobs, and judges them on the later ones."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from cardlb import Empirical, Thresholds
+from cardlb.backlog import Congestion
 from cardlb.learning.learner import Choice, Recent
 from cardlb.policies import POLICIES
 from cardlb.recipes import Traffic
@@ -30,7 +32,7 @@ def as_sample(recent: Recent, max_wait: float = np.inf) -> Sample:
     jobs = Jobs(recent.gaps, recent.estimates if exact else recent.sizes, recent.estimates, draws)
     overrun = 0.0 if exact else max(recent.overrun, _NEARLY_EXACT)
     setting = Setting(recent.speeds, overrun, max_wait, recent.send_at_once)
-    return Sample(Jobs._make(map(np.ascontiguousarray, jobs)), setting)
+    return Sample(Jobs._make(map(np.ascontiguousarray, jobs)), setting, hop=recent.hop)
 
 
 def load_of(jobs: Jobs, speeds: tuple[float, ...]) -> float:
@@ -52,18 +54,22 @@ def review(recent: Recent) -> Choice | None:
     load = min(
         load_of(whole.jobs, recent.speeds) * (1 + min(0.5 * math.sqrt(spread / len(recent.gaps)), 0.05)), 0.97
     )
-    traffic = Traffic(Empirical(earlier.estimates), load, recent.speeds)
+    traffic = Traffic(Empirical(earlier.estimates), load, recent.speeds, hop=recent.hop)
+    if policy.guards_tail:
+        # The backlog of the moment says nothing of the traffic that thresholds are sought for.
+        congestion = Congestion.of(earlier.gaps, earlier.sizes, sum(recent.speeds))
+        traffic = replace(traffic, congestion=congestion._replace(last_backlog=0.0))
     # A run shorter than a queue's memory rewards thresholds that let the longest line grow without end.
     length = int(min(max(20 * spread / (1 - load) ** 2, _LEAST_JOBS), _MOST_JOBS))
 
-    fitted = Sample(repeated(earlier, length, load, recent.speeds), whole.setting, recorded_jobs=middle)
+    fitted = replace(whole, jobs=repeated(earlier, length, load, recent.speeds), recorded_jobs=middle)
     budget = max(int(_SIMULATIONS / (1 + len(recent.speeds) / 100)), 20)
     reach, safe = (_TAIL_REACH, Choice("recipe")) if policy.guards_tail else (math.inf, Choice("fallback"))
     tuned = Choice("tuned", search(policy, fitted, traffic, budget, recent.choice.shape, reach=reach))
 
     def scores(jobs: Jobs, *choices: Choice) -> list[float]:
         judge, found = (
-            Sample(jobs, whole.setting, recorded_jobs=len(later.gaps)).for_policy(policy),
+            replace(whole, jobs=jobs, recorded_jobs=len(later.gaps)).for_policy(policy, traffic),
             [choice.thresholds(policy.name, traffic) for choice in choices],
         )
         return [judge.score(policy if each else policy.fallback, each or Thresholds()) for each in found]
