@@ -57,9 +57,10 @@ def print_table_of(rows: Iterable[tuple[str, "Result"]]) -> None:
 
 
 def gains(result: "Result", baseline: "Result") -> str:
-    """The tail always stands beside the mean."""
-    changes = [_change(result.percentile(percent), baseline.percentile(percent)) for percent in (99, 99.9)]
-    return f"mean {_change(result.mean, baseline.mean)}, p99 {changes[0]}, p99.9 {changes[1]}"
+    """The tail always stands beside the mean, as far as it can be judged."""
+    from cardlb_simulator.advice import Change
+
+    return str(Change.of(result._times, baseline._times))
 
 
 def verdict(title: str, result: "Result", usual: "Result") -> str:
@@ -68,22 +69,17 @@ def verdict(title: str, result: "Result", usual: "Result") -> str:
     return f"{title}: {result.policy}. Against {usual.policy}: {gains(result, usual)}."
 
 
-def serve_command(policy: str, max_wait: float | None) -> str:
+def serve_command(policy: str, max_wait: float | None, *, tagged: bool = True) -> str:
+    """It names the policy only if `serve` would not choose that by itself for such traffic."""
+    named = "" if policy == ("card" if tagged else "balanced") else f" --policy {policy}"
     wait = "" if max_wait is None else f" --max-wait {max_wait:g}"
-    return f"cardlb serve --policy {policy}{wait} --backend URL ..."
+    return f"cardlb serve{named}{wait} --backend URL ..."
 
 
 def spelled_out(given: Iterable[str]) -> list[str]:
     """Policies' names, from lists with commas and the word all."""
     names = [name.strip() for each in given for name in each.split(",") if name.strip()] or [""]
     return list(dict.fromkeys(each for name in names for each in (POLICIES if name == "all" else [name])))
-
-
-def _change(value: float, before: float) -> str:
-    percent = round(100 * (value / before - 1)) if before else 0
-    if not percent:
-        return "the same"
-    return f"{-percent}% lower" if percent < 0 else f"{percent:,}% higher (a loss)"
 
 
 def print_results(workload: "Workload", rows: Iterable[tuple[str, "Result"]]) -> None:

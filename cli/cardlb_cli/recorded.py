@@ -62,7 +62,7 @@ def print_json(outcome: Outcome, results: Sequence["Result"], **more: Any) -> No
     )  # fmt: skip
 
 
-def print_text(outcome: Outcome) -> None:
+def print_text(outcome: Outcome, *, with_gains: bool = True) -> None:
     found = outcome.comparison
     print(f"{predictions.describe(outcome.workload)}.")
     print(f"{found.trials} × {outcome.requests:,} requests with no tags. The time to learn is counted.")
@@ -73,43 +73,39 @@ def print_text(outcome: Outcome) -> None:
     predictions.warn(rows)
     others = [result for result in found.results if result is not found.baseline]
     for title, results in (("With no tags", others), ("For comparison, with exact tags", found.exact_tags)):
-        if results:
+        if results and with_gains:
             print(f"{title}, against {found.baseline.policy}:")
-        for result in results:
-            print(f"  {result.policy}: {predictions.gains(result, found.baseline)}")
+            for result in results:
+                print(f"  {result.policy}: {predictions.gains(result, found.baseline)}")
     if found.prediction:
         print(*_tell(found.prediction), sep="\n")
 
 
-def from_log(workload: "Workload", names: Sequence[str], seed: int) -> "Comparison | None":
+def from_log(
+    workload: "Workload", names: Sequence[str], seed: int, *, exact_tags: bool
+) -> "Comparison | None":
     """None unless it is a trace with paths."""
     if workload._trace is None or workload._trace._requests is None:
         return None
     from cardlb_simulator.online.comparison import compare_on_log
-    from cardlb_simulator.online.untagged import ignores_sizes
 
-    sized = [name for name in dict.fromkeys(names) if not ignores_sizes(get_policy(name))]
     with progress("simulated with no tags", after_s=2) as show:
-        return compare_on_log(workload, sized, seed, show)
+        return compare_on_log(workload, list(dict.fromkeys(names)), seed, show, exact_tags=exact_tags)
 
 
 def tell_log(found: "Comparison") -> list[str]:
-    lines = []
-    for learned, exact in zip(found.results, found.exact_tags, strict=True):
-        gains = [predictions.gains(result, found.baseline) for result in (learned, exact)]
-        lines.append(
-            f"Expect from {learned.policy} with no tags: {gains[0]}. (With exact sizes: {gains[1]}.)"
-        )
     method = (
-        f"Those come from a replay of the log's last {found.baseline.jobs:,} jobs, in which cardlb learns "
-        "sizes from methods and paths as it goes. If bodies tell a job's size, it will do better."
+        f"That is with no tags, from a replay of the log's last {found.baseline.jobs:,} jobs in which cardlb "
+        "learns sizes from methods and paths as it goes. If bodies or tags tell the size, it will do better."
     )
-    return [*lines, " ".join([method, *(_tell(found.prediction) if found.prediction else [])])]
+    return [method, " ".join(_tell(found.prediction))] if found.prediction else [method]
 
 
 def log_as_json(found: "Comparison") -> dict[str, Any]:
+    sized = {result.policy for result in found.exact_tags}
     return {
-        "results": [result.as_json() for result in found.results],
+        "results": [result.as_json() for result in found.results if result.policy in sized],
+        "ignoring_sizes": [result.as_json() for result in found.results if result.policy not in sized],
         "exact_tags": [result.as_json() for result in found.exact_tags],
         "least_connections": found.baseline.as_json(),
         "prediction": _as_json(found.prediction),

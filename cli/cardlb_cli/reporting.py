@@ -22,6 +22,7 @@ class Answer(NamedTuple):
     result: "Result"  # the one that is recommended
     sentences: Sequence[str]
     command: str
+    no_tags: Sequence[tuple[str, "Result"]] = ()  # the run that the sentences rest on, if it is another
 
 
 def check_target(path: Path, *in_use: str | Path | None) -> None:
@@ -57,6 +58,7 @@ def write(
         page = report.render(
             title, [*notes, f"Seed {options.seed}."], workload, marked,
             answer=answer.sentences, command=answer.command,
+            no_tags=[report.Row(label, result, False) for label, result in answer.no_tags],
             jobs=options.jobs, trials=options.trials, seed=options.seed, progress=show,
         )  # fmt: skip
     try:

@@ -1,6 +1,6 @@
 """`cardlb tune`"""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,7 +11,8 @@ from cardlb.policies import POLICIES
 from cardlb_cli import predictions, recorded, reporting
 from cardlb_cli.measurements import note, print_table, progress
 from cardlb_cli.predictions import figure
-from cardlb_cli.tuned_config import how_to_serve, write_policy
+from cardlb_cli.recommendation import Recommendation, for_queueing_workers, recommend
+from cardlb_cli.tuned_config import how_to_serve, present_setup, write_policy
 from cardlb_cli.workload_options import Json, Report, WorkloadOptions, with_workload
 
 if TYPE_CHECKING:
@@ -39,7 +40,11 @@ def tune(
     ] = None,
     out: Annotated[
         Path | None,
-        Option(metavar="FILE", help="Write the thresholds to this config; its other settings stay."),
+        Option(
+            metavar="FILE",
+            help="Write the thresholds to this config; its other settings stay. "
+            "If it names a policy, that is the one to beat.",
+        ),
     ] = None,
     report: Report = None,
     as_json: Json = False,
@@ -65,62 +70,113 @@ def tune(
 
     from cardlb_simulator import tuning
 
+    present = present_setup(out, pool, workload.workers, in_seconds=workload.in_seconds)
     with progress("tuned", after_s=2) as show:
         found = tuning.tune(
-            workload, policy, objective=objective,
+            workload, policy, objective=objective, _present=(present.policy, present.pinned),
             jobs=options.jobs, trials=options.trials, seed=options.seed, progress=show,
         )  # fmt: skip
-    tuned, scored_on = found.tuned, found.scored_on
+    percent = tuning.Objective(objective).percentile
+    answer = recommend(workload, found, percent, options.seed, exact_tags=as_json)
+    tuned, scored_on, best = answer.result, found.scored_on, answer.advice.best
     unseen = f"the last {1 - tuning.FITTED_SHARE:.0%} of the trace" if options.trace else "fresh jobs"
     summary = [f"Scored on {unseen}: {predictions.describe(scored_on)}.", f"Tuned for the {objective}."]
-    verdict = list(_verdict(found, names, objective))
-    if not tuned.stable:
-        verdict.append(_why_unstable(scored_on, options))
-    if untagged := recorded.from_log(workload, [tuned.policy, "balanced"], options.seed):
-        verdict[0] += " That is with exact sizes, which nobody has."
-        verdict[1:1] = recorded.tell_log(untagged)
-    note("\n".join(verdict))
-    if out:
+    verdict = [*answer.sentences, *_remarks(found, tuned, percent, options)]
+    if answer.advice.passed_over and not best and "balanced" not in (*names, present.policy):
+        verdict.append("balanced guards the tail, and was not compared: add it to --policy.")
+    command = best and predictions.serve_command(best.policy, options.max_wait, tagged=not answer.no_tags)
+    note("\n".join([*verdict, *([f"Run it with: {command}"] if command and not out else [])]))
+    if out and compares and present.in_config and not best:
+        note(f"Left {out} as it is.")
+    elif out:
         config_writer.write_params(
             out, pool, tuned.policy, tuned.params, in_seconds=workload.in_seconds, max_wait=options.max_wait
         )
-        advice = how_to_serve(out, pool) if tuned.stable else "It is for an overloaded pool."
-        note(f"Wrote {out}. {advice}")
+        command = how_to_serve(out, pool)
+        note(f"Wrote {out}. {command if tuned.stable else 'It is for an overloaded pool.'}")
+        if answer.no_tags and tuned.params.as_json():
+            note("It pins thresholds for exact sizes. Remove them to get what was simulated with no tags.")
     needs = {} if target is None else _find_capacity(workload, target, objective, options.seed)
 
-    rows = [(tuned.policy + (", tuned" if tuned.params.as_json() else ""), tuned)]
-    origin = ", tuned" if compares else ", recipe"
-    rows += [(r.policy + (origin if r.params.as_json() else ""), r) for r in found.baselines]
+    rows = _rows(found, tuned, compares)
     if as_json:
-        predictions.warn(rows)
+        predictions.warn([*answer.judged_rows, *rows])
         more: dict[str, Any] = {"capacity": [_need_as_json(*need) for need in needs.items()]} if needs else {}
-        more |= {"objective": objective, "beats_lwl": found.beats_lwl, "notes": notes}
+        beats_lwl = found.beats_lwl if tuned is found.tuned else _beats_lwl(tuned, rows, objective)
+        more |= {"objective": objective, "beats_lwl": beats_lwl, "notes": notes}
+        more["recommendation"] = answer.advice.as_json()
         more["least_connections"] = found.least_connections and found.least_connections.as_json()
-        more["no_tags"] = untagged and recorded.log_as_json(untagged)
-        predictions.print_json(scored_on, found.baselines, tuned=tuned.as_json(), **more)
+        more["no_tags"] = answer.no_tags and recorded.log_as_json(answer.no_tags)
+        baselines = [result for _, result in rows[1:]] if compares else found.baselines
+        predictions.print_json(scored_on, baselines, tuned=tuned.as_json(), **more)
     else:
-        print(summary[0])
-        predictions.print_results(scored_on, rows)
-        for name, values in vars(tuned.params).items():
-            if values:
-                print(f"{name}: {', '.join(f'{value:.4g}' for value in values)}")
+        _print_tables(answer, summary[0], scored_on, rows)
         if target is not None:
             _print_capacity(needs, target, objective)
             if workload.replayed_jobs:
                 print("Workers are counted on the whole trace, with thresholds fitted to it.")
     if report:
         # A trace's recipe is from its fitted part. Worked out again, it would see the jobs that score it.
-        fixed = [label for label, result in rows if result is tuned or compares or options.trace]
-        usual = found.least_connections
-        assert usual is not None
-        rows += [] if any(result.policy == usual.policy for _, result in rows) else [(usual.policy, usual)]
-        command = (
-            how_to_serve(out, pool) if out else predictions.serve_command(tuned.policy, options.max_wait)
-        )
-        if tuned.params.as_json() and not out:
+        fixed = [label for label, _ in rows if options.trace or not label.endswith(", recipe")]
+        if best and tuned.params.as_json() and not out:
             verdict.append("The proxy learns its own thresholds as it runs. --out FILE pins those below.")
-        answer = reporting.Answer(tuned, verdict, command)
-        reporting.write(report, options, answer, [*summary, *notes], scored_on, rows, fixed)
+        opening = reporting.Answer(tuned, verdict, command if best and command else "", answer.judged_rows)
+        reporting.write(report, options, opening, [*summary, *notes], scored_on, rows, fixed)
+
+
+def _rows(found: "Tuning", tuned: "Result", compares: bool) -> list[tuple[str, "Result"]]:
+    """The result first, and what it was compared with among the rest."""
+
+    def row(result: "Result", origin: str) -> tuple[str, "Result"]:
+        return f"{result.policy}, {origin}" if result.params.as_json() else result.policy, result
+
+    def origin(result: "Result") -> str:
+        return "tuned" if result in found._asked else "present" if result == found._present else "recipe"
+
+    rows = [row(tuned, origin(tuned))]
+    rows += [
+        row(r, origin(r) if compares else "recipe") for r in found.baselines if not compares or r != tuned
+    ]
+    for result in (found.tuned, found._present, found.least_connections):
+        if result and all(result != listed for _, listed in rows):
+            rows.append(row(result, origin(result)))
+    return rows
+
+
+def _beats_lwl(result: "Result", rows: list[tuple[str, "Result"]], objective: str) -> bool:
+    from cardlb_simulator.tuning import Objective
+
+    rank = Objective(objective).ranking(None)
+    return rank(result) < rank(dict(rows)["lwl"])
+
+
+def _print_tables(
+    answer: Recommendation, summary: str, scored_on: "Workload", rows: list[tuple[str, "Result"]]
+) -> None:
+    if answer.no_tags:
+        print(f"With no tags, on the log's last {answer.no_tags.baseline.jobs:,} jobs:")
+        predictions.print_table_of(answer.judged_rows)
+        predictions.warn(answer.judged_rows)
+    print(f"With exact sizes, as tags could give. {summary}" if answer.no_tags else summary)
+    predictions.print_results(scored_on, rows)
+    for name, values in vars(answer.result.params).items():
+        if values:
+            print(f"{name}: {', '.join(f'{value:.4g}' for value in values)}")
+
+
+def _remarks(
+    found: "Tuning", tuned: "Result", percent: float | None, options: WorkloadOptions
+) -> Iterator[str]:
+    policy = POLICIES[tuned.policy]
+    if policy.has_thresholds and tuned.params == policy.as_fallback(options.workers):
+        yield (
+            f"With exact sizes, no thresholds for {policy.name} beat {policy.fallback.name} on the jobs "
+            "kept for scoring, so those given make it act as that."
+        )
+    if len(found._asked) == len(POLICIES):
+        yield for_queueing_workers(found, percent)
+    if not tuned.stable:
+        yield _why_unstable(found.scored_on, options)
 
 
 def _why_unstable(scored_on: "Workload", options: WorkloadOptions) -> str:
@@ -130,69 +186,35 @@ def _why_unstable(scored_on: "Workload", options: WorkloadOptions) -> str:
     return f"At load {scored_on.load:.3g} no policy can keep up: give {mend}."
 
 
-def _verdict(found: "Tuning", names: list[str], objective: str) -> Iterator[str]:
-    results, compares = [found.tuned, *found.baselines], len(names) > 1
-    tuned, usual = found.tuned, found.least_connections
-    assert usual is not None
-    yield predictions.verdict("Recommended" if compares else "The result", tuned, usual)
-    if not found.beats_lwl and names != ["lwl"]:
-        loser = "No policy beat" if compares else f"{names[0]} did not beat"
-        yield f"{loser} lwl on the jobs kept for scoring, so the result acts as lwl."
-    if compares:
-        yield from _passed_over(tuned, results, usual, objective)
-    if len(names) == len(POLICIES):
-        best, *others = (result for result in results if not POLICIES[result.policy].holding)
-        gains = predictions.gains(best, usual)
-        yield f"With --queue worker, for workers that must queue for themselves: {best.policy} ({gains})."
-        yield from (f"Among those, {sentence}" for sentence in _passed_over(best, others, usual, objective))
-
-
-def _passed_over(
-    best: "Result", results: Iterable["Result"], usual: "Result", objective: str
-) -> Iterator[str]:
-    lowest = min(
-        (result for result in results if result.stable), key=lambda result: result.mean, default=best
-    )
-    if objective == "mean" and lowest.mean < best.mean:
-        yield f"{lowest.policy} has a lower mean, but costs the tail: {predictions.gains(lowest, usual)}."
-
-
 def _tune_requests(
     options: WorkloadOptions, policy: str | None, objective: str,
     out: Path | None, pool: str, refused: Mapping[str, object], as_json: bool,
 ) -> None:  # fmt: skip
     """Thresholds are learned online, so only the policy is left to choose."""
+    from cardlb_simulator.advice import advise
     from cardlb_simulator.tuning import Objective
 
-    goal = Objective(objective)
+    goal, present = Objective(objective), present_setup(out, pool, options.workers)
     names = _CANDIDATES if policy is None else predictions.spelled_out([policy])
-    outcome = recorded.run(options, names, refused, exact_tags=False)
-    baseline = outcome.comparison.baseline
-    results = {result.policy: result for result in (baseline, *outcome.comparison.results)}
-    best = min(results.values(), key=goal.ranking(baseline if len(names) > 1 else None))
-    command = predictions.serve_command(best.policy, options.max_wait)
-    if out:
+    played = list(dict.fromkeys([*names, present.policy]))
+    outcome = recorded.run(options, played, refused, exact_tags=False)
+    results = {result.policy: result for result in (outcome.comparison.baseline, *outcome.comparison.results)}
+    advice = advise([results[name]._times for name in names], results[present.policy]._times, goal.percentile)
+    best = results[advice.best.policy if advice.best else present.policy]
+    command = predictions.serve_command(best.policy, options.max_wait, tagged=False)
+    if out and present.in_config and not advice.best:
+        note(f"Left {out} as it is.")
+    elif out:
         write_policy(out, pool, best.policy, options.max_wait)
     if as_json:
         beats_lwl = goal.of(best) < goal.of(results["lwl"]) if "lwl" in results else None
-        others = [result for result in results.values() if result is not best]
         recorded.print_json(
-            outcome, others, tuned=best.as_json(), objective=objective, beats_lwl=beats_lwl, command=command
-        )
+            outcome, [result for result in results.values() if result is not best], tuned=best.as_json(),
+            objective=objective, beats_lwl=beats_lwl, command=command, recommendation=advice.as_json(),
+        )  # fmt: skip
         return
-    recorded.print_text(outcome)
-    verdict = (
-        "Nothing beat it"
-        if best is baseline
-        else f"Against {baseline.policy}: {predictions.gains(best, baseline)}"
-    )
-    print(
-        f"Best for the {objective}: {best.policy}, with a mean of {figure(best.mean)} s "
-        f"and a p99 of {figure(best.p99)} s. {verdict}."
-    )
-    for sentence in _passed_over(best, results.values(), baseline, objective):
-        print(sentence)
-    print(f"Run it with: {command}")
+    recorded.print_text(outcome, with_gains=False)
+    print(*advice.sentences(), f"Run it with: {command}", sep="\n")
 
 
 def _print_capacity(needs: dict[str, "tuple[int, Result] | None"], target: float, objective: str) -> None:
@@ -212,7 +234,14 @@ def _find_capacity(
     workload: "Workload", target: float, objective: str, seed: int
 ) -> dict[str, "tuple[int, Result] | None"]:
     from cardlb_simulator import workers_needed
+    from cardlb_simulator.quantiles import can_judge
+    from cardlb_simulator.tuning import Objective
 
+    percent, jobs = Objective(objective).percentile, workload._recorded_jobs
+    if percent and jobs and not can_judge(percent, jobs):
+        note(
+            f"Warning: {jobs:,} jobs are too few to judge {objective} by, so the counts of workers are rough."
+        )
     needs, names = {}, policy_names()
     with progress("sized", after_s=2) as show:
         for name in names:

@@ -1,10 +1,44 @@
-"""The config that `tune --out` writes, and how to serve it."""
+"""The config that `tune --out` writes: what it held before, and how to serve it."""
 
 import shlex
 from pathlib import Path
+from typing import NamedTuple
 
 from cardlb import InputError, Thresholds
+from cardlb.policies import get_policy
 from cardlb_cli.measurements import note
+
+
+class Present(NamedTuple):
+    """What the user runs, which advice has to beat."""
+
+    policy: str = "least-connections"
+    pinned: Thresholds | None = None
+    in_config: bool = False
+
+
+def present_setup(path: Path | None, pool: str, workers: int, *, in_seconds: bool = True) -> Present:
+    """The policy that the config names for this pool, if it names one."""
+    from cardlb_service.config.loader import load_config, read_toml
+
+    if path is None or not path.exists():
+        return Present()
+    try:
+        settings = load_config(path).all_pools().get(pool)
+    except InputError as error:
+        note(f"Warning: {error}. So the comparison is with {Present().policy}.")
+        return Present()
+    _, written = read_toml(path)
+    name = written.get("pools", {}).get(pool, {}).get("policy", written.get("policy"))
+    if settings and name is None and "card" in settings.params:
+        name = "card"  # pinning its thresholds names it, too
+    if settings is None or name is None:
+        return Present()
+    given = settings.params.get(name)
+    note(f"The comparison is with {name}, which {path} names.")
+    if given is None or (given.unit == "seconds") != in_seconds:
+        return Present(name, None, True)
+    return Present(name, get_policy(name).fit(given.thresholds(), workers), True)
 
 
 def write_policy(path: Path, pool: str, policy: str, max_wait: float | None) -> None:

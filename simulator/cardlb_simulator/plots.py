@@ -13,9 +13,10 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from cardlb_simulator.quantiles import LEAST_JOBS_BEYOND
 from cardlb_simulator.results import Result
 
-_ENOUGH_JOBS = 20  # behind a point of a tail or a group of sizes
+_ENOUGH_JOBS = 20  # in a group of sizes
 
 
 def against_load(
@@ -49,7 +50,7 @@ def against_load(
 def tails(labels: Sequence[str], results: Sequence[Result]) -> str:
     figure, (axes,) = _panels("share of jobs that took longer")
     for index, (label, result) in enumerate(zip(labels, results, strict=True)):
-        shares = np.geomspace(0.9, min(max(_ENOUGH_JOBS / result.jobs, 1e-4), 0.1), 100)
+        shares = np.geomspace(0.9, min(max(LEAST_JOBS_BEYOND / result._recorded_jobs, 1e-4), 0.1), 100)
         times = np.array([result.percentile(100 * (1 - share)) for share in shares])
         axes.plot(times[times > 0], shares[times > 0], label=label, markevery=11, **_style(index))
     axes.set_xlabel("response time, s")

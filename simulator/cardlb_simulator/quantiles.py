@@ -5,7 +5,7 @@ The jobs to count are those that were recorded. Playing them again adds no evide
 
 LEAST_JOBS_BEYOND = 10  # with fewer, one burst or one large job decides the percentile
 TAIL = (99.0, 99.9)
-_STAND_INS = (99.9, 99.0, 98.0, 95.0, 90.0, 50.0)
+_STAND_INS = (99.9, 99.0, 98.0, 95.0, 90.0)
 
 
 def can_judge(percent: float, jobs: int) -> bool:
@@ -13,7 +13,7 @@ def can_judge(percent: float, jobs: int) -> bool:
 
 
 def nearest_judged(percent: float, jobs: int) -> float | None:
-    """This percentile, or else the highest usual one that can be judged. None if not even the median can."""
+    """This percentile, or else the highest usual one that can be judged. None if there is none."""
     return next((each for each in (percent, *_STAND_INS) if each <= percent and can_judge(each, jobs)), None)
 
 

@@ -27,7 +27,7 @@ th, td { padding: .3rem .6rem; text-align: right; border-bottom: 1px solid #d8dc
 th:first-child { text-align: left }
 .warning { background: #fff4d6; border-left: 4px solid #d99100; padding: .4rem .8rem }
 .answer { background: #eef4ff; border-left: 4px solid #2f62d0; padding: .1rem 1rem }
-.answer p:first-child, .expect { font-size: 1.2rem; font-weight: 600 }
+.answer p:first-child { font-size: 1.2rem; font-weight: 600 }
 pre { white-space: pre-wrap }
 dt { font-weight: 600 }
 dd { max-height: 6em; overflow-y: auto }
@@ -49,6 +49,7 @@ def render(
     *,
     answer: Sequence[str] = (),
     command: str = "",
+    no_tags: Sequence[Row] = (),
     jobs: int | None = None,
     trials: int | None = None,
     seed: int = 1,
@@ -56,7 +57,8 @@ def render(
 ) -> str:
     """The page for results of `workload`. It simulates the other loads that it plots.
 
-    `answer` has the sentences that open it, and `command` runs what they recommend.
+    `answer` has the sentences that open it, and `command` runs what they recommend. If they rest on
+    another run, in which sizes were learned, `no_tags` has its results.
     """
     _, jobs, trials = run_length(workload, jobs, trials)
     if not workload.replayed_jobs:
@@ -70,11 +72,13 @@ def render(
     body = [
         f"<h1>{escape(title)}</h1>",
         _answer(answer, command),
-        "<h2>Response times, in seconds</h2>",
+        *(["<h2>Response times with no tags, in seconds</h2>", _table(no_tags)] if no_tags else []),
+        f"<h2>Response times{' with exact sizes' if no_tags else ''}, in seconds</h2>",
+        *([_paragraph("This table and the plots show what tags could give.")] if no_tags else []),
         _table(rows),
         *(
             f'<p class="warning">Warning ({escape(row.label)}): {escape(warning)}</p>'
-            for row in rows
+            for row in (*no_tags, *rows)
             for warning in row.result.warnings
         ),
         "<h2>Response time against load</h2>",
@@ -134,7 +138,7 @@ def _thresholds_used(rows: Sequence[Row]) -> str:
 
 
 def _answer(sentences: Sequence[str], command: str) -> str:
-    text = "".join(map(_paragraph, sentences)).replace("<p>Expect ", '<p class="expect">Expect ', 1)
+    text = "".join(map(_paragraph, sentences))
     run = f"<pre>{escape(command)}</pre>" if command else ""
     return f'<div class="answer">{text}{run}</div>' if sentences else ""
 

@@ -11,6 +11,7 @@ from scipy.special import stdtrit
 from cardlb import Thresholds
 from cardlb.distributions import Floats
 from cardlb.policies import POLICIES
+from cardlb_simulator.advice import Times
 from cardlb_simulator.twin.tally import STRETCHES, Tally
 from cardlb_simulator.workload import Workload
 
@@ -29,6 +30,12 @@ class Result:
     stable: bool
     warnings: tuple[str, ...]
     _tally: Tally = field(repr=False, compare=False)
+    _recorded_jobs: int = field(default=0, repr=False, compare=False)  # `jobs`, less any repeats
+
+    @property
+    def _times(self) -> Times:
+        sums = self._tally.counts.stretches[:, 1]
+        return Times(self.policy, self.mean, self.percentile, sums, self._recorded_jobs, self.stable)
 
     def percentile(self, percent: float) -> float:
         """Accurate to 0.8%."""
@@ -120,7 +127,9 @@ class Pooled:
             memory = (1 + workload.sizes.scv) / (1 - workload.load) ** 2
             if ci95 > 0.1 * mean or jobs / len(self.means) < max(20 * memory, 100 * workload.workers):
                 warnings.append("too short to trust at this load and spread of sizes: raise --jobs")
-        return Result(policy, params, mean, ci95, jobs, stable, tuple(warnings), self.tally)
+        distinct = jobs // len(self.means) if workload.replayed_jobs else jobs
+        recorded = min(distinct, workload._recorded_jobs or distinct)
+        return Result(policy, params, mean, ci95, jobs, stable, tuple(warnings), self.tally, recorded)
 
 
 def _half_width(values: Sequence[float]) -> float:

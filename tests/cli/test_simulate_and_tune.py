@@ -95,5 +95,7 @@ def test_tune_says_what_its_result_does_to_the_tail(cardlb, policy):
     workload = ["--workers=2", "--load=0.9", "--sizes=weibull:scv=0.5", "--jobs=30000"]
     _, out, error = cardlb("tune", *workload, "--policy", policy)
     assert "p99.9" in out
-    assert re.search(r"mean \d+% lower, p99 \d+% higher \(a loss\), p99.9 \d+% higher", error)
-    assert ("but costs the tail" in error) == (policy == "all")
+    assert re.search(r"but costs the tail: .*p99 \d+% higher \(a loss\), p99.9 \d+% higher", error)
+    assert len(re.findall(r"mean \d+% lower", error)) == 1
+    assert ("Keep least-connections if the tail matters" in error) == (policy == "sjf")
+    assert ("add it to --policy" in error) == (policy == "sjf")

@@ -84,7 +84,7 @@ def test_tune_writes_the_best_policy_and_pins_no_thresholds(cardlb, record, tmp_
 
 def test_tune_keeps_least_connections_if_nothing_beats_it(cardlb, record):
     _, out, _ = cardlb("tune", *POOL, "--requests", record(400), "--policy", "random")
-    assert "Nothing beat it" in out
+    assert "Keep least-connections: nothing that was tried clearly beats it" in out
     assert "cardlb serve --policy least-connections" in out
 
 

@@ -28,9 +28,9 @@ def test_it_scores_at_the_load_asked_for_and_tells_the_gain_with_no_tags(cardlb,
     assert (code, document["workload"]["load"], "--load" in error) == (0, 0.8, False)
     (learned,), (exact,) = document["no_tags"]["results"], document["no_tags"]["exact_tags"]
     assert max(learned["mean"], exact["mean"]) < 0.8 * document["no_tags"]["least_connections"]["mean"]
-    assert re.search(
-        r"balanced with no tags: mean \d+% lower, p99 .*With exact sizes: mean \d+% lower", error
-    )
+    gain = 1 - learned["mean"] / document["no_tags"]["least_connections"]["mean"]
+    assert document["recommendation"]["gain"] == pytest.approx(gain)
+    assert f"Recommended: balanced. Against least-connections: mean {gain:.0%} lower, p99 " in error
 
 
 def test_the_report_opens_with_the_answer_and_plots_few_lines(cardlb, log, tmp_path):
@@ -46,7 +46,7 @@ def test_the_report_opens_with_the_answer_and_plots_few_lines(cardlb, log, tmp_p
     page = (tmp_path / "r.html").read_text()
     opening = re.sub("<.*?>", " ", page.partition("<body>")[2].partition("<h2>")[0])
     assert re.match(
-        r"\s*spring.csv\s+Recommended: (\w+). Against least-connections: mean \d+% lower, p99 ", opening
+        r"\s*spring.csv\s+Recommended: (\w+). Against least-connections: mean \d+% lower, p9", opening
     )
     assert re.search(r"Recommended: (\w+)\..*cardlb serve --policy \1 ", opening, re.DOTALL)
     assert "no tags" not in opening

@@ -120,7 +120,7 @@ def test_would_it_help(guide):
             print(
                 f'::1 - - [{when:%d/%b/%Y:%T %z}] "GET {path} HTTP/1.1" 200 9 "-" "-" rt={took:.3f}', file=log
             )
-    assert "balanced with no tags: mean" in page.run()
+    assert "Recommended: balanced. Against least-connections: mean" in page.run()
     assert "Recommended: " in (page.bed.folder / "report.html").read_text()
 
 

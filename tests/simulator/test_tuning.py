@@ -33,14 +33,18 @@ def test_the_objective_is_what_gets_minimised():
     assert for_tail.p99 < for_mean.p99
 
 
-@pytest.mark.parametrize(("policy", "written"), [("card", "card"), ("sita-e", "lwl")])
-def test_a_fit_that_fails_on_the_later_stretch_acts_as_lwl(policy, written):
+def test_a_fit_that_fails_on_the_later_stretch_acts_as_lwl():
     early = parse_sizes("weibull:scv=10").sample(np.random.default_rng(1), 6000)
-    found = tune(replay(np.append(early / 100, np.ones(4000)), load=0.3), policy)
-    assert (found.beats_lwl, found.tuned.policy, found.scored_on.replayed_jobs) == (False, written, 4000)
-    (again,) = simulate(found.scored_on, [written], params={written: found.tuned.params})
+    found = tune(replay(np.append(early / 100, np.ones(4000)), load=0.3), "card")
+    assert (found.beats_lwl, found.tuned.policy, found.scored_on.replayed_jobs) == (False, "card", 4000)
+    (again,) = simulate(found.scored_on, ["card"], params={"card": found.tuned.params})
     assert again.mean == found.tuned.mean == found.baselines[-1].mean
-    assert found.tuned.params == POLICIES[written].as_fallback(4)
+    assert found.tuned.params == POLICIES["card"].as_fallback(4)
+
+
+def test_a_policy_that_loses_to_lwl_is_not_replaced_by_it():
+    found = tune(replay(np.random.default_rng(1).exponential(1, 3000), load=0.3), "sita-e")
+    assert (found.tuned.policy, found.beats_lwl) == ("sita-e", False)
 
 
 def test_a_replay_rescales_time_and_not_sizes():

@@ -96,10 +96,28 @@ class Prediction(BaseModel):
     p999: float = Field(description="The 99.9th percentile")
 
 
+class PassedOver(BaseModel):
+    policy: str
+    changes: dict[str, float]
+
+
+class Recommendation(BaseModel):
+    policy: str | None = Field(description="Null if no other policy clearly beats the present setup")
+    against: str = Field(description="The present policy")
+    objective: str = Field(description="What the gain is in")
+    gain: float | None = Field(description="The share by which the objective would fall")
+    changes: dict[str, float] | None = Field(description="Of the mean and the tail; -0.3 is 30% lower")
+    passed_over: PassedOver | None = Field(description="It has a lower mean, but costs the tail")
+    jobs: int
+    judged_percentiles: list[float] = Field(description="Those of the tail with enough jobs beyond them")
+    text: str = Field(description="The same in words")
+
+
 class WhatIfView(BaseModel):
     time: float = Field(description="When it was worked out, since the epoch")
     jobs: int = Field(description="How many recent jobs were replayed")
     results: list[Prediction] = Field(description="The first is the present setup")
+    recommendation: Recommendation
 
 
 class SharedView(BaseModel):

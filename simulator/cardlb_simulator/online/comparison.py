@@ -99,7 +99,10 @@ def compare(
                 learned.append(run.learned)
             if progress:
                 progress((number + done / len(entries)) / trials)
-    results = {entry: _result(pooled[entry], entry[0], thresholds[entry], workload) for entry in entries}
+    results = {
+        entry: _result(pooled[entry], entry[0], thresholds[entry], workload, len(seconds))
+        for entry in entries
+    }
     return Comparison(
         [results[name, False] for name in names],
         results[BASELINE, False],
@@ -110,7 +113,12 @@ def compare(
 
 
 def compare_on_log(
-    workload: Workload, names: Sequence[str], seed: int, progress: Progress | None = None
+    workload: Workload,
+    names: Sequence[str],
+    seed: int,
+    progress: Progress | None = None,
+    *,
+    exact_tags: bool = True,
 ) -> Comparison:
     """On the last jobs of a trace, with only their methods and targets to go by."""
     last = workload._stretch(slice(-_MOST_LOGGED_JOBS, None))
@@ -119,7 +127,14 @@ def compare_on_log(
         Request(method.encode(), target.encode(), b"", b"") for method, target in last._trace._requests.rows()
     ]
     return compare(
-        last, requests, last._trace.sizes, names, exact_tags=True, trials=1, seed=seed, progress=progress
+        last,
+        requests,
+        last._trace.sizes,
+        names,
+        exact_tags=exact_tags,
+        trials=1,
+        seed=seed,
+        progress=progress,
     )
 
 
@@ -134,10 +149,10 @@ def _add(pooled: Pooled, run: Run, seconds: Floats) -> None:
     pooled.means.append(float(run.responses.mean()))
 
 
-def _result(pooled: Pooled, name: str, thresholds: Thresholds, workload: Workload) -> Result:
+def _result(pooled: Pooled, name: str, thresholds: Thresholds, workload: Workload, recorded: int) -> Result:
     """The usual advice to raise --jobs is of no use with a file's fixed length."""
-    result = pooled.result(name, thresholds, workload)
-    if not result.stable:
+    result = replace(pooled.result(name, thresholds, workload), _recorded_jobs=recorded)
+    if not result.stable or workload.replayed_jobs:
         return result
     unsure = result.ci95 > 0.25 * result.mean
     warning = "the mean is uncertain by over 25%: raise --trials, or record more requests"

@@ -1,4 +1,4 @@
-"""Replays recent traffic under each other policy, and on one worker more or fewer."""
+"""Replays recent traffic under each other policy, and on one worker more or fewer, and advises."""
 
 from dataclasses import replace
 from typing import Any
@@ -10,8 +10,10 @@ from cardlb.distributions import Floats
 from cardlb.learning.learner import Recent
 from cardlb.policies import POLICIES, Policy
 from cardlb.recipes import Traffic
+from cardlb_simulator.advice import Times, advise
 from cardlb_simulator.online.review import as_sample, load_of
 from cardlb_simulator.search import Sample
+from cardlb_simulator.twin.tally import STRETCHES
 
 _MOST_JOBS = 50_000
 
@@ -21,6 +23,7 @@ def what_if(recent: Recent, max_wait: float) -> dict[str, Any]:
     whole = as_sample(recent, max_wait)
     jobs, present = whole.jobs.part(-_MOST_JOBS), POLICIES[recent.policy]
     sizes = Empirical(jobs.estimates)
+    on_these_workers: list[Times] = []
 
     def row(policy: Policy, speeds: tuple[float, ...], as_it_is: bool = False) -> dict[str, Any]:
         sample, load = Sample(jobs, replace(whole.setting, speeds=speeds)), load_of(jobs, speeds)
@@ -28,6 +31,8 @@ def what_if(recent: Recent, max_wait: float) -> dict[str, Any]:
             responses = _responses(recent, sample, policy, recent.thresholds)
         else:
             responses = likely_responses(recent, sample, policy, Traffic(sizes, load, speeds))
+        if speeds == recent.speeds:
+            on_these_workers.append(_times(policy, responses))
         p50, p99, p999 = np.percentile(responses, [50, 99, 99.9]).tolist()
         mean = float(responses.mean())
         return {
@@ -46,7 +51,21 @@ def what_if(recent: Recent, max_wait: float) -> dict[str, Any]:
     rows.append(row(present, (*speeds, float(np.median(speeds)))))
     if len(speeds) > 1:
         rows.append(row(present, tuple(sorted(speeds)[1:])))
-    return {"jobs": len(jobs.gaps), "results": rows}
+    now, *others = on_these_workers
+    # A pool whose workers queue for themselves cannot be given a policy that holds jobs.
+    possible = [times for times in others if not (recent.send_at_once and POLICIES[times.policy].holding)]
+    return {"jobs": len(jobs.gaps), "results": rows, "recommendation": advise(possible, now).as_json()}
+
+
+def _times(policy: Policy, responses: Floats) -> Times:
+    sums = np.array([stretch.sum() for stretch in np.array_split(responses, STRETCHES)])
+    return Times(
+        policy.name,
+        float(responses.mean()),
+        lambda p: float(np.percentile(responses, p)),
+        sums,
+        len(responses),
+    )
 
 
 def likely_responses(recent: Recent, sample: Sample, policy: Policy, traffic: Traffic) -> Floats:

@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+import re
 from urllib.parse import quote
 
 import pytest
@@ -151,6 +152,11 @@ async def test_traffic_fills_every_panel_and_fits_a_phone(rig, page):
     await expect(page.locator("#tags")).to_contain_text("Correlation")
     await expect(page.locator("#what-if tr")).to_have_count(len(POLICIES) + 2, timeout=120_000)
     await expect(page.locator("#what-if .present")).to_contain_text("card on 2 workers")
+    await expect(page.locator("#what-if-advice")).to_have_text(
+        re.compile(r"^(Keep|Recommended: .* Against) card")
+    )
+    await expect(page.locator("#what-if-advice")).to_contain_text("Not judged: p99 and p99.9")
+    await expect(page.locator("#what-if .present td").last).to_have_text(re.compile(r"^\(.+\)$"))
     overflowing = "all => all.filter(node => node.scrollWidth > node.clientWidth).length"
     assert await page.locator("html, .scroll").evaluate_all(overflowing) == 0
 

@@ -113,7 +113,9 @@ async def test_the_tuner_process_improves_thresholds_and_answers_what_if(rig, tm
     assert (change["source"], change["params"]) == ("tuned", state["params"])
     assert f"lower the mean by {change['predicted_gain']:.0%}" in caplog.text
 
-    rows = (await rig.admin.get("/v1/what-if", timeout=120)).json()["results"]
+    answer = (await rig.admin.get("/v1/what-if", timeout=120)).json()
+    rows, advice = answer["results"], answer["recommendation"]
+    assert (advice["against"], advice["judged_percentiles"]) == ("card", [99])
     means = {(row["policy"], row["workers"]): row["mean"] for row in rows}
     assert means["card", 3] < means["card", 2] < means["lwl", 2]
 

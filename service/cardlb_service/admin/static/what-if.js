@@ -13,12 +13,15 @@ let asking = null, askedAt = -Infinity, shownSetup = null, shownJobs = 0;
 
 const setupOf = (policy, workers) => `${policy} on ${count(workers, "worker")}`;
 
-function draw({ time, jobs, results }) {
+function draw({ time, jobs, results, recommendation }) {
   const [present] = results;
   shownSetup = setupOf(present.policy, present.workers);
   const note = `Simulated, not measured: ${count(jobs, "recent job")} replayed at ${clock(time)}.`;
   shownJobs = jobs;
   setText(byId("what-if-note"), jobs < FEW_JOBS ? `${note} So few give only a rough idea.` : note);
+  setText(byId("what-if-advice"), recommendation.text);
+  const tailCell = (percent, seconds) =>
+    cell(recommendation.judged_percentiles.includes(percent) ? duration(seconds) : `(${duration(seconds)})`);
   // One hopeless policy must not flatten the other bars.
   const longest = Math.min(Math.max(...results.map((row) => row.mean)), 4 * present.mean);
   fill(byId("what-if"), [...results].sort((a, b) => a.mean - b.mean).map((row) => {
@@ -26,7 +29,7 @@ function draw({ time, jobs, results }) {
     return element(
       "tr", row === present ? "present" : "", element("td", "text", row.load >= 1 ? `${name} (overloaded)` : name),
       cell(duration(row.mean)), barCell(Math.min(row.mean / longest, 1)),
-      element("td", "minor", duration(row.p50)), cell(duration(row.p99)), cell(duration(row.p999)),
+      element("td", "minor", duration(row.p50)), tailCell(99, row.p99), tailCell(99.9, row.p999),
     );
   }));
 }
@@ -34,6 +37,7 @@ function draw({ time, jobs, results }) {
 function showOnly(note) {
   shownSetup = null;
   fill(byId("what-if"), []);
+  setText(byId("what-if-advice"), "");
   setText(byId("what-if-note"), note);
 }
 

@@ -1,0 +1,158 @@
+"""Whether any policy clearly beats the present one on the same jobs, and by how much.
+
+`tune` and what-if both answer with an `Advice`, so its figures and words are the same wherever it is shown.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cardlb.distributions import Floats
+from cardlb.policies import POLICIES
+from cardlb_simulator.quantiles import LEAST_JOBS_BEYOND, TAIL, can_judge, judged_tail, nearest_judged
+
+CLEAR_GAIN = 0.05
+# How far a percentile may pass another's by chance. The far tail, and one of few jobs, swing more.
+_TAIL_NOISE, _FAR_TAIL_NOISE = 1.05, 1.15
+
+
+class Times(NamedTuple):
+    """The response times of one policy, as far as advice needs them."""
+
+    policy: str
+    mean: float
+    percentile: Callable[[float], float]
+    stretch_sums: Floats  # of the times in consecutive stretches of the jobs
+    recorded_jobs: int
+    stable: bool = True
+
+    def figure(self, percent: float | None) -> float:
+        return self.mean if percent is None else self.percentile(percent)
+
+
+@dataclass(frozen=True)
+class Change:
+    """What a policy does to the mean and to each percentile that can be judged. -0.3 is 30% lower."""
+
+    policy: str
+    shares: dict[str, float]
+
+    @classmethod
+    def of(cls, times: Times, before: Times, objective: float | None = None) -> "Change":
+        percents = dict.fromkeys([objective, None, *judged_tail(before.recorded_jobs)])
+        return cls(times.policy, {_name(each): _ratio(times, before, each) - 1 for each in percents})
+
+    def __str__(self) -> str:
+        return ", ".join(f"{name} {_in_words(share)}" for name, share in self.shares.items())
+
+
+@dataclass(frozen=True)
+class Advice:
+    against: str
+    recorded_jobs: int
+    asked: float | None  # the percentile to lower, or None for the mean
+    objective: float | None  # the same, or what stands in for it with so few jobs
+    best: Change | None  # None if nothing clearly beats the present policy
+    passed_over: Change | None  # it has a clearly lower mean than the answer, but costs the tail
+
+    def sentences(self) -> list[str]:
+        """The first is the answer."""
+        if not judged_tail(self.recorded_jobs):
+            return [f"Keep {self.against} for now: {self.recorded_jobs:,} jobs are too few to judge by."]
+        if self.best:
+            lines = [f"Recommended: {self.best.policy}. Against {self.against}: {self.best}."]
+        elif self.passed_over:
+            lines = [
+                f"Keep {self.against} if the tail matters: nothing that was tried beats it at no cost there."
+            ]
+        else:
+            lines = [f"Keep {self.against}: nothing that was tried clearly beats it."]
+        if passed := self.passed_over:
+            # Beside a recommendation only its losses are told, so that the answer has one gain.
+            losses = {name: share for name, share in passed.shares.items() if share > 0}
+            figures = str(Change(passed.policy, losses) if self.best else passed)
+            cost = figures or "a longer run with exact sizes shows it"
+            lines.append(f"{passed.policy} has a lower mean, but costs the tail: {cost}.")
+        wanted = sorted({*TAIL, self.asked or TAIL[0]})
+        if unjudged := [_name(each) for each in wanted if not can_judge(each, self.recorded_jobs)]:
+            instead = "" if self.objective == self.asked else f" The objective is {_name(self.objective)}."
+            lines.append(
+                f"Not judged: {' and '.join(unjudged)}, with fewer than {LEAST_JOBS_BEYOND} "
+                f"of the {self.recorded_jobs:,} jobs beyond.{instead}"
+            )
+        return lines
+
+    def as_json(self) -> dict[str, Any]:
+        best, passed = self.best, self.passed_over
+        return {
+            "policy": best and best.policy,
+            "against": self.against,
+            "objective": _name(self.objective),
+            "gain": best and -best.shares[_name(self.objective)],
+            "changes": best and best.shares,
+            "passed_over": passed and {"policy": passed.policy, "changes": passed.shares},
+            "jobs": self.recorded_jobs,
+            "judged_percentiles": list(judged_tail(self.recorded_jobs)),
+            "text": " ".join(self.sentences()),
+        }
+
+
+def advise(
+    candidates: Sequence[Times], present: Times, percent: float | None = None, *, costly: Sequence[str] = ()
+) -> Advice:
+    """For the lowest mean, or the lowest of a percentile.
+
+    `costly` names the policies that a longer run has shown to cost the tail.
+    """
+    jobs = present.recorded_jobs
+    objective = percent and nearest_judged(percent, jobs)
+    better = [
+        times
+        for times in candidates
+        if judged_tail(jobs) and times.stable and _clearly_lower(times, present, objective)
+    ]
+    # A policy that acts as its fallback ties with it, and the fallback is then the honest name.
+    better.sort(key=lambda t: (round(_ratio(t, present, objective), 6), POLICIES[t.policy].has_thresholds))
+    safe = [t for t in better if objective or not (t.policy in costly or costs_tail(t, present))]
+    best = Change.of(safe[0], present, objective) if safe else None
+    passed = better and (not safe or _clearly_lower(better[0], safe[0], objective))
+    return Advice(
+        present.policy, jobs, percent, objective, best, Change.of(better[0], present) if passed else None
+    )
+
+
+def costs_tail(times: Times, present: Times) -> bool:
+    jobs = present.recorded_jobs
+
+    def noise(percent: float) -> float:
+        return _TAIL_NOISE if percent < TAIL[-1] and can_judge(percent, jobs // 10) else _FAR_TAIL_NOISE
+
+    return any(_ratio(times, present, percent) > noise(percent) for percent in judged_tail(jobs))
+
+
+def _clearly_lower(times: Times, present: Times, percent: float | None) -> bool:
+    if _ratio(times, present, percent) > 1 - CLEAR_GAIN:
+        return False
+    if percent is not None:
+        return True
+    # A gain that comes from one burst may not come again, so it must hold without its best stretch.
+    best = np.argmax(present.stretch_sums - times.stretch_sums)
+    ours, theirs = (np.delete(each.stretch_sums, best).sum() for each in (times, present))
+    return bool(ours <= (1 - CLEAR_GAIN) * theirs)
+
+
+def _ratio(times: Times, before: Times, percent: float | None) -> float:
+    return times.figure(percent) / old if (old := before.figure(percent)) else 1.0
+
+
+def _name(percent: float | None) -> str:
+    return "mean" if percent is None else f"p{percent:g}"
+
+
+def _in_words(share: float) -> str:
+    percent = round(100 * share)
+    if not percent:
+        return "the same"
+    return f"{-percent}% lower" if percent < 0 else f"{percent:,}% higher (a loss)"
