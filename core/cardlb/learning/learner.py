@@ -30,10 +30,8 @@ _JOBS_PER_SPREAD = 4000  # this many times 1 + scv measure the load to 1.6%, so 
 _CALIBRATION_JOBS = 20_000
 _JITTER_SECONDS = 0.01  # what a busy machine adds to tiny jobs is no shift in sizes
 _SPELL_FACTOR = 2.5  # a machine's speed swings by up to this much, and comes back
-_BACKLOG_EVERY_JOBS, _BACKLOG_JOBS = (
-    25,
-    1000,
-)  # how often the backlog is looked at between refits, and over how many
+_BACKLOG_EVERY_JOBS = 40  # between refits, the backlog is looked at this often,
+_BACKLOG_JOBS = 1000  # and over this many jobs
 _BLIND_JOBS = 100
 _RECIPE_JOBS = 200
 _HELD_RECIPE_JOBS = 30  # it needs only the rate of arrivals
@@ -151,7 +149,10 @@ class Learner:
 
     def plan(self, context: Context) -> Plan:
         """The same object as before, unless enough has changed to be worth a refit."""
-        stale = self._events_since_plan > min(self.window.length_since(self.rate_since), self._span) // 5
+        jobs = min(self.window.length_since(self.rate_since), self._span)
+        # A plan that watches the backlog can stand for longer.
+        watches = self._backlog_limit < math.inf and jobs > _RECIPE_JOBS
+        stale = self._events_since_plan > jobs // (2 if watches else 5)
         if self._plan is None or stale or context != self._plan.context or self._backlog_has_grown():
             self._backlog_limit = math.inf
             plan, self._events_since_plan = self._refit(context), 0

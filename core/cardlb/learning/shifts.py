@@ -24,16 +24,17 @@ class ShiftDetector:
 
     def __init__(self, level: Callable[[Floats], Floats], least: float, passing: float = 0.0) -> None:
         self._level, self._least, self._passing = level, least, passing
-        self._rest: Floats = np.empty(0)
+        self._rest: list[float] = []  # the start of the next block
         self._levels: Floats = np.empty(0)
 
     def add(self, values: Floats) -> int | None:
         """If the level has shifted, how many of the latest values are surely from after that."""
+        if len(self._rest) + len(values) < BLOCK:
+            self._rest += values.tolist()
+            return None
         values = np.append(self._rest, values)
         whole = len(values) - len(values) % BLOCK
-        self._rest = values[whole:]
-        if not whole:
-            return None
+        self._rest = values[whole:].tolist()
         levels = self._levels = np.append(self._levels, self._level(values[:whole].reshape(-1, BLOCK)))[
             -_KEPT:
         ]
