@@ -57,7 +57,7 @@ async def test_a_running_job_stays_charged_through_removal_return_and_probes(rig
     backend.gate.clear()
     clients = [await rig.submit(size=50) for _ in range(2)]
     known = rig.seen(backend)
-    rig.server.commands.remove_backend(rig.proxy.pool, known)
+    rig.server.commands.remove_backend(rig.proxy.pool, known, by_name=True)
     rig.skip(1)
     rig.server.commands.add_backend(rig.proxy.pool, known.spec)
     await rig.probe(backend)
