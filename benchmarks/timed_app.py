@@ -1,0 +1,19 @@
+"""Wraps a WSGI app, so that each reply tells when its job ran. For gunicorn: `timed_app:timed('app')`."""
+
+import os
+import time
+from importlib import import_module
+from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
+
+
+def timed(module: str) -> WSGIApplication:
+    inner = import_module(module).application
+
+    def application(environ: WSGIEnvironment, start_response: StartResponse) -> list[bytes]:
+        began_s, cpu_before_s, head = time.monotonic(), time.process_time(), []
+        pieces = inner(environ, lambda *given: head.extend(given))
+        readings = os.getpid(), began_s, time.monotonic(), time.process_time() - cpu_before_s
+        start_response(head[0], [*head[1], ("X-Ran", " ".join(map(repr, readings)))])
+        return pieces
+
+    return application
