@@ -6,7 +6,7 @@ short to give a word back), and the logarithm of the amount, to about 1%.
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from itertools import islice, repeat
 from typing import Any
 from zlib import crc32
@@ -22,6 +22,7 @@ TEXT_BYTES = 2048  # of all its texts together, in which words are counted
 _LEAST_TEXT_BYTES = 64  # a text gets this many, however long the others were
 _MOST_TEXTS, _MOST_WORDS, _MOST_NUMBERS = 12, 160, 32  # the last two in each text
 _CHOICE_BYTES = 48
+_LONG_TEXT_LOG = 8  # 256 bytes
 _NAME_LENGTH = 80
 _MOST_NAMES = 4096
 _NUMBER, _LENGTH, _ITEMS, _WORDS = range(4)  # what is counted, where it is not a word
@@ -74,16 +75,20 @@ class Names:
 class Tally:
     """Adds up one request's features. Past its budget it takes no more, so its cost has a bound."""
 
-    __slots__ = ("_amounts", "_names", "_texts", "room")
+    __slots__ = ("_amounts", "_names", "_texts", "_worded", "room")
 
-    def __init__(self, names: Names) -> None:
-        self._names, self.room = names, MOST_VALUES
+    def __init__(self, names: Names, worded: Container[int] | None = None) -> None:
+        """If `worded` is given, words are counted only in the fields with those hashes."""
+        self._names, self._worded, self.room = names, worded, MOST_VALUES
         self._amounts: dict[int, float] = {}
         self._texts: list[tuple[int, bytes]] = []
 
     def allows(self, name: str) -> bool:
         self.room -= 1
         return self.room >= 0 and self._names.field(name) != 0
+
+    def wants_words(self, name: str) -> bool:
+        return self._worded is None or self._names.field(name) >> 16 in self._worded
 
     def number(self, name: str, value: float) -> None:
         self._add(name, _NUMBER, value)
@@ -116,7 +121,8 @@ class Tally:
                 break
             text = text[: max(room // left, _LEAST_TEXT_BYTES)]
             room -= len(text)
-            _count_words(amounts, field, text)
+            if self._worded is None or field >> 16 in self._worded:
+                _count_words(amounts, field, text)
         count = min(len(amounts), MOST_FEATURES)
         values = np.fromiter(amounts.values(), np.float64, count)
         logs = np.copysign(np.log2(1 + np.abs(values)), values).astype(np.float16)
@@ -158,6 +164,17 @@ def identities(features: Features) -> NDArray[np.uint64]:
 
 def amounts_of(features: Features) -> NDArray[Any]:
     return features.astype(np.uint16).view(np.float16)
+
+
+def is_of_words(found: NDArray[np.uint64]) -> NDArray[np.bool_]:
+    """Whether each of these identities is of a word or a choice, and not of a number or a length."""
+    return found.astype(np.uint16) >= _WORDS
+
+
+def is_long_text(features: Features) -> NDArray[np.bool_]:
+    """Whether each is the length of a text whose words are costly to count."""
+    is_length: NDArray[np.bool_] = identities(features).astype(np.uint16) == _LENGTH
+    return is_length & (amounts_of(features) > _LONG_TEXT_LOG)
 
 
 def field_of(identity: int) -> int:

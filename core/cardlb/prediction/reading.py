@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Container
 from typing import Any
 from urllib.parse import unquote_to_bytes
 
@@ -25,9 +26,16 @@ _PART_NAME = re.compile(rb'[; ]name="?([^";\r]{0,80})', re.IGNORECASE)
 _PART_TYPE = re.compile(rb"content-type: *([^;\r]{0,48})", re.IGNORECASE)
 
 
-def read_features(names: Names, method: bytes, target: bytes, content_type: bytes, body: Sample) -> Features:
+def read_features(
+    names: Names,
+    method: bytes,
+    target: bytes,
+    content_type: bytes,
+    body: Sample,
+    worded: Container[int] | None = None,
+) -> Features:
     """A body that is compressed or broken gives what it can, which is at least its length."""
-    tally = Tally(names)
+    tally = Tally(names, worded)
     path, _, query = target[:_TARGET_BYTES].partition(b"?")
     tally.choice("method", method)
     if body.length:
@@ -53,7 +61,7 @@ def _read_body(tally: Tally, content_type: bytes, body: Sample) -> None:
     elif b"urlencoded" in content_type and _FORM.fullmatch(start, 0, 64):
         _read_form(tally, "form:", start)
         _read_form(tally, "form:", body.end.partition(b"&")[2])
-    elif _names_a_secret(start[:TEXT_BYTES]):
+    elif (len(start) > 64 and not tally.wants_words("text")) or _names_a_secret(start[:TEXT_BYTES]):
         tally.length("text", body.length)
     else:
         tally.text("text", start, body.length)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cardlb.distributions import Floats
-from cardlb.prediction.features import Features, amounts_of, field_of, identities
+from cardlb.prediction.features import Features, amounts_of, field_of, identities, is_of_words
 
 Array = NDArray[Any]
 DEPTH = 6
@@ -51,6 +51,11 @@ class Trees:
         for _ in range(DEPTH):
             nodes = following.take(nodes)
         return float(self.values.take(nodes).sum())
+
+    @functools.cached_property
+    def worded(self) -> frozenset[int]:
+        """The hashes of the fields whose words they read."""
+        return frozenset(map(field_of, self.columns[is_of_words(self.columns)].tolist()))
 
     @functools.cached_property
     def shares(self) -> dict[int, float]:

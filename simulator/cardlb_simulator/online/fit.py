@@ -7,12 +7,14 @@ import numpy as np
 import xgboost
 from scipy.sparse import csr_matrix
 
-from cardlb.prediction.features import amounts_of, identities
+from cardlb.prediction.features import amounts_of, identities, is_long_text, is_of_words
 from cardlb.prediction.trees import DEPTH, Array, TrainingSet, Trees
 
 _MOST_COLUMNS = 600
 _LEAST_JOBS_IN_A_COLUMN = 3  # so that what only one request had never gets into the trees
 _ROUNDS = 80
+_LEAST_UNSEEN_JOBS = 15
+_LITTLE_LEFT, _MUCH_LEFT, _SLIGHT_LOSS = 0.2, 0.5, 0.02  # shares of the variance
 _SETTINGS = {
     "objective": "reg:gamma",
     "tree_method": "hist",
@@ -31,18 +33,45 @@ _SETTINGS = {
 
 def fit(training: TrainingSet) -> Trees | None:
     """None if no feature tells the jobs apart."""
-    columns, table = _tabulate(training)
-    if not len(columns):
-        return None
     # Below the floor a job holds nobody up, and its ratio to its baseline would be mostly noise.
     ratios = np.maximum(training.seconds, 1e-3 * training.seconds.mean()) / training.baselines
     ratios = ratios.clip(1e-4, 1e4)
-    data = xgboost.DMatrix(
-        table, ratios, weight=training.weights, base_margin=np.zeros(len(ratios)), nthread=1
-    )
+    columns, table = _tabulate(training)
+    if not len(columns):
+        return None
+    cheap = ~_words_of_long_texts(training, columns)
+    if cheap.any() and not cheap.all() and _suffice(cheap, table, ratios, training.weights):
+        columns, table = columns[cheap], table[:, cheap]
+    return _export(json.loads(_train(table, ratios, training.weights).save_raw("json")), columns)
+
+
+def _train(table: csr_matrix, ratios: Array, weights: Array) -> xgboost.Booster:
+    data = xgboost.DMatrix(table, ratios, weight=weights, base_margin=np.zeros(len(ratios)), nthread=1)
     least_in_a_leaf = min(max(len(ratios) / 100, 2), 8)
-    booster = xgboost.train(_SETTINGS | {"min_child_weight": least_in_a_leaf}, data, _ROUNDS)
-    return _export(json.loads(booster.save_raw("json")), columns)
+    return xgboost.train(_SETTINGS | {"min_child_weight": least_in_a_leaf}, data, _ROUNDS)
+
+
+def _words_of_long_texts(training: TrainingSet, columns: Array) -> Array:
+    """Which columns those are. Counting them is most of what a request costs the proxy."""
+    features = np.concatenate(training.features)
+    long_fields = identities(features[is_long_text(features)]) >> np.uint64(16)
+    return is_of_words(columns) & np.isin(columns >> np.uint64(16), long_fields)
+
+
+def _suffice(cheap: Array, table: csr_matrix, ratios: Array, weights: Array) -> bool:
+    """Whether trees on the cheap columns do well, or about as well as on all, in jobs that are kept back."""
+    unseen = np.arange(len(ratios)) % 4 == 0
+    if unseen.sum() < _LEAST_UNSEEN_JOBS:
+        return False
+    logs = np.log(ratios[unseen])
+
+    def unexplained(part: csr_matrix) -> float:
+        booster = _train(part[~unseen], ratios[~unseen], weights[~unseen])
+        data = xgboost.DMatrix(part[unseen], base_margin=np.zeros(len(logs)), nthread=1)
+        return float(np.var(logs - booster.predict(data, output_margin=True)) / (np.var(logs) + 1e-9))
+
+    left = unexplained(table[:, cheap])
+    return left <= _LITTLE_LEFT or (left <= _MUCH_LEFT and left <= unexplained(table) + _SLIGHT_LOSS)
 
 
 def _tabulate(training: TrainingSet) -> tuple[Array, csr_matrix]:
