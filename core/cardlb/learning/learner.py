@@ -37,6 +37,7 @@ _RECIPE_JOBS = 200
 _HELD_RECIPE_JOBS = 30  # it needs only the rate of arrivals
 # Reading a request costs up to 0.3 ms. It is done for a mean of at least, and a rate of at most, these.
 _WORTH_READING = ((0.005, 500), (0.1, 2000))
+_SAMPLED_BELOW_SECONDS = 0.5  # beside a longer mean job, learning from every one costs nothing
 
 Source = Literal["fallback", "recipe", "tuned", "pinned"]
 
@@ -103,6 +104,7 @@ class Plan:
     reads: bool = True  # requests are worth reading for their features
     model: Model | None = None
     jobs: tuple[Floats, Floats] | None = None  # sizes and estimates, also from before a shift in the rate
+    samples: bool = False  # the predictor needs only some of the jobs
 
     @property
     def overrun(self) -> float:
@@ -158,8 +160,9 @@ class Learner:
             plan, self._events_since_plan = self._refit(context), 0
             self._plan = replace(plan, reads=context.predict and _worth_reading(plan.recent))
         model = self.trainer.model if self._plan.reads else None
-        if model is not self._plan.model:
-            self._plan = replace(self._plan, model=model)
+        samples = self.trainer.steady and self._plan.calibration.untagged < _SAMPLED_BELOW_SECONDS
+        if model is not self._plan.model or samples != self._plan.samples:
+            self._plan = replace(self._plan, model=model, samples=samples)
         return self._plan
 
     @property

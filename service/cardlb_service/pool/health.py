@@ -14,6 +14,7 @@ from weakref import WeakKeyDictionary
 from cardlb_service.config.settings import Health, PoolSettings
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.backends import Backends, means_absent
+from cardlb_service.pool.hop import Hop
 
 log = logging.getLogger("cardlb")
 
@@ -58,6 +59,7 @@ class HealthChecker:
         self._agenda: list[tuple[float, int, Backend]] = []  # a heap of those that are not being probed
         self._agenda_revision, self._serials = -1, itertools.count()
         self._warned_of: Health | None = None
+        self.hop = Hop()
 
     async def start(self) -> None:
         """Wait briefly for the first answers, so that the first requests meet the whole pool."""
@@ -141,6 +143,7 @@ class HealthChecker:
         else:
             # A server with no such path, or no GET at all (501), has still answered.
             if status < 500 or status == 501:
+                self.hop.add(self._clock() - record.connected_at)
                 self._passed(backend, record, status)
             else:
                 self._failed(backend, record, f"answers {status}", unready=status == 503)

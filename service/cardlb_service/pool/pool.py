@@ -95,8 +95,9 @@ class Pool:
 
     def predict(self, ticket: Ticket, request: RequestHead, body: Sample) -> None:
         """Let the request itself have its say on the ticket's size."""
-        features = ticket.features = self.sizer.read(request, ticket.kind, body)
-        if features is not None:
+        studied = self.sizer.studies_next()
+        if (features := self.sizer.read(request, ticket.kind, body, studied)) is not None:
+            ticket.features = features if studied else None
             ticket.predicted = self.sizer.predict(features, ticket.kind, ticket.size)
             ticket.size = ticket.predicted or ticket.size
 
@@ -260,6 +261,7 @@ class Pool:
             binding,
             settings.size.predict,
             settings.queue == "worker",
+            self.health.hop.seconds,
         )
 
     def _present_size(self, ticket: Ticket) -> float:
@@ -268,6 +270,8 @@ class Pool:
     def _enforce(self, plan: Plan) -> None:
         refitted = plan.calibration is not self.sizer.calibration
         self.sizer.calibration, self.sizer.model, self.sizer.reads = plan.calibration, plan.model, plan.reads
+        # Replicas learn a job's estimate with its features, so there every job is studied.
+        self.sizer.samples = plan.samples and self.shared is None
         if refitted:  # or a slight fall in a route's mean would put its new jobs before all its old ones
             self.dispatcher.resize_held(self._present_size)
         self.dispatcher.overrun = plan.overrun

@@ -15,6 +15,7 @@ from cardlb_service.wire.json_fields import COMPOUND, JsonFields
 from cardlb_service.wire.refusal import Refusal
 
 _LONGEST_SECONDS = 1e6
+_SAMPLED_ONE_IN = 5
 
 Tag = tuple[int, float | None]  # its kind, and its value unless the kind is a route
 
@@ -26,6 +27,8 @@ class Sizer:
         self.calibration, self.names = Calibration(), Names()
         self.model: Model | None = None
         self.reads = False  # requests are worth reading for their features
+        self.samples = False  # only some of them are learned from
+        self._jobs = 0
         self.configure(settings, settings.policy)
 
     def configure(self, settings: PoolSettings, policy: str) -> None:
@@ -76,11 +79,22 @@ class Sizer:
         seconds = self.calibration.seconds(kind, tag or 0.0)
         return seconds if seconds < self._longest else self._longest
 
-    def read(self, request: RequestHead, kind: int, body: Sample) -> Features | None:
+    def studies_next(self) -> bool:
+        """Whether the next job is one to learn from."""
+        self._jobs += 1
+        return not self.samples or self._jobs % _SAMPLED_ONE_IN == 0
+
+    def read(self, request: RequestHead, kind: int, body: Sample, in_full: bool = True) -> Features | None:
+        """If not `in_full`, it reads only what the trees need."""
         if not self._size.predict or (kind >= 0 and self._tags_are_final):
             return None
+        worded = None
+        if not in_full:
+            if not (self.model and self.model.trust[kind >= 0]):
+                return None
+            worded = self.model.trees.worded
         content_type = request.fields.get(b"content-type", b"")
-        return read_features(self.names, request.method, request.target, content_type, body)
+        return read_features(self.names, request.method, request.target, content_type, body, worded)
 
     def predict(self, features: Features, kind: int, baseline: float) -> float:
         """Seconds, or 0 if the baseline is to stand."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import sys
+from typing import get_args
 
 import numpy as np
 import pytest
@@ -143,9 +144,29 @@ async def test_the_tuner_keeps_to_its_cpu_budget(monkeypatch):
     budgeted = tuner.Tuner(process, lambda: now, cpu_share=0.1)
     await budgeted.call("review")
     await asyncio.to_thread(process.close)
-    assert not budgeted.rested
+    assert [budgeted.may_run(task) for task in ("fit", "review", "what_if")] == [True, False, False]
     now = 50
-    assert budgeted.rested
+    assert budgeted.may_run("review")
+
+
+async def test_a_slow_what_if_holds_up_no_task_that_decides(monkeypatch):
+    script = """
+import pickle, sys, time
+while True:
+    _, (seconds,) = pickle.load(sys.stdin.buffer)
+    time.sleep(seconds)
+    pickle.dump((None, 36.0), sys.stdout.buffer)
+    sys.stdout.flush()
+"""
+    monkeypatch.setattr(tuner, "COMMAND", (sys.executable, "-c", script))
+    process = tuner.TunerProcesses()
+    budgeted = tuner.Tuner(process, lambda: 0)
+    await budgeted.call("what_if", 0)
+    assert [task for task in get_args(tuner.Task) if not budgeted.may_run(task)] == ["what_if"]
+    looking = asyncio.create_task(budgeted.call("what_if", 1000))
+    await asyncio.wait_for(budgeted.call("review", 0), 10)
+    looking.cancel()
+    process.close()
 
 
 async def test_saved_thresholds_count_from_the_first_request(rig, tmp_path):

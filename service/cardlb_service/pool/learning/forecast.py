@@ -29,7 +29,7 @@ class Forecast:
                 raise TunerError("there has been too little traffic to replay: ask again after 30 requests")
             same_setup = source and (source.policy, len(source.speeds)) == (recent.policy, len(recent.speeds))
             current = recent is source or (same_setup and self._clock() < self._made_at + _FRESH_SECONDS)
-            if self._table is None or (not current and tuner.rested):
+            if self._table is None or (not current and tuner.may_run("what_if")):
                 self._table = await tuner.call("what_if", recent, max_wait)
                 self._table["time"] = time.time()
                 self._source, self._made_at = recent, self._clock()

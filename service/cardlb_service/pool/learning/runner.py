@@ -6,6 +6,7 @@ Once the proxy runs, the learner is touched only in `_step`, which runs in a thr
 import asyncio
 import ctypes
 import logging
+import math
 import struct
 import time
 from base64 import b64decode
@@ -36,7 +37,10 @@ _pack_service = struct.Struct("qdq").pack
 # glibc keeps the memory of freed arrays, several times what the learner itself holds, unless told.
 _return_memory = getattr(ctypes.CDLL(None), "malloc_trim", lambda keep: None)
 _STEP_SECONDS = 0.1
-_IDLE_SECONDS = 1
+_IDLE_SECONDS = (
+    0.9  # more, unless there are enough new arrivals and completions to tell the learner something
+)
+_JOBS_FOR_AN_EVENT, _MANY_EVENTS = 10, 200
 _STEP_CPU_SHARE = 0.02
 _SAVE_SECONDS = 60
 _KEPT_CHANGES = 50
@@ -134,11 +138,14 @@ class Learning:
             choice = Choice("pinned" if context.pinned else "fallback")
             plan = Plan(context, calibration, choice, context.pinned_in_seconds(calibration), self.plan.load)
             self._enforce(replace(plan, reads=self.plan.reads, model=self.plan.model))
-        self._step_at = 0.0
+        self._step_at = -math.inf
 
     def tick(self, now: float) -> None:
         observed = self._observed
-        has_work = observed.arrivals or observed.services or observed.verdicts or observed.trees
+        events = len(observed.arrivals) // ARRIVAL.itemsize + len(observed.services) // SERVICE.itemsize
+        has_work = (
+            events > min(self.jobs / _JOBS_FOR_AN_EVENT, _MANY_EVENTS) or observed.verdicts or observed.trees
+        )
         due_at = self._step_at if has_work else self._step_at + _IDLE_SECONDS
         if now >= due_at and (self._stepping is None or self._stepping.done()):
             self._stepping = asyncio.create_task(self._learn(now >= self._save_at))
@@ -155,9 +162,10 @@ class Learning:
     async def _learn(self, save: bool) -> None:
         context, observed, self._observed = self._context(), self._observed, Observed()
         leads = self._leader_plan is None and not self._closing
-        may_review = leads and self._options.tune and self.tuner.rested and self._clock() >= self._review_at
+        may_review = leads and self._options.tune and self._clock() >= self._review_at and not self._reviewing
+        may_fit = leads and not self._fitting
         tasks = Tasks(
-            save, may_review and self._reviewing is None, leads and self.tuner.may_fit and not self._fitting
+            save, may_review and self.tuner.may_run("review"), may_fit and self.tuner.may_run("fit")
         )
         try:
             step = await asyncio.to_thread(self._step, observed, context, tasks)

@@ -29,8 +29,7 @@ class Scaler:
             return
         if self._targets != targets:
             self._targets, self.demand.staffing = targets, None
-        # Like a fit, it is short, and more hangs on it than on a better threshold.
-        if learning.tuner.may_fit and (question := self.demand.question(now)):
+        if learning.tuner.may_run("staffing") and (question := self.demand.question(now)):
             self._asking = asyncio.create_task(self._ask(question, targets, max_wait))
 
     def close(self) -> None:

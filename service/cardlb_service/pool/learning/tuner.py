@@ -12,9 +12,11 @@ COMMAND = (sys.executable, "-P", "-m", "cardlb_simulator.online")
 _PATIENCE_SECONDS = 600
 _REST_AFTER_FAILURE_SECONDS = 30
 _BURST_CPU_SECONDS = 10.0  # may be spent at once, which covers compiling on a first start
-_FITTING_CPU_SECONDS = 5.0
+_STAFFING_CPU_SECONDS = 5.0  # more for that task: it is short, and more hangs on it than on a threshold
 
 Task = Literal["review", "what_if", "staffing", "fit"]
+# Thresholds rest on the estimates, and what-if decides nothing.
+_RANKS: dict[Task, int] = {"fit": 0, "review": 1, "staffing": 1, "what_if": 2}
 
 
 class TunerError(Exception):
@@ -77,47 +79,45 @@ def _close_pipes(process: subprocess.Popen[bytes]) -> None:
 
 
 class TunerProcesses:
-    """All pools share them. Trees are fitted in their own, so that they never wait for a long search."""
+    """All pools share them. Each rank of task has its own, so that none waits for a less urgent one."""
 
     def __init__(self) -> None:
-        self._simulating, self._fitting = _Process(), _Process()
+        self._by_rank = _Process(), _Process(), _Process()
 
     async def call(self, name: Task, arguments: tuple[Any, ...]) -> tuple[Any, float]:
-        return await (self._fitting if name == "fit" else self._simulating).call(name, arguments)
+        return await self._by_rank[_RANKS[name]].call(name, arguments)
 
     def close(self) -> None:
-        self._simulating.close()
-        self._fitting.close()
+        for process in self._by_rank:
+            process.close()
 
 
 class Tuner:
-    """One pool's use of the processes, within its budget."""
+    """One pool's use of the processes, within its budget.
+
+    A task is charged to its own rank and to the less urgent ones. So the whole stays within the budget in the
+    long run, and neither the cost nor the failure of a task holds up a more urgent one.
+    """
 
     def __init__(self, process: TunerProcesses, clock: Callable[[], float], cpu_share: float = 0.1) -> None:
         self._process, self._clock, self.cpu_share = process, clock, cpu_share
-        self._paid_off_at = 0.0  # when the budget will have made up for the CPU time used
-        self._broken_until = 0.0
+        self._paid_off_at = [0.0] * 3  # by rank: when the budget will have made up for the CPU time used
+        self._broken_until = [0.0] * 3
         self.cpu_seconds = 0.0
 
-    @property
-    def rested(self) -> bool:
-        return self._may_start(_BURST_CPU_SECONDS)
-
-    @property
-    def may_fit(self) -> bool:
-        """A part of the budget is for fits alone: they are short, and thresholds rest on their estimates."""
-        return self._may_start(_BURST_CPU_SECONDS + _FITTING_CPU_SECONDS)
-
-    def _may_start(self, credit: float) -> bool:
-        now = self._clock()
-        return (self._paid_off_at - now) * self.cpu_share <= credit and now >= self._broken_until
+    def may_run(self, name: Task) -> bool:
+        now, rank = self._clock(), _RANKS[name]
+        credit = _BURST_CPU_SECONDS + (_STAFFING_CPU_SECONDS if name == "staffing" else 0)
+        return (self._paid_off_at[rank] - now) * self.cpu_share <= credit and now >= self._broken_until[rank]
 
     async def call(self, name: Task, *arguments: Any) -> Any:
         try:
             answer, cpu_seconds = await self._process.call(name, arguments)
         except TunerError:
-            self._broken_until = self._clock() + _REST_AFTER_FAILURE_SECONDS
+            self._broken_until[_RANKS[name]] = self._clock() + _REST_AFTER_FAILURE_SECONDS
             raise
         self.cpu_seconds += cpu_seconds
-        self._paid_off_at = max(self._paid_off_at, self._clock()) + cpu_seconds / self.cpu_share
+        now, cost = self._clock(), cpu_seconds / self.cpu_share
+        for rank in range(_RANKS[name], len(self._paid_off_at)):
+            self._paid_off_at[rank] = max(self._paid_off_at[rank], now) + cost
         return answer
