@@ -1,5 +1,6 @@
 """The two ports, each served by uvicorn with every setting that matters spelt out."""
 
+import asyncio
 import contextlib
 import errno
 import socket
@@ -37,6 +38,7 @@ class Listener(uvicorn.Server):
         )
         config.load()
         super().__init__(config)
+        self._stopped = asyncio.Event()
         try:
             family = (
                 socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0][0]
@@ -55,6 +57,16 @@ class Listener(uvicorn.Server):
     @contextlib.contextmanager
     def capture_signals(self) -> Iterator[None]:
         yield
+
+    def stop(self) -> None:
+        self.should_exit = True
+        self._stopped.set()
+
+    async def main_loop(self) -> None:
+        """uvicorn's own wakes ten times a second, and all that we need of it is the Date field."""
+        while not await self.on_tick(0):
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._stopped.wait(), 1)
 
     async def listen(self) -> None:
         await self.serve([self.socket])

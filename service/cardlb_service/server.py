@@ -47,7 +47,7 @@ class Server:
             len(self.proxy.exchanges), self.proxy.readers(), patience,
         )  # fmt: skip
         self._stop_by = self.proxy.clock() + patience
-        self.front.should_exit = True
+        self.front.stop()
         self.proxy.drain()
 
     async def run(self) -> None:
@@ -72,7 +72,7 @@ class Server:
                 )
             await proxy.close()
             self.commands.request_log.close()
-            self.admin.should_exit = True
+            self.admin.stop()
 
     def _busy(self, front: asyncio.Task[None]) -> bool:
         return bool(self.proxy.exchanges or self.proxy.connections) or not front.done()

@@ -16,20 +16,33 @@ class Observer(Protocol):
 
 T = TypeVar("T", bound=Observer)
 
+# An observer costs nearly as much for one request as for many, so it gets them in batches, or when read.
+_BATCH_REQUESTS, _BATCH_SECONDS = 25, 1.0
+
 
 class ByPool(Generic[T]):
     def __init__(self, proxy: Proxy, make: Callable[[], T]) -> None:
         self._pools, self._make = proxy.pools, make
         self._observers: WeakKeyDictionary[Pool, T] = WeakKeyDictionary()
-        proxy.observers.append(self._observe)
+        self._batch: list[Outcome] = []
+        proxy.observers.append(self._collect)
 
     def __getitem__(self, pool: Pool) -> T:
+        self._hand_over()
         return self._observers.get(pool) or self._observers.setdefault(pool, self._make())
 
-    def _observe(self, outcomes: list[Outcome]) -> None:
+    def _collect(self, outcomes: list[Outcome]) -> None:
+        if self._batch and outcomes[-1].ended_at > self._batch[0].ended_at + _BATCH_SECONDS:
+            self._hand_over()
+        self._batch += outcomes
+        if len(self._batch) >= _BATCH_REQUESTS:
+            self._hand_over()
+
+    def _hand_over(self) -> None:
         groups: dict[str, list[Outcome]] = defaultdict(list)
-        for outcome in outcomes:
+        for outcome in self._batch:
             groups[outcome.pool].append(outcome)
+        self._batch = []
         for name, group in groups.items():
             if pool := self._pools.by_name.get(name):
                 self[pool].observe(group)

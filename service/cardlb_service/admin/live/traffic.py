@@ -50,7 +50,7 @@ class Traffic:
         }
 
     def observe(self, outcomes: list[Outcome]) -> None:
-        now = self._clock()
+        now = outcomes[-1].ended_at
         self._ticks.append((now, len(outcomes)))
         while self._ticks[0][0] <= now - _RATE_SECONDS:
             self._ticks.popleft()
