@@ -52,6 +52,8 @@ class Attempt:
             return False
         upstream.listener, self._sent_before, self._reused_at = self, upstream.sent, now
         self._owner.connected(upstream, now)
+        if self.backend.closes and not self._closed:
+            self._dialer.ahead.started(self.backend, self._pool, now)
         return True
 
     def postpone(self, out: bytes) -> Callable[[], None]:
@@ -129,8 +131,12 @@ class Attempt:
             self._task = None
         if self._reused_at is None:
             self._dialer.ended(backend, self)
+        if backend.closes:
+            self._dialer.ahead.ended(backend)
         if upstream is None:
             return
+        if relay.done:
+            backend.closes = not relay.keep_backend
         # A server whose handler has raised often closes, but only once it has logged the error.
         if relay.done and relay.keep_backend and sent_all and not upstream.lagging and relay.status != 500:
             if upstream.paused:
@@ -141,16 +147,27 @@ class Attempt:
 
     async def _connect(self) -> None:
         settings = self._pool.settings
+        timer = asyncio.get_running_loop().call_later(settings.timeouts.connect, self._connect_timed_out)
         try:
-            upstream = await self._dialer.open(self.backend, settings, settings.timeouts.connect)
+            upstream = await self._dialer.open(self.backend, settings)
         except OSError as error:
             self._task = None
             self._connect_failed(error)
         else:
-            tcp.keep_alive(upstream.socket, settings.timeouts.keepalive)
             self._task, self.upstream = None, upstream
             upstream.listener, self._sent_before = self, upstream.sent
-            self._owner.connected(upstream, self._pool.clock())
+            self._owner.connected(upstream, now := self._pool.clock())
+            tcp.keep_alive(upstream.socket, settings.timeouts.keepalive)
+            if self.backend.closes and not self._closed:
+                self._dialer.ahead.started(self.backend, self._pool, now)
+        finally:
+            timer.cancel()
+
+    def _connect_timed_out(self) -> None:
+        if self._task is not None:
+            self._task.cancel()
+            self._task = None
+            self._connect_failed(TimeoutError())
 
     def _copy_socket(self) -> socket.socket | None:
         """The event loop is about to close its own."""

@@ -7,6 +7,7 @@ from ssl import SSLContext
 from weakref import WeakKeyDictionary
 
 from cardlb_service.config.settings import PoolSettings
+from cardlb_service.forwarding.ahead import Ahead
 from cardlb_service.forwarding.buffers import Buffers
 from cardlb_service.forwarding.idle import IdleConnections
 from cardlb_service.forwarding.outbox import Outbox
@@ -23,6 +24,7 @@ class Dialer:
         self._known: WeakKeyDictionary[Backend, IdleConnections] = WeakKeyDictionary()
         self._idle: dict[Backend, IdleConnections] = {}  # those of them that may have something to expire
         self._room = 0  # for more idle connections, until the next `expire`
+        self.ahead = Ahead(self.open)
         self.trust: dict[Path | None, SSLContext] = {}  # by tls.backend_ca
 
     def holds_idle(self, backend: Backend) -> bool:
@@ -30,6 +32,8 @@ class Dialer:
 
     def take(self, backend: Backend, attempt: object, repeatable: bool, now: float) -> Upstream | None:
         """After None, the attempt opens a connection of its own and tells us when it has `ended`."""
+        if backend.closes and backend in self.ahead.spares:
+            return self.ahead.take(backend)
         if (idle := self._idle.get(backend)) is None:
             return None
         if repeatable:
@@ -49,10 +53,13 @@ class Dialer:
         idle.keep(upstream, now, now + seconds)
 
     def drop(self, backend: Backend) -> None:
+        self.ahead.drop(backend)
         if (idle := self._known.get(backend)) is not None:
             idle.drop()
 
     def expire(self, now: float) -> None:
+        if self.ahead.spares:
+            self.ahead.expire(now)
         for backend, idle in list(self._idle.items()):
             idle.expire(math.inf if backend.removed else now)
             if idle.settled:
@@ -61,14 +68,15 @@ class Dialer:
         free = self._buffers.descriptor_limit - self._buffers.descriptors
         self._room = free // 2 - sum(map(len, self._idle.values()))
 
-    async def open(self, backend: Backend, settings: PoolSettings, timeout: float | None) -> Upstream:
+    async def open(self, backend: Backend, settings: PoolSettings) -> Upstream:
+        """The caller bounds the time that it takes."""
         tls = TlsSession(self.trust[settings.tls.backend_ca], backend.hostname) if backend.secure else None
         upstream, loop = Upstream(self._buffers, self._outbox, tls), asyncio.get_running_loop()
-        async with asyncio.timeout(timeout):
-            if path := backend.spec.socket_path:
-                await loop.create_unix_connection(lambda: upstream, path)
-            else:
-                await loop.create_connection(lambda: upstream, backend.address, backend.port)
+        if path := backend.spec.socket_path:
+            await loop.create_unix_connection(lambda: upstream, path)
+        else:
+            await loop.create_connection(lambda: upstream, backend.address, backend.port)
+        if tls is not None:
             try:
                 await upstream.shake_hands()
             except BaseException:

@@ -272,6 +272,8 @@ class Exchange(Flow):
         self._queued_at, self.deadline = now, now + pool.recheck_seconds
         if ticket is not None:
             pool.submit(ticket, now)
+            if (ahead := self._context.dialer.ahead).busy:
+                ahead.prepare(pool, now)
 
     def _resume(self) -> None:
         assert self._route is not None

@@ -26,7 +26,7 @@ class HttpProber:
         return self._dialer.holds_idle(backend)
 
     async def probe(self, backend: Backend, settings: PoolSettings, connected: Callable[[], None]) -> int:
-        upstream = await self._dialer.open(backend, settings, timeout=None)
+        upstream = await self._dialer.open(backend, settings)
         try:
             connected()
             answer = upstream.listener = _Answer(settings.limits.head_bytes)

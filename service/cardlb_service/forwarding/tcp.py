@@ -21,12 +21,17 @@ _RESET_PAUSES_SECONDS = (0.001, 0.004, 0.015, 0.06, 0.25, 0.67)
 def keep_alive(sock: Any, seconds: float) -> None:
     """Have a silent connection fail about `seconds` after its peer's machine has vanished."""
     step = min(math.ceil(seconds / (2 * _PROBES)), 10_000)
-    with contextlib.suppress(OSError):
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        if _LINUX:
-            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, _PROBES * step)
-            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, step)
-            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT, _PROBES)
+    with contextlib.suppress(OSError, ValueError):
+        # The event loop's stand-in for a socket would make a real one anew for each option.
+        real = socket.SocketType(socket.AF_INET, socket.SOCK_STREAM, 0, sock.fileno())
+        try:
+            real.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+            if _LINUX:
+                real.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, _PROBES * step)
+                real.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, step)
+                real.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT, _PROBES)
+        finally:
+            real.detach()
 
 
 def has_vanished(sock: Any, seconds: float) -> bool:

@@ -56,6 +56,7 @@ class Backend:
         self.ejections = 0
         self.active = 0  # requests and tunnels that have a connection to it, or are opening one
         self.finished = 0
+        self.closes = False  # its last reply said that it would close its connection
 
     def describe(self, spec: BackendSpec) -> None:
         """Take all that may change while its identity stays."""
