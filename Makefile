@@ -16,7 +16,7 @@ example: .venv/.example
 
 # Response times on that service with no tags, beside least-connections. The script's psutil comes with locust.
 example-compare: .venv/.example .venv/.loadtest
-	$(BIN)/python benchmarks/image_latency.py --seeds 1 --contenders haproxy-leastconn balanced reserve $(ARGS)
+	$(BIN)/python benchmarks/real_latency.py --seeds 1 $(ARGS)
 
 # MARKS="not docker" leaves out the tests that build the image, and MARKS=docker runs only those.
 test: .venv/.dev
