@@ -89,7 +89,9 @@ def _proxy_routes(proxy: Proxy, commands: Commands) -> APIRouter:
     async def change_policy(change: PolicyChange, pool: PoolName = None) -> views.PolicyView:
         found = find_pool(proxy, pool)
         has_params = "params" in change.model_fields_set
-        if name := change.policy:
+        # What GET gave may come back as it is: a chosen policy's thresholds, under the name `card`.
+        echoed = change.policy == found.settings.policy and commands.fit_chosen(found, change.params)
+        if (name := change.policy) and not echoed:
             commands.set_policy(found, name, change.params if has_params else found.settings.params.get(name))
         elif has_params:
             commands.set_params(found, change.params)

@@ -62,13 +62,17 @@ class Commands:
 
     def set_params(self, pool: Pool, params: Params | None) -> None:
         """For the policy in force. Thresholds that cannot be a chosen `balanced`'s are meant for `card`."""
-        policy = pool.decision.policy
-        if params is not None:
-            given = params.thresholds()
-            lengths = get_policy(policy).lengths(len(pool.dispatcher.workers))
-            if (len(given.size_cuts), len(given.work_limits)) != lengths:
-                policy = pool.settings.policy
+        policy = (
+            pool.decision.policy if params is None or self.fit_chosen(pool, params) else pool.settings.policy
+        )
         self.set_policy(pool, policy, params, names_it=False)
+
+    def fit_chosen(self, pool: Pool, params: Params | None) -> bool:
+        """Whether these are thresholds for a policy that the pool has chosen in place of `card`."""
+        if params is None or pool.decision.policy == pool.settings.policy:
+            return False
+        given, lengths = params.thresholds(), get_policy(pool.decision.policy).lengths
+        return (len(given.size_cuts), len(given.work_limits)) == lengths(len(pool.dispatcher.workers))
 
     def add_backend(self, pool: Pool, spec: BackendSpec) -> None:
         if spec.url in pool.backends.names.expanded and spec.discover:

@@ -168,6 +168,8 @@ async def test_only_a_put_that_names_a_policy_names_it_and_a_reload_undoes_that(
         ({}, "balanced", False),
         ({"params": BALANCEDS}, "balanced", True),
         ({"params": None}, "balanced", False),
+        ({"policy": "card", "params": BALANCEDS}, "balanced", True),
+        ({"params": None}, "balanced", False),
         ({"params": CARDS}, "card", True),
         ({"params": None}, "balanced", False),
         ({"policy": "card"}, "lwl", False),
