@@ -7,6 +7,7 @@ import numpy as np
 from cardlb import Empirical, Thresholds
 from cardlb.policies import POLICIES
 from cardlb.recipes import Traffic
+from cardlb_simulator import Workload
 from cardlb_simulator.online.loop import LearningLoop
 from cardlb_simulator.search import Sample
 from cardlb_simulator.twin.batches import Jobs
@@ -63,3 +64,11 @@ def test_the_tail_is_held_to_that_of_least_connections_without_the_hop():
     limits = replace(measured, hop=HOP).for_policy(BALANCED, traffic).tail_limits
     assert np.allclose(limits, bare.for_policy(BALANCED).tail_limits)
     assert (limits < measured.for_policy(BALANCED).tail_limits).all()
+
+
+def test_tuning_on_a_few_thousand_jobs_does_not_give_the_far_tail_away():
+    jobs = next(Workload.poisson("weibull:scv=1", workers=4, load=0.8)._batches(30_000, [1], 30_000))
+    loop = LearningLoop(BALANCED, [1.0] * 4)
+    loop.review_spacing = 100  # only the first review
+    usual = Sample(jobs, Setting([1.0] * 4)).responses(USUAL, Thresholds())
+    assert np.percentile(loop.responses(jobs), 99.9) < 1.15 * np.percentile(usual, 99.9)

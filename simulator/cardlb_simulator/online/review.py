@@ -62,14 +62,16 @@ def review(recent: Recent) -> Choice | None:
     # A run shorter than a queue's memory rewards thresholds that let the longest line grow without end.
     length = int(min(max(20 * spread / (1 - load) ** 2, _LEAST_JOBS), _MOST_JOBS))
 
-    fitted = replace(whole, jobs=repeated(earlier, length, load, recent.speeds), recorded_jobs=middle)
+    # Each shuffle makes new backlogs, so p99.9 is guarded here however few jobs were recorded. Unguarded,
+    # it would be given away for the last per cent of the mean.
+    fitted = replace(whole, jobs=repeated(earlier, length, load, recent.speeds))
     budget = max(int(_SIMULATIONS / (1 + len(recent.speeds) / 100)), 20)
     reach, safe = (_TAIL_REACH, Choice("recipe")) if policy.guards_tail else (math.inf, Choice("fallback"))
     tuned = Choice("tuned", search(policy, fitted, traffic, budget, recent.choice.shape, reach=reach))
 
     def scores(jobs: Jobs, *choices: Choice) -> list[float]:
         judge, found = (
-            replace(whole, jobs=jobs, recorded_jobs=len(later.gaps)).for_policy(policy, traffic),
+            replace(whole, jobs=jobs).for_policy(policy, traffic),
             [choice.thresholds(policy.name, traffic) for choice in choices],
         )
         return [judge.score(policy if each else policy.fallback, each or Thresholds()) for each in found]
