@@ -4,7 +4,9 @@ A feature is 64 bits: a 32-bit hash of its field's name, a 16-bit hash of what i
 short to give a word back), and the logarithm of the amount, to about 1%.
 """
 
+import math
 import re
+import struct
 from collections import Counter
 from collections.abc import Container, Iterable
 from itertools import islice, repeat
@@ -23,6 +25,8 @@ _LEAST_TEXT_BYTES = 64  # a text gets this many, however long the others were
 _MOST_TEXTS, _MOST_WORDS, _MOST_NUMBERS = 12, 160, 32  # the last two in each text
 _CHOICE_BYTES = 48
 _LONG_TEXT_LOG = 8  # 256 bytes
+_FEW_FEATURES = 32
+_pack = struct.Struct("<eHI").pack
 _NAME_LENGTH = 80
 _MOST_NAMES = 4096
 _NUMBER, _LENGTH, _ITEMS, _WORDS = range(4)  # what is counted, where it is not a word
@@ -123,6 +127,12 @@ class Tally:
             room -= len(text)
             if self._worded is None or field >> 16 in self._worded:
                 _count_words(amounts, field, text)
+        if len(amounts) <= _FEW_FEATURES:  # for which NumPy's calls would cost more than the work
+            packed = [
+                _pack(math.copysign(math.log2(1 + abs(amount)), amount), identity & 0xFFFF, identity >> 16)
+                for identity, amount in amounts.items()
+            ]
+            return np.frombuffer(b"".join(packed), "<u8")
         count = min(len(amounts), MOST_FEATURES)
         values = np.fromiter(amounts.values(), np.float64, count)
         logs = np.copysign(np.log2(1 + np.abs(values)), values).astype(np.float16)

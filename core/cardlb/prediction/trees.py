@@ -3,6 +3,7 @@
 import functools
 import io
 import math
+import struct
 import zipfile
 import zlib
 from dataclasses import dataclass, fields
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cardlb.distributions import Floats
-from cardlb.prediction.features import Features, amounts_of, field_of, identities, is_of_words
+from cardlb.prediction.features import Features, field_of, is_of_words
 
 Array = NDArray[Any]
 DEPTH = 6
@@ -40,17 +41,33 @@ class Trees:
     values: Array
 
     def log_factor(self, features: Features) -> float:
-        count, found = len(self.columns), identities(features)
-        places = self.columns.searchsorted(found)
-        known = self.columns.take(places, mode="clip") == found
-        row = np.full((2, count), math.inf, np.float32)
-        row[0] = -math.inf
-        row[:, places[known]] = amounts_of(features[known])
-        # Deciding every node at once takes fewer calls of NumPy than walking down, and they are the cost.
-        nodes, following = self.roots, np.where(row.take(self.tests) < self.cuts, self.lefts, self.rights)
-        for _ in range(DEPTH):
-            nodes = following.take(nodes)
-        return float(self.values.take(nodes).sum())
+        """In plain Python: between requests the caches go cold, and each call of NumPy then costs tenfold."""
+        places, forest = self._walkable
+        row = [-math.inf] * len(places) + [math.inf] * len(places)
+        for feature, amount in zip(features.tolist(), struct.iter_unpack("<e6x", features.data), strict=True):
+            if (place := places.get(feature >> 16)) is not None:
+                row[place] = row[place + len(places)] = amount[0]
+        total = 0.0
+        for node in forest:
+            while type(node) is tuple:
+                test, cut, left, right = node
+                node = left if row[test] < cut else right
+            total += node
+        return total
+
+    @functools.cached_property
+    def _walkable(self) -> tuple[dict[int, int], list[Any]]:
+        """The place of each column, and each tree as nested tuples whose leaves are numbers."""
+        arrays = self.tests, self.cuts, self.lefts, self.rights, self.values
+        tests, cuts, lefts, rights, values = (array.tolist() for array in arrays)
+
+        def nested(node: int, depth: int) -> Any:
+            if lefts[node] == node or depth == DEPTH:
+                return values[node]
+            return tests[node], cuts[node], nested(lefts[node], depth + 1), nested(rights[node], depth + 1)
+
+        places = {column: place for place, column in enumerate(self.columns.tolist())}
+        return places, [nested(root, 0) for root in self.roots.tolist()]
 
     @functools.cached_property
     def worded(self) -> frozenset[int]:

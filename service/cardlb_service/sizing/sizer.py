@@ -15,7 +15,7 @@ from cardlb_service.wire.json_fields import COMPOUND, JsonFields
 from cardlb_service.wire.refusal import Refusal
 
 _LONGEST_SECONDS = 1e6
-_SAMPLED_ONE_IN = 5
+_SAMPLED_ONE_IN = 8
 
 Tag = tuple[int, float | None]  # its kind, and its value unless the kind is a route
 
