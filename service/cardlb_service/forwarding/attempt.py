@@ -137,6 +137,7 @@ class Attempt:
             return
         if relay.done:
             backend.closes = not relay.keep_backend
+            backend.replies += 1
         # A server whose handler has raised often closes, but only once it has logged the error.
         if relay.done and relay.keep_backend and sent_all and not upstream.lagging and relay.status != 500:
             if upstream.paused:

@@ -55,7 +55,7 @@ class Backend:
         self.failures = 0  # requests that failed in a row
         self.ejections = 0
         self.active = 0  # requests and tunnels that have a connection to it, or are opening one
-        self.finished = 0
+        self.finished = self.replies = 0  # requests that have ended, and those of them with a whole reply
         self.closes = False  # its last reply said that it would close its connection
 
     def describe(self, spec: BackendSpec) -> None:

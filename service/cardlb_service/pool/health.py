@@ -84,7 +84,7 @@ class HealthChecker:
         while room > 0 and self._agenda and self._agenda[0][0] <= now:
             backend = heapq.heappop(self._agenda)[2]
             record = self._records[backend]
-            if backend.healthy and backend.active and record.silent_during == backend.finished:
+            if backend.healthy and record.silent_during == backend.finished and backend.jobs:
                 self._plan(backend, now + interval)
                 continue
             room, record.probed_at, record.connected_at = room - 1, now, math.inf
@@ -119,7 +119,8 @@ class HealthChecker:
                 self._plan(backend, _due_at(backend, record))
 
     async def _probe(self, backend: Backend, record: _Record) -> None:
-        settings, active, finished = self._backends.settings, backend.active, backend.finished
+        settings, finished, replies = self._backends.settings, backend.finished, backend.replies
+        had_job = bool(backend.active and backend.jobs)
         held_open = self._prober.holds_connection(backend)  # a one-at-a-time server may be waiting on it
 
         def connected() -> None:
@@ -129,7 +130,8 @@ class HealthChecker:
             async with asyncio.timeout(settings.health.timeout):
                 status = await self._prober.probe(backend, settings, connected)
         except TimeoutError:
-            if backend.healthy and (active or backend.active or backend.finished != finished or held_open):
+            # A request with no slot is no excuse, since a worker must answer those during a job.
+            if backend.healthy and (had_job or backend.jobs or backend.replies != replies or held_open):
                 record.silent_during = finished
                 self._backends.set_loading(backend, False)
                 return

@@ -49,3 +49,13 @@ async def test_a_probe_that_is_turned_away_passes_with_one_warning(bench, caplog
     for _ in range(3):
         await pool.advance(2)
     assert (len(pool.pool.backends.usable), caplog.text.count("health.headers")) == (2, 1)
+
+
+async def test_polls_that_a_frozen_worker_leaves_open_do_not_keep_it_in(bench):
+    pool = bench()
+    await pool.advance(2)
+    pool.answers["a"] = None
+    for _ in range(2):
+        pool.backend("a").active += 1
+        await pool.advance(2)
+    assert [pool.backend(name).healthy for name in "ab"] == [False, True]
