@@ -38,7 +38,7 @@ class Dialer:
             return None
         if repeatable:
             return idle.take_newest(now)
-        if (upstream := idle.take_rested(now)) is None and idle:
+        if (upstream := idle.take_rested(now, backend.secure)) is None and idle:
             idle.make_room(attempt, backend.active, self._room > 0, now)
             self._room -= 1
         return upstream

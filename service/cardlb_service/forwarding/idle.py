@@ -14,8 +14,10 @@ from operator import itemgetter
 
 from cardlb_service.forwarding.upstream import Upstream
 
-# The long rest holds until so many connections in a row have outlasted it.
-LONG_REST_SECONDS, _SHORT_REST_SECONDS, _SURVIVORS_FOR_TRUST = 0.5, 0.05, 8
+# The long rest holds until so many connections have outlasted it: at first, and after one was closed.
+LONG_REST_SECONDS, _SHORT_REST_SECONDS = 1.0, 0.05
+_SURVIVORS_AT_FIRST, _SURVIVORS_AFTER_A_CLOSE = 8, 40
+_LIGHT_GAP_SECONDS = 0.1  # with requests further apart than this, a plain connection for each costs nothing
 _EXPERIMENT_SECONDS = 0.05
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.25, 64.0  # after an experiment has failed
 
@@ -25,7 +27,8 @@ class IdleConnections:
 
     def __init__(self) -> None:
         self._idle: list[tuple[float, float, Upstream]] = []  # since and until when; the oldest is first
-        self._survivors = 0
+        self._survivors_needed = _SURVIVORS_AT_FIRST
+        self._asked_at, self._usual_gap = -math.inf, 0.0  # of the requests that need a rested one
         self._experiments: dict[object, float] = {}  # when each fails, by the attempt that makes it
         self._to_close = 0  # connections, as soon as they are idle
         self._pause_seconds, self._paused_until = _FIRST_PAUSE_SECONDS, -math.inf
@@ -52,21 +55,25 @@ class IdleConnections:
             upstream.close()
         return None
 
-    def take_rested(self, now: float) -> Upstream | None:
-        """The newest of those that have rested, so that any surplus expires."""
-        rest = _SHORT_REST_SECONDS if self._trusted else LONG_REST_SECONDS
+    def take_rested(self, now: float, costly: bool = False) -> Upstream | None:
+        """The newest that has rested, so that any surplus expires. With TLS, a new one is `costly`."""
+        self._usual_gap += (min(now - self._asked_at, 1.0) - self._usual_gap) / 16
+        self._asked_at = now
+        pays = costly or self._usual_gap < _LIGHT_GAP_SECONDS
+        rest = _SHORT_REST_SECONDS if self._trusted and pays else LONG_REST_SECONDS
         while rested := bisect_right(self._idle, now - rest, key=itemgetter(0)):
             since, until, upstream = self._idle.pop(rested - 1)
+            self._survivors_needed -= now - since >= LONG_REST_SECONDS and not upstream.closing
             if now < until and not upstream.closing:
-                self._survivors += now - since >= LONG_REST_SECONDS
                 return upstream
             upstream.close()
         return None
 
     def make_room(self, attempt: object, requests: int, may_grow: bool, now: float) -> None:
         """For an attempt that has passed over the idle connections. `requests` are open, with this one."""
-        # Until the backend is trusted, only a few stay, to show whether it closes them.
-        if may_grow and now >= self._paused_until and (self._trusted or len(self._idle) <= requests):
+        # Unless they are going to be used, only a few stay, to show whether the backend closes them.
+        wanted = len(self._idle) <= requests or (self._trusted and self._usual_gap < _LIGHT_GAP_SECONDS)
+        if may_grow and now >= self._paused_until and wanted:
             self._experiments[attempt] = now + _EXPERIMENT_SECONDS
         else:
             self._call_off_experiments()
@@ -83,12 +90,12 @@ class IdleConnections:
             self._call_off_experiments()
         while self._idle and self._idle[0][1] <= now:
             upstream = self._idle.pop(0)[2]
-            self._survivors += not upstream.closing
+            self._survivors_needed -= not upstream.closing
             upstream.close(flush=True)
 
     def drop(self) -> None:
         """The backend has failed a request, and may be another process by now."""
-        self._survivors = 0
+        self._survivors_needed = _SURVIVORS_AFTER_A_CLOSE
         while self._idle:
             self._idle.pop()[2].close()
 
@@ -97,14 +104,14 @@ class IdleConnections:
         self.drop()
 
     def backend_closed(self, clean: bool) -> None:
-        self._survivors = 0
+        self._survivors_needed = _SURVIVORS_AFTER_A_CLOSE
 
     def backend_congested(self) -> None:
         pass
 
     @property
     def _trusted(self) -> bool:
-        return self._survivors >= _SURVIVORS_FOR_TRUST
+        return self._survivors_needed <= 0
 
     def _call_off_experiments(self) -> None:
         self._close_newest(len(self._experiments))

@@ -30,13 +30,22 @@ def trusted():
 
 def test_the_rest_is_long_until_connections_outlast_it_and_again_once_one_is_closed():
     idle = IdleConnections()
-    (connection,) = keep(idle, 0)
-    assert [idle.take_rested(0.49), idle.take_rested(0.5)] == [None, connection]
+    idle.keep(connection := Connection(), 0, 60)
+    assert [idle.take_rested(0.99), idle.take_rested(1)] == [None, connection]
     idle = trusted()
     _, second = keep(idle, 0, 0)
     assert [idle.take_rested(0.049), idle.take_rested(0.05)] == [None, second]
     idle.backend_closed(True)
     assert idle.take_rested(0.49) is None
+
+
+def test_light_traffic_gets_new_connections_unless_those_are_costly():
+    idle, reused = trusted(), {False: [], True: []}
+    for step in range(40):
+        keep(idle, step / 4)
+        reused[step >= 20].append(idle.take_rested(step / 4 + 0.2, costly=step >= 20) is not None)
+        idle.take_newest(step / 4 + 0.2)
+    assert (any(reused[False][10:]), all(reused[True])) == (False, True)
 
 
 def test_a_new_connection_that_is_answered_leaves_the_idle_ones_open():

@@ -104,7 +104,7 @@ async def test_posts_share_a_few_connections_to_a_backend_that_keeps_them(rig):
 
     async def reply(request, writer):
         used.append(writer)
-        rig.clock.offset += 0.02
+        rig.skip(0.02)
         writer.write(OK)
 
     await rig.start(await rig.backend(reply), health={"interval": 1000})
