@@ -15,9 +15,8 @@ from cardlb.learning.window import Rows
 MOST_ROUTES = 1000
 NO_BACKEND = -1  # in place of the backend of a job whose time says nothing of that backend's speed
 _LEAST_JOBS = 8
-_MOMENT_JOBS = (
-    20  # so many jobs in a row, or four for each backend, are taken to have met the same conditions
-)
+_CLEAR_DIFFERENCE = 0.07  # in the logarithm of a speed
+_MOMENT_JOBS = 20  # so many in a row, or four for each backend, are taken to have met the same conditions
 _FAMILY_SHIFT = 32  # a route's kind holds a hash of its first segment above this bit
 
 # How far the user's settings bind the meaning of a tag. Thresholds pinned in "seconds" need tags that are
@@ -129,7 +128,10 @@ def _fit_speeds(served: Rows, estimates: Floats, set_speeds: Mapping[int, float]
     total = np.bincount(places, weights)
     means = np.bincount(places, weights * paces) / total
     spread = math.sqrt(np.sum(weights * (paces - means[places]) ** 2) / total.sum())
-    means = _without_common_swings(paces, weights, places)
+    # Swings that all backends share must not pass for a difference. Where they make none, all jobs count.
+    fair = _without_common_swings(paces, weights, places)
+    if np.ptp(fair - means) > _CLEAR_DIFFERENCE:
+        means = fair
     evidence = total**2 / np.bincount(places, weights**2)  # the number of equal jobs that weigh as much
 
     seen = {b: (m, n) for b, m, n in zip(backends.tolist(), means, evidence, strict=True) if n >= _LEAST_JOBS}
@@ -138,7 +140,9 @@ def _fit_speeds(served: Rows, estimates: Floats, set_speeds: Mapping[int, float]
     if seen:
         middle, middle_jobs = median_low(anchors or seen.values())
         for backend, (mean, jobs) in seen.items():
-            if abs(mean - middle) > max(0.07, 4 * spread * math.sqrt(1 / jobs + 1 / middle_jobs)):
+            if abs(mean - middle) > max(
+                _CLEAR_DIFFERENCE, 4 * spread * math.sqrt(1 / jobs + 1 / middle_jobs)
+            ):
                 speeds[backend] = min(max(round(math.exp(mean - middle), 2), 0.05), 20)
     return speeds | dict(set_speeds)
 
