@@ -49,8 +49,8 @@ def test_offline_tuning_counts_the_jobs_of_the_trace(judged, timed, jobs, object
     assert judged == expected
 
 
-def test_online_tuning_does_not_count_its_repeats(judged):
+def test_online_tuning_guards_the_far_tail_however_few_jobs_it_has(judged):
     sizes = sizes_of(3000)
     gaps = np.full(3000, sizes.mean())
     review(Recent("balanced", Choice("recipe"), None, (1.0, 1.0), 0.0, gaps, sizes, sizes, 0))
-    assert judged == {99}
+    assert judged == {99, 99.9}

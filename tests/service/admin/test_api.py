@@ -147,12 +147,13 @@ async def test_metrics(rig):
     await rig.start(dead, backend, limits={"queued_requests": 1}, params=params)
     await dead.kill()
     backend.gate.clear()
+    began = rig.clock()
     clients = [await rig.submit(size=0.9)]  # first to the dead backend
     await until(lambda: backend.requests)
     clients.append(await rig.submit(size=3))
     assert [(await rig.ask(size=size)).status for size in (1, "x")] == [503, 400]
     found = await scrape(rig)
-    assert found["cardlb_backend_work_seconds", backend.url] == pytest.approx(3.9, abs=0.9)
+    assert 3 < found["cardlb_backend_work_seconds", backend.url] <= max(3.9, 3 + (rig.clock() - began) / 2)
     assert found["cardlb_backend_queued_jobs", backend.url] == found["cardlb_retries_total",] == 1
     assert found["cardlb_shed_total", "queue_full"] == found["cardlb_errors_total", "bad_size"] == 1
     assert found["cardlb_size_cut_seconds", "1"] == 1.5
@@ -162,7 +163,7 @@ async def test_metrics(rig):
     await asyncio.gather(*(client.reply() for client in clients))
     found = await scrape(rig)
     assert found["cardlb_requests_total", "200"] == 2
-    assert found["cardlb_service_seconds_sum", "10-100s"] == pytest.approx(20, abs=1)
+    assert 20 < found["cardlb_service_seconds_sum", "10-100s"] < rig.clock() - began
     assert sum(value for key, value in found.items() if key[0] == "cardlb_wait_seconds_sum") > 20
 
 

@@ -142,9 +142,9 @@ async def test_the_token_is_asked_for_or_taken_from_the_address(rig, page):
 async def test_traffic_fills_every_panel_and_fits_a_phone(rig, page):
     await rig.start(await rig.backend(), await rig.backend(), params=PINNED, **IN_SECONDS)
     client, draw = await rig.connect(), random.Random(1)
-    for _ in range(100):
+    for _ in range(130):
         await client.send(size=draw.lognormvariate(2, 2)).reply()
-    await until(lambda: rig.proxy.pool.learning.plan.recent)
+    await until(lambda: (recent := rig.proxy.pool.learning.plan.recent) and len(recent.gaps) >= 100)
     await page.set_viewport_size({"width": 360, "height": 740})
     await page.goto(rig.server.admin.url)
     await expect(page.locator("#bands .text")).to_have_text(["rank 1", "rank 1, else 2", "rank 2"])
