@@ -208,8 +208,8 @@ class Arbiter:
         if terms.get("orphan"):
             until = self._orphans[name] = self._held_until(terms["size"], worker.speed, since)
             log.warning(
-                "a replica has died in the midst of a job on %s, whose slot stays taken for %.1f s "
-                "(timeouts.orphan)", worker.owner, max(until - now, 0),
+                "a replica is silent in the midst of a job on %s, whose slot stays taken until it is back, "
+                "or for %.1f s (timeouts.orphan)", worker.owner, max(until - now, 0),
             )  # fmt: skip
 
     def _hand_over(self, name: str, terms: dict[str, Any], ended: str, now: float) -> None:
