@@ -56,6 +56,7 @@ def parse_arguments() -> argparse.Namespace:
         "--worker-mode", choices=["sleep", "share"], default="sleep", help="one job at a time, or all at once"
     )
     add("--slots", type=int, default=1, help="of each worker, for cardlb")
+    add("--neighbour", action="store_true", help="another program takes every core for 5 s in every 30")
     add("--load", type=float, default=Scenario.load, help="share of what the workers can do")
     add("--mean", type=float, default=0.04, help="mean of the Weibull or recorded sizes, in seconds")
     add("--scv", type=float, default=10.0, help="their variance / mean²")
@@ -97,6 +98,9 @@ def run_heat(
         modelled = not schedule.requests and options.worker_mode == "sleep" and options.slots == 1
         twinned = [name for name in contenders if modelled and name not in (*PEERS, PLAIN)]
         hops = dict.fromkeys(twinned, measure_hop(bed)) if twinned else {}
+        script = str(Path(__file__).with_name("neighbour.py"))
+        for _ in range((os.cpu_count() or 1) if options.neighbour else 0):
+            bed.start("neighbour", [sys.executable, script, "5", "30", str(schedule.span_s + 10)])
         psutil.cpu_percent()
         with progress() as on_progress:
             outcomes = send_schedule(schedule, urls, on_progress=on_progress)

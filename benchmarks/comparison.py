@@ -13,9 +13,9 @@ from cardlb_loadtest.scenario import Scenario
 from cardlb_loadtest.summary import Summary, milliseconds, ratio
 from cardlb_loadtest.testbed import Testbed
 
-# HAProxy's priority queue needs tags.
-UNTAGGED_CONTENDERS = ("haproxy-leastconn", "haproxy-queue", "card", "reserve", "balanced")
 PLAIN = "cardlb"  # with no policy named
+# HAProxy's priority queue needs tags.
+UNTAGGED_CONTENDERS = ("haproxy-leastconn", "haproxy-queue", PLAIN)
 BASELINES = ("haproxy-leastconn", "haproxy-priority")
 
 

@@ -38,7 +38,7 @@ class Turn:
     jobs: list[Played]
     span_s: float  # of the arrivals
     workers_cpu_s: float
-    proxy_cpu_s: float  # from this turn's start to the next one's, with its other processes
+    proxy_cpu_s: float  # in the turn; and that of its other processes since its turn before
 
 
 @dataclass
@@ -107,18 +107,19 @@ def run_seed(
             warm_up(each.workers, [uploads.pop() for _ in range(WARM_UP_JOBS)])
             for each in contenders.values()
         )
-        used_s = {name: cpu_s(each.proxy) for name, each in contenders.items()}
+        learners_s = {name: cpu_s(each.proxy) - each.proxy.cpu_s() for name, each in contenders.items()}
         for number in range(rounds):
             span_s = TURN_JOBS * job_s / (WORKERS * load)
             offsets_s = sorted(rng.uniform(0, span_s) for _ in range(TURN_JOBS))
             jobs = uploads[number * TURN_JOBS : (number + 1) * TURN_JOBS]
             for name in rng.sample(names, len(names)):
                 each = contenders[name]
-                before_s = cpu_s(*each.workers)
+                before_s, proxy_before_s = cpu_s(*each.workers), each.proxy.cpu_s() + learners_s[name]
                 played = uvloop.run(play(each.proxy.port, jobs, offsets_s))
-                proxy_before_s, used_s[name] = used_s[name], cpu_s(each.proxy)
+                proxy_s = cpu_s(each.proxy)
+                learners_s[name] = proxy_s - each.proxy.cpu_s()
                 each.turns.append(
-                    Turn(played, span_s, cpu_s(*each.workers) - before_s, used_s[name] - proxy_before_s)
+                    Turn(played, span_s, cpu_s(*each.workers) - before_s, proxy_s - proxy_before_s)
                 )
             # The pace follows the first contender's workers alone, so the others pay for slowing theirs.
             job_s += max(1 / (number + 2), 0.25) * (

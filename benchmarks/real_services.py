@@ -10,7 +10,7 @@ from typing import NamedTuple
 from image_jobs import EXAMPLE, make_jobs
 
 _MEDIAN_WIDTH = 600  # pixels, for jobs of about 40 ms on average
-_SOURCE_BYTES = range(5000, 250_000)  # for jobs of about 50 ms
+_SOURCE_BYTES = range(5000, 250_000)
 
 
 class Upload(NamedTuple):
@@ -33,7 +33,7 @@ def _images(count: int, seed: int) -> list[Upload]:
 
 
 def _sources(count: int, seed: int) -> list[Upload]:
-    """The modules of Python's own library, and its C headers."""
+    """The modules of Python's own library, and its C headers. Long ones come more often, for a mean of 50 ms."""
     library, headers = (Path(sysconfig.get_path(name)) for name in ("stdlib", "include"))
     found = [("python", path) for pattern in ("*.py", "*/*.py") for path in sorted(library.glob(pattern))]
     found = [
@@ -43,10 +43,10 @@ def _sources(count: int, seed: int) -> list[Upload]:
     files = [
         (language, path.read_bytes()) for language, path in found if path.stat().st_size in _SOURCE_BYTES
     ]
-    rng = random.Random(seed)
+    rng, weights = random.Random(seed), [len(source) ** 0.4 for _, source in files]
     return [
         Upload(f"/highlight?language={language}&numbers={rng.randrange(2)}", source)
-        for language, source in rng.choices(files, k=count)
+        for language, source in rng.choices(files, weights, k=count)
     ]
 
 
