@@ -131,14 +131,14 @@ class Exchange(Flow):
         if route.remember and (began or relay.done) and route.learn_keys(relay, backend, self._key):
             route.affinity.when_shared(self.attempt.postpone(out))
             return
-        if out and self.client is not None:
-            self.client.write(out)
         if relay.done:
             # A cheap page says nothing of whether a worker can do its jobs.
             if (status >= 400 or backend.watched) and self.ticket is not None:
                 self._pool.backends.report_status(backend, status, self.ticket)
-            self._finish(status, relay.keep_client)
+            self._finish(status, relay.keep_client, last_bytes=out)
             return
+        if out and self.client is not None:
+            self.client.write(out)
         self._backend_at = self._context.clock()
         if began:
             self._enter(RELAYING)
@@ -389,19 +389,23 @@ class Exchange(Flow):
             client.write(refusal.render(with_body=request.method != b"HEAD", keep_alive=keep_alive))
         self._finish(refusal.status, keep_alive, refusal.cause)
 
-    def _finish(self, status: int, keep_alive: bool = False, error: str | None = None) -> None:
+    def _finish(
+        self, status: int, keep_alive: bool = False, error: str | None = None, last_bytes: bytes = b""
+    ) -> None:
         context, client, ticket = self._context, self.client, self.ticket
         now, backend = context.clock(), self.attempt and self.attempt.backend
         self._enter(DONE)
         self._live.remove(self)
         if ticket is not None and (status == 202 or ticket.leaves_work):
             self._pool.accepting_routes.note(ticket, status)
-        self._let_go(now, served=status < 400)
+        self._let_go(now, served=status < 400)  # first, since a worker stands idle until its next job is sent
         if self.upload is not None:
             self.upload.close()
         self.client = self.upload = self.ticket = None
         self.wants_input = False
         if client is not None:
+            if last_bytes:
+                client.write(last_bytes)
             client.end_exchange(keep_alive, now)
         request = self._request if context.config.request_log else None
         tag, size, started_at = (ticket.tag, ticket.size, ticket.started_at) if ticket else (None, 0.0, None)

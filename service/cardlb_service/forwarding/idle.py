@@ -9,17 +9,21 @@ So a new connection beside idle ones is an experiment: if its reply is late, one
 """
 
 import math
-from bisect import bisect_right
-from operator import itemgetter
+from typing import NamedTuple
 
 from cardlb_service.forwarding.upstream import Upstream
 
 # The long rest holds until so many connections have outlasted it: at first, and after one was closed.
 LONG_REST_SECONDS, _SHORT_REST_SECONDS = 1.0, 0.05
-_SURVIVORS_AT_FIRST, _SURVIVORS_AFTER_A_CLOSE = 8, 40
+_SURVIVORS_AT_FIRST, _SURVIVORS_AFTER_A_CLOSE = 4, 40
 _LIGHT_GAP_SECONDS = 0.1  # with requests further apart than this, a plain connection for each costs nothing
 _EXPERIMENT_SECONDS = 0.05
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.25, 64.0  # after an experiment has failed
+
+
+class _Experiment(NamedTuple):
+    fails_at: float
+    is_new_ground: bool  # the backend has never served so many connections
 
 
 class IdleConnections:
@@ -29,7 +33,8 @@ class IdleConnections:
         self._idle: list[tuple[float, float, Upstream]] = []  # since and until when; the oldest is first
         self._survivors_needed = _SURVIVORS_AT_FIRST
         self._asked_at, self._usual_gap = -math.inf, 0.0  # of the requests that need a rested one
-        self._experiments: dict[object, float] = {}  # when each fails, by the attempt that makes it
+        self._experiments: dict[object, _Experiment] = {}  # by the attempt that makes it
+        self._most_served = 0  # connections that it is known to serve at once
         self._to_close = 0  # connections, as soon as they are idle
         self._pause_seconds, self._paused_until = _FIRST_PAUSE_SECONDS, -math.inf
 
@@ -44,6 +49,8 @@ class IdleConnections:
     def keep(self, upstream: Upstream, now: float, until: float) -> None:
         upstream.listener = self
         self._idle.append((now, until, upstream))
+        if len(self._idle) > self._most_served:
+            self._most_served = sum(not entry[2].closing for entry in self._idle)
         if self._to_close:
             self._close_newest(0)
 
@@ -56,13 +63,13 @@ class IdleConnections:
         return None
 
     def take_rested(self, now: float, costly: bool = False) -> Upstream | None:
-        """The newest that has rested, so that any surplus expires. With TLS, a new one is `costly`."""
+        """The oldest, if it has rested. With TLS, a new one is `costly`."""
         self._usual_gap += (min(now - self._asked_at, 1.0) - self._usual_gap) / 16
         self._asked_at = now
         pays = costly or self._usual_gap < _LIGHT_GAP_SECONDS
         rest = _SHORT_REST_SECONDS if self._trusted and pays else LONG_REST_SECONDS
-        while rested := bisect_right(self._idle, now - rest, key=itemgetter(0)):
-            since, until, upstream = self._idle.pop(rested - 1)
+        while self._idle and self._idle[0][0] <= now - rest:
+            since, until, upstream = self._idle.pop(0)
             self._survivors_needed -= now - since >= LONG_REST_SECONDS and not upstream.closing
             if now < until and not upstream.closing:
                 return upstream
@@ -73,18 +80,20 @@ class IdleConnections:
         """For an attempt that has passed over the idle connections. `requests` are open, with this one."""
         # Unless they are going to be used, only a few stay, to show whether the backend closes them.
         wanted = len(self._idle) <= requests or (self._trusted and self._usual_gap < _LIGHT_GAP_SECONDS)
-        if may_grow and now >= self._paused_until and wanted:
-            self._experiments[attempt] = now + _EXPERIMENT_SECONDS
+        is_new_ground = len(self._idle) + requests > self._most_served
+        if may_grow and wanted and not (is_new_ground and now < self._paused_until):
+            seconds = _EXPERIMENT_SECONDS if is_new_ground else LONG_REST_SECONDS
+            self._experiments[attempt] = _Experiment(now + seconds, is_new_ground)
         else:
             self._call_off_experiments()
             self._close_newest(1)
 
     def ended(self, attempt: object) -> None:
-        if self._experiments.pop(attempt, None) is not None:
+        if (experiment := self._experiments.pop(attempt, None)) and experiment.is_new_ground:
             self._pause_seconds = _FIRST_PAUSE_SECONDS
 
     def expire(self, now: float) -> None:
-        if self._experiments and (failed_at := next(iter(self._experiments.values()))) <= now:
+        if self._experiments and (failed_at := min(self._experiments.values()).fails_at) <= now:
             self._paused_until = failed_at + self._pause_seconds
             self._pause_seconds = min(4 * self._pause_seconds, _LONGEST_PAUSE_SECONDS)
             self._call_off_experiments()
@@ -95,7 +104,7 @@ class IdleConnections:
 
     def drop(self) -> None:
         """The backend has failed a request, and may be another process by now."""
-        self._survivors_needed = _SURVIVORS_AFTER_A_CLOSE
+        self._survivors_needed, self._most_served = _SURVIVORS_AFTER_A_CLOSE, 0
         while self._idle:
             self._idle.pop()[2].close()
 

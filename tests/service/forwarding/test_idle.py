@@ -23,8 +23,9 @@ def keep(idle, *times):
 
 def trusted():
     idle = IdleConnections()
-    keep(idle, *[-2] * 8)
-    idle.expire(-1)
+    for _ in range(4):
+        keep(idle, -2)
+        idle.expire(-1)
     return idle
 
 
@@ -33,8 +34,8 @@ def test_the_rest_is_long_until_connections_outlast_it_and_again_once_one_is_clo
     idle.keep(connection := Connection(), 0, 60)
     assert [idle.take_rested(0.99), idle.take_rested(1)] == [None, connection]
     idle = trusted()
-    _, second = keep(idle, 0, 0)
-    assert [idle.take_rested(0.049), idle.take_rested(0.05)] == [None, second]
+    first, _ = keep(idle, 0, 0)
+    assert [idle.take_rested(0.049), idle.take_rested(0.05)] == [None, first]
     idle.backend_closed(True)
     assert idle.take_rested(0.49) is None
 
@@ -65,6 +66,15 @@ def test_one_that_is_late_has_the_next_idle_one_closed_for_it():
     idle.expire(0.06)
     idle.keep(connection, 0.07, 1.07)
     assert connection.closing
+
+
+def test_a_long_job_closes_nothing_on_a_backend_that_has_served_as_many_connections_before():
+    idle = trusted()
+    first, _ = keep(idle, 0, 0)
+    idle.take_newest(0)
+    idle.make_room("attempt", 1, True, 0)
+    idle.expire(0.9)
+    assert not first.closing
 
 
 def test_a_server_that_serves_one_connection_is_seldom_kept_waiting():
