@@ -154,8 +154,8 @@ def _patience_for_close_estimates(traffic: Traffic, true_scv: float) -> float:
     slack = math.hypot(traffic.slack, 2 * math.sqrt((1 + true_scv) / sizes.sample_size))
     hop_load = traffic.load * min(traffic.hop / sizes.mean, 1)
     longer_by = min(1 + hop_load / slack, 2)
-    most = min(1.5 + 2.5 * true_scv, 6) * math.pow(longer_by, (true_scv - 1) / (true_scv + 1))
-    return _fcfs_wait(traffic, true_scv, slack) * min(most, 11 / (1 + sizes.scv))
+    most = min(1.5 + 2.5 * true_scv, 11) * math.pow(longer_by, (true_scv - 1) / (true_scv + 1))
+    return _fcfs_wait(traffic, true_scv, slack) * min(most, 19 / (1 + 2.2 * sizes.scv))
 
 
 def _patience_at_any_load(traffic: Traffic) -> float:
