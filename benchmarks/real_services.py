@@ -33,7 +33,7 @@ def _images(count: int, seed: int) -> list[Upload]:
 
 
 def _sources(count: int, seed: int) -> list[Upload]:
-    """The modules of Python's own library, and its C headers. Long ones come more often, for a mean of 50 ms."""
+    """The modules of Python's own library, and its C headers. Long ones come more often."""
     library, headers = (Path(sysconfig.get_path(name)) for name in ("stdlib", "include"))
     found = [("python", path) for pattern in ("*.py", "*/*.py") for path in sorted(library.glob(pattern))]
     found = [
