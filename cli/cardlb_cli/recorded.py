@@ -96,7 +96,8 @@ def from_log(
 def tell_log(found: "Comparison") -> list[str]:
     method = (
         f"That is with no tags, from a replay of the log's last {found.baseline.jobs:,} jobs in which cardlb "
-        "learns sizes from methods and paths as it goes. If bodies or tags tell the size, it will do better."
+        "learns sizes from methods and paths as it goes. If bodies tell the size, the gain may be larger:"
+        " record some requests, and give them as --requests."
     )
     return [method, " ".join(_tell(found.prediction))] if found.prediction else [method]
 

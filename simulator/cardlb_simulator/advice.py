@@ -14,6 +14,7 @@ from cardlb.policies import POLICIES
 from cardlb_simulator.quantiles import LEAST_JOBS_BEYOND, TAIL, can_judge, judged_tail, nearest_judged
 
 CLEAR_GAIN = 0.05
+_NEAR_TIE = 1.02
 # How far a percentile may pass another's by chance. The far tail, and one of few jobs, swing more.
 _TAIL_NOISE, _FAR_TAIL_NOISE = 1.05, 1.15
 
@@ -113,8 +114,16 @@ def advise(
         for times in candidates
         if judged_tail(jobs) and times.stable and _clearly_lower(times, present, objective)
     ]
-    # A policy that acts as its fallback ties with it, and the fallback is then the honest name.
-    better.sort(key=lambda t: (round(_ratio(t, present, objective), 6), POLICIES[t.policy].has_thresholds))
+
+    def rank(times: Times) -> tuple[float, bool]:
+        """A policy that acts as its fallback ties with it, and the fallback is then the honest name.
+
+        But to name `fcfs` would turn off the learning, which may find in bodies what a log does not show.
+        """
+        handicap = _NEAR_TIE if times.policy == "fcfs" else 1
+        return round(handicap * _ratio(times, present, objective), 6), POLICIES[times.policy].has_thresholds
+
+    better.sort(key=rank)
     safe = [t for t in better if objective or not (t.policy in costly or costs_tail(t, present))]
     best = Change.of(safe[0], present, objective) if safe else None
     passed = better and (not safe or _clearly_lower(better[0], safe[0], objective))

@@ -43,6 +43,14 @@ def test_a_policy_that_only_acts_as_its_fallback_gives_way_to_it():
     assert advice_on(np.ones(500), dice=np.full(500, 0.5), lwl=np.full(500, 0.5))["policy"] == "lwl"
 
 
+def test_fcfs_must_do_better_than_tie_with_what_the_plain_command_runs():
+    balanced = np.full(500, 0.5)
+    named = [
+        advice_on(np.ones(500), fcfs=share * balanced, balanced=balanced)["policy"] for share in (1, 0.9)
+    ]
+    assert named == ["balanced", "fcfs"]
+
+
 def recent(policy, sizes):
     jobs = next(Workload.poisson(sizes, workers=2, load=0.8)._batches(3000, [5], 3000))
     return Recent(policy, Choice("fallback"), None, (1.0, 1.0), 0.0, jobs.gaps, jobs.sizes, jobs.sizes, 0)
