@@ -139,6 +139,8 @@ def _describe(problem: Mapping[str, Any]) -> str:
         if model is PoolSettings and isinstance(problem["input"], dict) and "backends" in problem["input"]:
             return f'{place} is not a setting: a name with a dot needs quotes, as in [pools."{place[6:]}"]'
         names, last = _setting_names(model), inner.rpartition(".")[2]
+        if inner == f"{last}.{last}":
+            return f"{place} is not a setting: under [{last}], leave out the `{last}.` before a name"
         if model is Config and last != inner and last in names:
             return f"{place} is not a setting: move {last} to the top level, above every [table]"
         close = [name for name in names if name.rpartition(".")[2] == last]

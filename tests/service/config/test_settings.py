@@ -53,6 +53,8 @@ def test_however_it_was_saved(path, encoding, newline):
     [
         ("prot = 1", r"did you mean port\?"),
         ("learning.predict = false", r"did you mean size.predict\?"),
+        ("[timeouts]\nslots = 2", "move slots to the top level"),
+        ("[timeouts]\ntimeouts.idle = 2", "leave out the `timeouts.`"),
         ("retry = true", r"a setting of a route: put it under \[\[routes"),
         ("health.path = 'up'", "starts with /"),
         ("port = 70000", "port: .* 65535"),
