@@ -158,7 +158,8 @@ class Attempt:
             self._task, self.upstream = None, upstream
             upstream.listener, self._sent_before = self, upstream.sent
             self._owner.connected(upstream, now := self._pool.clock())
-            tcp.keep_alive(upstream.socket, settings.timeouts.keepalive)
+            if not upstream.closing:
+                tcp.keep_alive(upstream.socket, settings.timeouts.keepalive)
             if self.backend.closes and not self._closed:
                 self._dialer.ahead.started(self.backend, self._pool, now)
         finally:

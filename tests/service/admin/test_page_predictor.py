@@ -58,7 +58,8 @@ async def test_the_panel_shows_what_the_chosen_pool_has_learned(rig, page):
     await expect(state).to_have_text("In use")
     await expect(page.locator("#fields code").first).to_have_text(f"json:{MARKUP[:-1]}\\u{{202e}}")
     await expect(page.locator("#fields img")).to_have_count(0)
-    bars = await page.locator("#fields .bar").evaluate_all("all => all.map(bar => bar.offsetWidth)")
+    # In one step, since each refresh replaces the bars.
+    bars = await page.evaluate("[...document.querySelectorAll('#fields .bar')].map(bar => bar.offsetWidth)")
     assert bars[0] > bars[-1] > 0
     await expect(page.locator(".dot").nth(99)).to_be_visible()
     square = await page.locator(".square").bounding_box()
