@@ -11,7 +11,11 @@ from tests.service.rig import OK
 
 MARKUP = "<img src=x onerror=alert(1)>\u202e"  # which ends by turning text around
 PATIENT = {"timeouts": {"idle": 1e6, "backend_idle": 1e6}, "health": {"interval": 1e6}}
-CENTRES = "all => all.map(dot => dot.getBoundingClientRect()).map(box => [box.x + 3, box.y + 3])"
+CENTRES = """() => {
+    const square = document.querySelector(".square").getBoundingClientRect();
+    const boxes = [...document.querySelectorAll(".dot")].map(dot => dot.getBoundingClientRect());
+    return boxes.map(box => [box.x + 3 - square.x, box.y + 3 - square.y].map(each => each / square.width));
+}"""
 
 
 async def start(rig):
@@ -62,9 +66,7 @@ async def test_the_panel_shows_what_the_chosen_pool_has_learned(rig, page):
     bars = await page.evaluate("[...document.querySelectorAll('#fields .bar')].map(bar => bar.offsetWidth)")
     assert bars[0] > bars[-1] > 0
     await expect(page.locator(".dot").nth(99)).to_be_visible()
-    square = await page.locator(".square").bounding_box()
-    centres = np.array(await page.locator(".dot").evaluate_all(CENTRES))
-    across, down = ((centres - [square["x"], square["y"]]) / square["width"]).T
+    across, down = np.array(await page.evaluate(CENTRES)).T
     assert 0 <= across.min() < across.max() - 0.3 < 0.7
     assert np.median(abs(across + down - 1)) < 0.1  # they lie along the diagonal
     assert await page.evaluate("document.documentElement.scrollWidth") == 360
