@@ -13,7 +13,7 @@ from cardlb_service.forwarding.outcome import Outcome
 _WINDOW_SECONDS = 60
 _RATE_SECONDS = 10
 _KEPT_REQUESTS = 5000
-_KEPT_OF_A_TICK = 25  # so that the work for each tick has a bound, whatever the rate
+_KEPT_OF_A_BATCH = 50  # so that the work for each batch has a bound, whatever the rate
 
 
 class Traffic:
@@ -54,7 +54,7 @@ class Traffic:
         self._ticks.append((now, len(outcomes)))
         while self._ticks[0][0] <= now - _RATE_SECONDS:
             self._ticks.popleft()
-        for outcome in outcomes[:: math.ceil(len(outcomes) / _KEPT_OF_A_TICK)]:
+        for outcome in outcomes[:: math.ceil(len(outcomes) / _KEPT_OF_A_BATCH)]:
             if outcome.served:
                 times = outcome.received_at, outcome.started_at, outcome.ended_at
                 self._times[self._kept % _KEPT_REQUESTS] = times
