@@ -37,9 +37,8 @@ _pack_service = struct.Struct("qdq").pack
 # glibc keeps the memory of freed arrays, several times what the learner itself holds, unless told.
 _return_memory = getattr(ctypes.CDLL(None), "malloc_trim", lambda keep: None)
 _STEP_SECONDS = 0.1
-_IDLE_SECONDS = (
-    0.9  # more, unless there are enough new arrivals and completions to tell the learner something
-)
+# A step comes this much later, unless there are enough new arrivals and completions to be worth one.
+_IDLE_SECONDS = 0.9
 _JOBS_FOR_AN_EVENT, _MANY_EVENTS = 10, 200
 _STEP_CPU_SHARE = 0.02
 _SAVE_SECONDS = 60
