@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from cardlb import Dispatcher, Empirical, Job, Thresholds, Worker, parse_sizes, recipe
-from cardlb.held_queue import HeldQueue
+from cardlb.held.queue import HeldQueue
 from cardlb.policies import POLICIES
 
 

@@ -6,7 +6,7 @@ import random
 import pytest
 
 from cardlb import Dispatcher, Job, Worker, parse_sizes, recipe
-from cardlb.ranking import Ranking
+from cardlb.capacity.ranking import Ranking
 
 
 def test_the_ranking_is_exact_while_jobs_keep_to_their_estimates():

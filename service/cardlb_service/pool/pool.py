@@ -3,10 +3,11 @@
 from collections import Counter
 from collections.abc import Callable, Iterable
 
-from cardlb import Dispatcher, Job, Worker
+from cardlb import Job, Worker
 from cardlb.learning.calibration import NO_BACKEND, Binding
 from cardlb.learning.learner import Context, Plan
 from cardlb.prediction.reading import Sample
+from cardlb.replica_dispatcher import ReplicaDispatcher
 from cardlb_service.config.settings import PoolSettings
 from cardlb_service.pool.admission import Admission
 from cardlb_service.pool.backend import Backend
@@ -49,7 +50,7 @@ class Pool:
         self._newcomers: list[Backend] = []
         self._stand_ins: dict[Ticket, tuple[Worker, Job]] = {}
         self.counts: Counter[str] = Counter()  # by a refusal's cause, and "retry"
-        self.dispatcher: Dispatcher[Ticket] = Dispatcher(
+        self.dispatcher: ReplicaDispatcher[Ticket] = ReplicaDispatcher(
             [], settings.policy, send_at_once=settings.queue == "worker"
         )
         self.backends = Backends(settings, clock, self._use_workers)

@@ -1,6 +1,6 @@
 """The model of the policies that assign on arrival: each job joins one worker's FCFS line.
 
-Jobs leave a line for another worker as they do in `cardlb.stranded`.
+Jobs leave a line for another worker as they do in `cardlb.lines.stranded`.
 """
 
 import functools

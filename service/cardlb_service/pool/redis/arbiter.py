@@ -13,8 +13,9 @@ from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
-from cardlb import Dispatcher, Job, Worker
+from cardlb import Job, Worker
 from cardlb.learning.learner import Plan
+from cardlb.replica_dispatcher import ReplicaDispatcher
 from cardlb_service.pool.spreading import Turns
 
 log = logging.getLogger("cardlb")
@@ -50,7 +51,7 @@ class Arbiter:
         self._granted_since_check: set[str] = set()
         self._next_job = ""  # it gets the next slot to be freed
         self._next_job_in_redis: str | None = ""  # None if that is not known
-        self._dispatcher: Dispatcher[_Remote] = Dispatcher([], "fcfs")
+        self._dispatcher: ReplicaDispatcher[_Remote] = ReplicaDispatcher([], "fcfs")
         self._dispatcher.suspend(True, 0.0)
         self._informed, self._backends = False, 0
         self._turns = Turns()
@@ -75,7 +76,7 @@ class Arbiter:
         return len(self._orphans)
 
     def take_orders(self) -> dict[str, Any]:
-        orders = {"term": self.term, "grants": self._grants, "heir": self._next_job}
+        orders = {"term": self.term, "grants": self._grants, "heir": self._next_job}  # 0.2.0 fixed the name
         self._grants, self._next_job_in_redis = [], self._next_job
         return orders
 
@@ -220,7 +221,7 @@ class Arbiter:
         if before and before.started_at is not None and before.names == {ended}:
             self._orphans.pop(ended, None)
             self._jobs[name] = _Remote(name, terms, queued_at)
-            self._dispatcher.hand_over(self._jobs.pop(ended), self._jobs[name], now)
+            self._dispatcher.replace_running(self._jobs.pop(ended), self._jobs[name], now)
         else:
             self._add_running(name, terms, now, now)
             self._end(ended, now)
@@ -230,7 +231,7 @@ class Arbiter:
         self._next_job = ""
         if any(worker.running for worker in self._not_offered):
             return
-        if (job := self._dispatcher.heir(now)) is not None:
+        if (job := self._dispatcher.next_on_any_worker(now)) is not None:
             (name,) = job.names
             self._next_job = name if len(self._offer_for(name)) == self._backends else ""
 

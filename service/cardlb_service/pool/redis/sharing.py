@@ -13,7 +13,8 @@ from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
-from cardlb import Dispatcher, Worker
+from cardlb import Worker
+from cardlb.replica_dispatcher import ReplicaDispatcher
 from cardlb_service.config.settings import PoolSettings
 from cardlb_service.pool.learning.runner import Learning
 from cardlb_service.pool.redis.events import Events
@@ -41,7 +42,7 @@ class Host(Protocol):
     name: str
     settings: PoolSettings
     clock: Callable[[], float]
-    dispatcher: Dispatcher[Ticket]
+    dispatcher: ReplicaDispatcher[Ticket]
     learning: Learning
     sizer: Sizer
 

@@ -4,11 +4,11 @@ from bisect import insort
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
+from cardlb.capacity.ranking import Ranking
+from cardlb.capacity.slots import FreeSlots, share_backends
 from cardlb.ledger import Worker
 from cardlb.policies import Policy
-from cardlb.ranking import Ranking
 from cardlb.rules import Arrival, Limits, Pool, Rule
-from cardlb.slots import FreeSlots, share_backends
 
 _MOST_TO_SORT = 32  # workers; past this a Ranking costs less
 

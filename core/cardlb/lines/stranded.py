@@ -16,7 +16,7 @@ from cardlb.ledger import Job, Worker, late_at, urgency
 _ALL_UP_TO, _FEW = 16, 4  # lines
 
 
-class Lines:
+class Stranded:
     """The workers that have jobs waiting. One whose line has emptied stays until a search meets it."""
 
     def __init__(self) -> None:

@@ -1,0 +1,130 @@
+"""Who goes next: an overdue job, else the highest class, and within it the lowest of the policy's keys.
+
+It starts no job itself. Under any policy, jobs are also held here while there is no worker for them.
+"""
+
+import heapq
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Generic, TypeVar
+
+from cardlb.capacity.capacity import Capacity
+from cardlb.held.queue import HeldQueue
+from cardlb.in_force import InForce
+from cardlb.ledger import Job, Worker
+from cardlb.rules import LastWorker, always
+
+J = TypeVar("J", bound=Job)
+
+
+class Held(Generic[J]):
+    def __init__(self, capacity: Capacity, in_force: InForce) -> None:
+        self.max_wait = math.inf  # a job that has waited this long goes next
+        self._capacity = capacity
+        self._holding, self._limits = in_force.acting.holding, in_force.limits
+        self._unpinned: HeldQueue[J] = HeldQueue()
+        self._pinned: dict[Any, HeldQueue[J]] = {}  # by their pin; none is empty
+
+    def __iter__(self) -> Iterator[J]:
+        """From the oldest."""
+        return iter(heapq.merge(*self._queues(), key=lambda job: job.arrived_at))
+
+    def follow(self, in_force: InForce) -> None:
+        order = in_force.acting.holding, in_force.limits
+        if order != (self._holding, self._limits):
+            self._holding, self._limits = order
+            for queue in self._queues():
+                queue.reorder(self._key)
+
+    def add(self, job: J) -> None:
+        queue = self._unpinned if job.pin is None else self._pinned.setdefault(job.pin, HeldQueue())
+        queue.add(job, self._key(job))
+
+    def remove(self, job: J) -> None:
+        if job.pin is None:
+            self._unpinned.remove(job)
+            return
+        self._pinned[job.pin].remove(job)
+        if not self._pinned[job.pin]:
+            del self._pinned[job.pin]
+
+    def resize(self, size_of: Callable[[J], float]) -> float:
+        """Give each job a new size. Returns by how much their sum has grown."""
+        growth = 0.0
+        for queue in self._queues():
+            for job in queue:
+                before, job.size = job.size, size_of(job)
+                growth += job.size - before
+            queue.reorder(self._key)
+        return growth
+
+    def pinned_to(self, owner: Any) -> HeldQueue[J] | tuple[()]:
+        return self._pinned.get(owner, ())
+
+    def pinned_to_absent_owners(self) -> list[J]:
+        owned_by = self._capacity.roster.owned_by
+        return [job for pin, queue in self._pinned.items() if not owned_by(pin) for job in queue]
+
+    def below(self, priority: int) -> J | None:
+        """The newest job of the lowest class, if that is lower than this one."""
+        lasts = [queue.last() for queue in self._queues() if queue]
+        job = min(lasts, key=lambda job: (job.priority_class, -job.arrived_at), default=None)
+        return job if job is not None and job.priority_class < priority else None
+
+    def next_start(self, now: float) -> tuple[J, Worker] | None:
+        """The job to start now, and where."""
+        idle = self._capacity.roster.idle
+        if not idle:
+            return None
+        queue, worker = self._queue_and_worker(now) if self._pinned else (self._unpinned, idle[0])
+        if not queue:
+            return None
+        if overdue := self._overdue(queue, now):
+            return overdue, worker
+        return None if len(idle) == 1 and self._keeps_free(worker, queue, now) else (queue.first(), worker)
+
+    def next_on_any_worker(self, now: float) -> J | None:
+        """The job that would start on whichever worker came free next, if there is surely one."""
+        queue = self._unpinned
+        if self._holding is None or not queue or self._pinned:
+            return None
+        if overdue := self._overdue(queue, now):
+            return overdue
+        job = queue.first()  # it blocks most if no other worker is free before it ends
+        return (
+            job if self._holding.may_start(LastWorker(job.size, job.size, len(queue)), self._limits) else None
+        )
+
+    def _queues(self) -> Iterable[HeldQueue[J]]:
+        return self._unpinned, *self._pinned.values()
+
+    def _key(self, job: J) -> float:
+        return self._holding.key(job.size, job.arrived_at, self._limits) if self._holding else 0.0
+
+    def _overdue(self, queue: HeldQueue[J], now: float) -> J | None:
+        oldest = next(iter(queue))
+        return oldest if oldest.arrived_at + self.max_wait <= now else None
+
+    def _keeps_free(self, last_idle: Worker, queue: HeldQueue[J], now: float) -> bool:
+        """Whether the policy keeps the last idle worker for jobs that are smaller than the queue's first."""
+        holding, capacity, job = self._holding, self._capacity, queue.first()
+        if holding is None or holding.may_start is always or len(capacity.roster.workers) == 1:
+            return False
+        last = LastWorker(job.size / last_idle.speed, capacity.next_free(now), len(queue))
+        # A worker is not kept free while a lower class waits behind this job.
+        return not holding.may_start(last, self._limits) and queue.last().priority_class == job.priority_class
+
+    def _queue_and_worker(self, now: float) -> tuple[HeldQueue[J], Worker]:
+        """The queue to start a job from, and where. Only for the last idle worker do two queues compete."""
+        idle = self._capacity.roster.idle
+        worker = next((worker for worker in idle if worker.owner in self._pinned), None)
+        if worker is None:
+            return self._unpinned, idle[0]
+        if len(idle) > 1 or not self._unpinned:
+            return self._pinned[worker.owner], worker
+
+        def urgency(queue: HeldQueue[J]) -> tuple[float, tuple[int, float], float]:
+            overdue_since = min(next(iter(queue)).arrived_at + self.max_wait, math.nextafter(now, math.inf))
+            return overdue_since, queue.lowest(), queue.first().arrived_at
+
+        return min(self._pinned[worker.owner], self._unpinned, key=urgency), worker

@@ -1,0 +1,1 @@
+"""A line for each worker, for the policies that choose on arrival."""
