@@ -5,10 +5,11 @@ It starts and releases jobs, and asks its rooms what to start: `lines` under a p
 """
 
 import random
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Generic, TypeVar, cast
 
 from cardlb.capacity.capacity import Capacity
+from cardlb.capacity.overlaps import Spares
 from cardlb.capacity.slots import backend_of
 from cardlb.held.held import Held
 from cardlb.in_force import InForce
@@ -84,7 +85,8 @@ class Dispatcher(Generic[J]):
     @property
     def usable_workers(self) -> Sequence[Worker]:
         """Those that their backends' limits leave in use."""
-        return self._capacity.roster.workers
+        workers, overlaps = self._capacity.roster.workers, self._capacity.overlaps
+        return [worker for worker in workers if not overlaps.withholds(worker)] if overlaps else workers
 
     @property
     def policy(self) -> Policy:
@@ -134,15 +136,15 @@ class Dispatcher(Generic[J]):
 
     def submit(self, job: J, now: float) -> Sequence[J]:
         self._enter(job, now)
-        return self._place(job, now) or self.advance(now)
+        started = self._place(job, now) or self.advance(now)
+        if self._capacity.probes and job.started_at is None and not self._suspended:
+            return (*started, *self._probe_with(job, now))
+        return started
 
     def charge(self, job: J, worker: Worker, now: float) -> Sequence[J]:
         """Submit a job whose worker has been chosen already."""
         self._enter(job, now)
-        started = self._assign(job, worker, now)
-        if worker in self._capacity.roster or self._send_at_once:
-            return started
-        return (*started, *self._apply_limits(now))
+        return self._assign_chosen(job, worker, now)
 
     def pin(self, job: J, owner: Any, now: float) -> Sequence[J]:
         """Pin a job that is waiting. If it is in the line of one of that owner's workers, it stays there."""
@@ -169,7 +171,10 @@ class Dispatcher(Generic[J]):
         if capacity.over_limit and backend_of(worker) in capacity.over_limit:
             return self._apply_limits(now, [cast(J, each) for each in worker.line])
         if not worker.line:
-            capacity.roster.mark_idle(worker)
+            if capacity.overlaps is None:
+                capacity.roster.mark_idle(worker)
+            else:
+                capacity.overlaps.ended(worker, now)
             return self.advance(now)
         successor = cast(J, self._lines.successor(worker, now))
         self._withdraw(successor)
@@ -181,20 +186,23 @@ class Dispatcher(Generic[J]):
         if len(self._jobs) == self._running or self._suspended:
             return ()
         next_start = self._held.next_start if self._in_force.acting.holding else self._lines.fetch
+        overlaps = self._capacity.overlaps
         started: list[J] = []
-        while move := next_start(now):
+        while move := next_start(now) or (overlaps and self._held.next_overlap(len(self._jobs), now)):
             job = cast(J, move[0])
             self._withdraw(job)
             started += self._assign(job, move[1], now)
         return started
 
-    def set_workers(self, workers: Sequence[Worker], now: float) -> Sequence[J]:
+    def set_workers(
+        self, workers: Sequence[Worker], now: float, *, _spares: Mapping[Hashable, Spares] | None = None
+    ) -> Sequence[J]:
         """Name the workers that may take jobs; call it too after changing a speed.
 
         Jobs that wait for any other worker are dispatched again. A running job stays charged where it is,
-        and counts against its backend's limit.
+        and counts against its backend's limit. For `_spares`, see `cardlb.capacity.overlaps`.
         """
-        self._capacity.offered = list(workers)
+        self._capacity.offered, self._capacity.spares = list(workers), _spares or {}
         return self._apply_limits(now)
 
     def set_policy(
@@ -207,10 +215,18 @@ class Dispatcher(Generic[J]):
         """
         before, chosen = self.acting.holding, get_policy(policy)
         check_queue(chosen, self._send_at_once)
-        self._use(InForce(chosen, thresholds, len(self.usable_workers), blind and not self._send_at_once))
+        self._use(
+            InForce(chosen, thresholds, len(self._capacity.roster.workers), blind and not self._send_at_once)
+        )
         if self.acting.holding == before:
             return self.advance(now)
+        if self._capacity.spares:  # lines and a held queue count the jobs on them in different ways
+            return self._apply_limits(now, self._waiting_jobs())
         return self._place_again(self._waiting_jobs(), now)
+
+    def probe(self, backend: Hashable, patience: float) -> None:
+        """Give it one job beyond its slots, once it is likely to end another within `patience` seconds."""
+        self._capacity.probes[backend] = patience
 
     def resize_held(self, size_of: Callable[[J], float]) -> None:
         """Estimate the held jobs afresh, so that they compare fairly with those yet to come."""
@@ -224,7 +240,7 @@ class Dispatcher(Generic[J]):
     def _apply_limits(self, now: float, displaced: Sequence[J] = ()) -> Sequence[J]:
         """Make the roster anew, and place again the waiting jobs that it leaves with no worker."""
         running = (job.worker for job in self._jobs if job.worker and job.worker.running is job)
-        before = self._capacity.apply_limits(() if self._send_at_once else running)
+        before = self._capacity.apply_limits(() if self._send_at_once else running, bool(self.acting.holding))
         roster = self._capacity.roster
         self._use(self._in_force.for_workers(len(roster.workers)))
         if any(worker not in before for worker in roster.workers):
@@ -234,6 +250,19 @@ class Dispatcher(Generic[J]):
         if not self._send_at_once:
             homeless += [cast(J, job) for each in before.workers if each not in roster for job in each.line]
         return self._place_again(list(dict.fromkeys([*homeless, *displaced])), now)
+
+    def _probe_with(self, job: J, now: float) -> Sequence[J]:
+        if (spare := self._capacity.take_probe(job, now)) is None:
+            return ()
+        self._withdraw(job)
+        return self._assign_chosen(job, spare, now)
+
+    def _assign_chosen(self, job: J, worker: Worker, now: float) -> Sequence[J]:
+        """For a worker that no policy chose, and that may be none of those in use."""
+        started = self._assign(job, worker, now)
+        if self._capacity.counts(worker) or self._send_at_once:
+            return started
+        return (*started, *self._apply_limits(now))
 
     def _waiting_jobs(self) -> list[J]:
         return [job for job in self._jobs if job.started_at is None]
@@ -263,7 +292,10 @@ class Dispatcher(Generic[J]):
     def _assign(self, job: J, worker: Worker, now: float) -> Sequence[J]:
         """Start the job there, or put it in that worker's line."""
         if worker.running is None:
-            self._capacity.roster.mark_busy(worker)
+            if self._capacity.overlaps is None:
+                self._capacity.roster.mark_busy(worker)
+            else:
+                self._capacity.overlaps.started(worker, now)
             self._start(job, worker, now)
             return (job,)
         worker.enqueue(job)

@@ -21,13 +21,22 @@ class ReplicaDispatcher(Dispatcher[J]):
     def next_on_any_worker(self, now: float) -> J | None:
         """The held job that would start on whichever worker came free next, if there is surely one."""
         capacity = self._capacity
-        return None if capacity.roster.idle or capacity.over_limit else self._held.next_on_any_worker(now)
+        if (
+            capacity.roster.idle
+            or capacity.over_limit
+            or (capacity.overlaps and capacity.overlaps.spares_in_use)
+        ):
+            return None
+        return self._held.next_on_any_worker(now)
 
     def replace_running(self, ended: J, started: J, now: float) -> None:
         """Release a running job, and submit one that has been started in its place already."""
         assert ended.worker is not None and ended.worker.running is ended
         del self._jobs[ended]
         self._running -= 1
+        if overlaps := self._capacity.overlaps:
+            overlaps.ended(ended.worker, now)
+            overlaps.started(ended.worker, now)
         self._enter(started, now)
         self._start(started, ended.worker, now)
 

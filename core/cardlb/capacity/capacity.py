@@ -1,27 +1,53 @@
 """The workers that may take jobs, less those that their backends' limits keep out of use."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
+from cardlb.capacity.overlaps import Overlaps, Spares
 from cardlb.capacity.roster import Roster
 from cardlb.capacity.slots import within_limits
-from cardlb.ledger import Worker
+from cardlb.ledger import Job, Worker
 
 
 class Capacity:
-    __slots__ = ("offered", "over_limit", "overrun", "roster")
+    __slots__ = ("offered", "over_limit", "overlaps", "overrun", "probes", "roster", "spares")
 
     def __init__(self, workers: Sequence[Worker]) -> None:
         self.offered = list(workers)
         self.roster = Roster(workers)  # those of them that are in use
         self.over_limit: set[Hashable] = set()  # backends with jobs on slots that they no longer have
+        self.spares: Mapping[Hashable, Spares] = {}  # by backend
+        self.overlaps: Overlaps | None = None  # only while jobs are held, and some backend has spares
+        self.probes: dict[Hashable, float] = {}  # backends that are due one, and how long it may wait there
         self.overrun = 0.0  # see ledger.work_left
 
-    def apply_limits(self, running: Iterable[Worker]) -> Roster:
+    def apply_limits(self, running: Iterable[Worker], holds_jobs: bool) -> Roster:
         """Make the roster anew, and return the one before. `running` has every worker that runs a job."""
+        spares = self.spares if holds_jobs else {}
+        if spares:
+            spare = {worker for each in spares.values() for worker in each.workers}
+            running = (worker for worker in running if worker not in spare)
         workers, self.over_limit = within_limits(self.offered, running)
         before, self.roster = self.roster, Roster(workers, self.roster.idle)
+        spares = {owner: each for owner, each in spares.items() if owner not in self.over_limit}
+        self.overlaps = Overlaps(self.roster, spares) if spares else None
         return before
+
+    def take_probe(self, job: Job, now: float) -> Worker | None:
+        """A spare worker for a job that would have to wait, to see if its backend can run one more."""
+        for owner, patience in self.probes.items():
+            slots, spares = self.roster.owned_by(owner), self.spares.get(owner)
+            if not (slots and spares) or job.pin not in (None, owner):
+                continue
+            busy = [worker for worker in (*slots, *spares.workers) if worker.running is not None]
+            if len(busy) == len(slots) and min(worker.work(now, self.overrun) for worker in busy) < patience:
+                del self.probes[owner]
+                return spares.free_worker()
+        return None
+
+    def counts(self, worker: Worker) -> bool:
+        """Whether a job on it counts against its backend's limit, with no need to make the roster anew."""
+        return worker in self.roster or (self.overlaps is not None and self.overlaps.is_spare(worker))
 
     def has_left(self, owner: Any) -> bool:
         """Whether a job that is pinned to it must go elsewhere, though the pool has workers."""
@@ -34,4 +60,4 @@ class Capacity:
 
     def next_free(self, now: float) -> float:
         """Seconds until a busy worker is likely done."""
-        return self.roster.next_free(now, self.overrun)
+        return (self.overlaps or self.roster).next_free(now, self.overrun)

@@ -4,6 +4,7 @@ They are kept in order of when they should be idle. That moment stands still whi
 estimate, so with exact tags the order is exact. Else it creeps later, and is mended where it is read.
 """
 
+import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable
 
@@ -27,12 +28,22 @@ class Ranking:
 
     def at(self, rank: int, now: float, overrun: float) -> Worker:
         if self._changed:
-            for worker in self._changed:
-                self._list(worker, now + worker.work(now, overrun))
-            self._changed.clear()
-            self._mend(0, now, overrun)  # a late job's worker drifts to the front, so it is found there
+            self._list_changed(now, overrun)
         self._mend(rank, now, overrun)
         return self._order[rank]
+
+    def least_work(self, now: float, overrun: float) -> float:
+        """Infinite if no worker is busy."""
+        if self._changed:
+            self._list_changed(now, overrun)
+        return self.at(0, now, overrun).work(now, overrun) if self._order else math.inf
+
+    def _list_changed(self, now: float, overrun: float) -> None:
+        for worker in self._changed:
+            self._list(worker, now + worker.work(now, overrun))
+        self._changed.clear()
+        if self._order:
+            self._mend(0, now, overrun)  # a late job's worker drifts to the front, so it is found there
 
     def _mend(self, rank: int, now: float, overrun: float) -> None:
         for _ in range(_MOST_MENDS):

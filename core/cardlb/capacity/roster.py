@@ -1,5 +1,6 @@
 """The workers that may be given jobs, shown to a rule in fixed order or by rank."""
 
+import math
 from bisect import insort
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -82,8 +83,9 @@ class Roster:
     def next_free(self, now: float, overrun: float) -> float:
         """The least work of a busy worker."""
         if self.is_large:
-            return self._ranked_busy(0, now, overrun).work(now, overrun)
-        return min(worker.work(now, overrun) for worker in self.workers if worker.running is not None)
+            return self._busy_ranking().least_work(now, overrun)
+        busy = (worker for worker in self.workers if worker.running is not None)
+        return min((worker.work(now, overrun) for worker in busy), default=math.inf)
 
     def mark_idle(self, worker: Worker) -> None:
         if worker not in self._members:
@@ -115,17 +117,17 @@ class Roster:
         if position < len(self.idle):
             return self.idle[position]
         if self.is_large:
-            return self._ranked_busy(position - len(self.idle), self._now, self._overrun)
+            return self._busy_ranking().at(position - len(self.idle), self._now, self._overrun)
         if self._busy is None:
             now, overrun = self._now, self._overrun
             self._busy = [worker for worker in self.workers if worker.running is not None]
             self._busy.sort(key=lambda worker: worker.work(now, overrun))
         return self._busy[position - len(self.idle)]
 
-    def _ranked_busy(self, rank: int, now: float, overrun: float) -> Worker:
+    def _busy_ranking(self) -> Ranking:
         if self._ranking is None:
             self._ranking = Ranking(self.workers)
-        return self._ranking.at(rank, now, overrun)
+        return self._ranking
 
 
 def _slowness(worker: Worker) -> float:

@@ -71,6 +71,17 @@ class Held(Generic[J]):
         job = min(lasts, key=lambda job: (job.priority_class, -job.arrived_at), default=None)
         return job if job is not None and job.priority_class < priority else None
 
+    def next_overlap(self, all_jobs: int, now: float) -> tuple[J, Worker] | None:
+        """A job that has no slot, and a spare worker on which it had better start now."""
+        capacity = self._capacity
+        assert capacity.overlaps is not None
+        for queue in self._queues():
+            if queue and not (capacity.roster.idle and queue is self._unpinned):
+                job = self._overdue(queue, now) or queue.first()
+                if spare := capacity.overlaps.place(job, len(queue), all_jobs, now, capacity.overrun):
+                    return job, spare
+        return None
+
     def next_start(self, now: float) -> tuple[J, Worker] | None:
         """The job to start now, and where."""
         idle = self._capacity.roster.idle
@@ -109,6 +120,8 @@ class Held(Generic[J]):
         """Whether the policy keeps the last idle worker for jobs that are smaller than the queue's first."""
         holding, capacity, job = self._holding, self._capacity, queue.first()
         if holding is None or holding.may_start is always or len(capacity.roster.workers) == 1:
+            return False
+        if capacity.overlaps and capacity.overlaps.all_share:  # a small job can start beside another
             return False
         last = LastWorker(job.size / last_idle.speed, capacity.next_free(now), len(queue))
         # A worker is not kept free while a lower class waits behind this job.
