@@ -42,6 +42,21 @@ class Allowance(NamedTuple):
         return self.overlap is Overlap.BESIDE
 
 
+class Member(NamedTuple):
+    """A backend of a pool: how it runs jobs, and how many it is given."""
+
+    concurrency: Concurrency
+    allowance: Allowance
+    speed: float = 1.0
+    auto: bool = False  # else the user has set its slots
+
+    @property
+    def capacity(self) -> float:
+        """The seconds of work that it does in a second, with as many jobs as it may get for long."""
+        slots, most, overlap, _ = self.allowance
+        return self.speed * self.concurrency.throughput(most if overlap is Overlap.FAIR_SHARE else slots)
+
+
 class Work(NamedTuple):
     """What the traffic is like."""
 
@@ -58,8 +73,8 @@ def delay_in_order(sizes: Floats, estimates: Floats) -> float:
     0.5 for exact estimates, and for useless ones 1 at scv 1 and about 3 at scv 10.
     """
     later = np.arange(len(sizes))[::-1]
-    in_order = sizes[np.argsort(estimates, kind="stable")] @ later
-    return float(in_order / max(2 * np.sort(sizes) @ later, 1e-300))
+    in_order = float(np.sum(sizes[np.argsort(estimates, kind="stable")] * later))
+    return in_order / max(2 * float(np.sum(np.sort(sizes) * later)), 1e-300)
 
 
 def allowances(

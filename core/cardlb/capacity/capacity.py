@@ -5,7 +5,7 @@ from typing import Any
 
 from cardlb.capacity.overlaps import Overlaps, Spares
 from cardlb.capacity.roster import Roster
-from cardlb.capacity.slots import within_limits
+from cardlb.capacity.slots import backend_of, within_limits
 from cardlb.ledger import Job, Worker
 
 
@@ -24,12 +24,14 @@ class Capacity:
     def apply_limits(self, running: Iterable[Worker], holds_jobs: bool) -> Roster:
         """Make the roster anew, and return the one before. `running` has every worker that runs a job."""
         spares = self.spares if holds_jobs else {}
-        if spares:
-            spare = {worker for each in spares.values() for worker in each.workers}
-            running = (worker for worker in running if worker not in spare)
+        if spares:  # `Overlaps` counts the jobs on them, unless their backend has some on other workers too
+            known = {*self.offered, *(worker for each in spares.values() for worker in each.workers)}
+            running = list(running)
+            others = {backend_of(worker) for worker in running if worker not in known}
+            spares = {owner: each for owner, each in spares.items() if owner not in others}
+            running = [worker for worker in running if backend_of(worker) not in spares]
         workers, self.over_limit = within_limits(self.offered, running)
         before, self.roster = self.roster, Roster(workers, self.roster.idle)
-        spares = {owner: each for owner, each in spares.items() if owner not in self.over_limit}
         self.overlaps = Overlaps(self.roster, spares) if spares else None
         return before
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from cardlb import theory
 from cardlb.backlog import Congestion, backlogs
+from cardlb.capacity.allowances import Member
 from cardlb.distributions import Empirical, Floats
 from cardlb.learning.calibration import Binding, Calibration, calibrate
 from cardlb.learning.reviews import ReviewSchedule
@@ -90,6 +91,8 @@ class Recent:
     useless_estimates: bool = False
     send_at_once: bool = False
     hop: float = 0.0  # it is within each of the sizes
+    # If any backend has several slots. Each of `speeds` is then a slot's part of its backend's capacity.
+    members: tuple[Member, ...] = ()
 
 
 @dataclass(frozen=True)
