@@ -53,7 +53,7 @@ class Attempt:
         upstream.listener, self._sent_before, self._reused_at = self, upstream.sent, now
         self._owner.connected(upstream, now)
         if self.backend.closes and not self._closed:
-            self._dialer.ahead.started(self.backend, self._pool, now)
+            self._dialer.preconnector.started(self.backend, self._pool, now)
         return True
 
     def postpone(self, out: bytes) -> Callable[[], None]:
@@ -132,7 +132,7 @@ class Attempt:
         if self._reused_at is None:
             self._dialer.ended(backend, self)
         if backend.closes:
-            self._dialer.ahead.ended(backend)
+            self._dialer.preconnector.ended(backend)
         if upstream is None:
             return
         if relay.done:
@@ -161,7 +161,7 @@ class Attempt:
             if not upstream.closing:
                 tcp.keep_alive(upstream.socket, settings.timeouts.keepalive)
             if self.backend.closes and not self._closed:
-                self._dialer.ahead.started(self.backend, self._pool, now)
+                self._dialer.preconnector.started(self.backend, self._pool, now)
         finally:
             timer.cancel()
 

@@ -7,10 +7,10 @@ from ssl import SSLContext
 from weakref import WeakKeyDictionary
 
 from cardlb_service.config.settings import PoolSettings
-from cardlb_service.forwarding.ahead import Ahead
 from cardlb_service.forwarding.buffers import Buffers
 from cardlb_service.forwarding.idle import IdleConnections
 from cardlb_service.forwarding.outbox import Outbox
+from cardlb_service.forwarding.preconnect import Preconnector
 from cardlb_service.forwarding.upstream import Upstream
 from cardlb_service.pool.backend import Backend
 from cardlb_service.wire.tls import TlsSession
@@ -24,7 +24,7 @@ class Dialer:
         self._known: WeakKeyDictionary[Backend, IdleConnections] = WeakKeyDictionary()
         self._idle: dict[Backend, IdleConnections] = {}  # those of them that may have something to expire
         self._room = 0  # for more idle connections, until the next `expire`
-        self.ahead = Ahead(self.open)
+        self.preconnector = Preconnector(self.open)
         self.trust: dict[Path | None, SSLContext] = {}  # by tls.backend_ca
 
     def holds_idle(self, backend: Backend) -> bool:
@@ -32,8 +32,8 @@ class Dialer:
 
     def take(self, backend: Backend, attempt: object, repeatable: bool, now: float) -> Upstream | None:
         """After None, the attempt opens a connection of its own and tells us when it has `ended`."""
-        if backend.closes and backend in self.ahead.spares:
-            return self.ahead.take(backend)
+        if backend.closes and backend in self.preconnector.spares:
+            return self.preconnector.take(backend)
         if (idle := self._idle.get(backend)) is None:
             return None
         if repeatable:
@@ -53,13 +53,13 @@ class Dialer:
         idle.keep(upstream, now, now + seconds)
 
     def drop(self, backend: Backend) -> None:
-        self.ahead.drop(backend)
+        self.preconnector.drop(backend)
         if (idle := self._known.get(backend)) is not None:
             idle.drop()
 
     def expire(self, now: float) -> None:
-        if self.ahead.spares:
-            self.ahead.expire(now)
+        if self.preconnector.spares:
+            self.preconnector.expire(now)
         for backend, idle in list(self._idle.items()):
             idle.expire(math.inf if backend.removed else now)
             if idle.settled:

@@ -42,7 +42,7 @@ class Downstream(Sender):
         self._context, self._clients = context, clients
         self._heads = HeadReader(limits.head_bytes)
         self._exchange: Exchange | None = None
-        self._ahead = b""  # pipelined bytes that wait their turn
+        self._pipelined = b""  # bytes of later requests, which wait their turn
         self._refusal: Refusal | None = None  # to be given once the TLS handshake is done
         self._closing = False
         self._undelivered = self._head_bytes = 0
@@ -81,8 +81,8 @@ class Downstream(Sender):
             exchange = self._exchange
             if exchange is not None and exchange.wants_input:
                 data = exchange.client_data(data)
-            elif exchange is not None or self.congested or self._ahead:
-                self._ahead += data
+            elif exchange is not None or self.congested or self._pipelined:
+                self._pipelined += data
                 self.recount()
                 self.update_reading()
                 return
@@ -121,18 +121,18 @@ class Downstream(Sender):
     def congestion_changed(self) -> None:
         if self._exchange is not None:
             self._exchange.client_congested()
-        elif self._ahead and not self.congested:
-            asyncio.get_running_loop().call_soon(self.read_ahead)
+        elif self._pipelined and not self.congested:
+            asyncio.get_running_loop().call_soon(self.read_pipelined)
 
     def update_reading(self) -> None:
         """Read unless the bytes would pile up. Reading is also how we learn that the client has left."""
         blocked = self._exchange is not None and self._exchange.input_blocked
-        if self._ahead:
-            blocked |= len(self._ahead) > self._context.config.limits.head_bytes or self._buffers.full
+        if self._pipelined:
+            blocked |= len(self._pipelined) > self._context.config.limits.head_bytes or self._buffers.full
         self.read(not blocked)
 
-    def read_ahead(self) -> None:
-        data, self._ahead = self._ahead, b""
+    def read_pipelined(self) -> None:
+        data, self._pipelined = self._pipelined, b""
         self.received(data)
         self.recount()
         self.update_reading()
@@ -145,8 +145,8 @@ class Downstream(Sender):
             self._close(now)
             return
         self.deadline = now + self._context.config.timeouts.idle
-        if self._ahead or self.paused:
-            asyncio.get_running_loop().call_soon(self.read_ahead)
+        if self._pipelined or self.paused:
+            asyncio.get_running_loop().call_soon(self.read_pipelined)
 
     def abort(self) -> None:
         self._exchange, self._closing = None, True
@@ -176,7 +176,7 @@ class Downstream(Sender):
             self.finish(close=True)
 
     def _held(self) -> int:
-        return super()._held() + len(self._ahead) + self._head_bytes
+        return super()._held() + len(self._pipelined) + self._head_bytes
 
     def _read_head(self, data: bytes) -> bytes:
         context, heads = self._context, self._heads
@@ -215,7 +215,7 @@ class Downstream(Sender):
 
     def _close(self, now: float) -> None:
         if not self._closing:
-            self._closing, self._ahead = True, b""
+            self._closing, self._pipelined = True, b""
             self.deadline, self._moved_at = now + _LINGER_SECONDS, now
             self._linger_until = now + self._context.config.timeouts.body
             self.update_reading()

@@ -156,7 +156,7 @@ class Exchange(Flow):
         if self.client is None or self.client.half_closed:
             self._finish(CLIENT_LEFT)
         else:
-            self.client.read_ahead()
+            self.client.read_pipelined()
             self._flow()
 
     # Reading
@@ -272,8 +272,8 @@ class Exchange(Flow):
         self._queued_at, self.deadline = now, now + pool.recheck_seconds
         if ticket is not None:
             pool.submit(ticket, now)
-            if (ahead := self._context.dialer.ahead).busy:
-                ahead.prepare(pool, now)
+            if (preconnector := self._context.dialer.preconnector).busy:
+                preconnector.prepare(pool, now)
 
     def _resume(self) -> None:
         assert self._route is not None

@@ -1,4 +1,4 @@
-"""Connects ahead to a busy backend that closes after each reply, so that its next job can go at once.
+"""Connects early to a busy backend that closes after each reply, so that its next job can go at once.
 
 Nothing is sent early, since a server may start on a request before its last byte. And a server may give its
 only worker to the empty connection, so one that no job takes at once is closed.
@@ -29,7 +29,7 @@ class _Spare:
     upstream: Upstream | None = None
 
 
-class Ahead:
+class Preconnector:
     def __init__(self, open_connection: Opener) -> None:
         self._open = open_connection
         self.busy: dict[Backend, Pool] = {}  # those that could use a spare connection, and have none

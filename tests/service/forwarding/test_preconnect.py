@@ -1,4 +1,4 @@
-"""Connections that are opened ahead, to a backend that closes after each reply."""
+"""Connections that are opened early, to a backend that closes after each reply."""
 
 import asyncio
 
@@ -24,7 +24,7 @@ async def busy(rig):
 
 
 def spares(rig):
-    return rig.proxy._context.dialer.ahead.spares.values()
+    return rig.proxy._context.dialer.preconnector.spares.values()
 
 
 def bodies(backend):
