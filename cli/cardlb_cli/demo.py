@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cardlb.policies import POLICIES
+from cardlb_cli.worker import AtOnce, Cores, Slowdown
+from cardlb_loadtest import worker_kind
 from cardlb_loadtest.scenario import Scenario
 
 if TYPE_CHECKING:
@@ -19,6 +21,12 @@ def demo(
     duration: Annotated[float, typer.Option(help="Seconds of arrivals, roughly.")] = 60.0,
     seed: Annotated[int, typer.Option(help="The same seed gives the same requests.")] = Scenario.seed,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    at_once: AtOnce = None,
+    cores: Cores = None,
+    slowdown: Slowdown = None,
+    slots: Annotated[
+        str, typer.Option(metavar="N|auto", help="Jobs that the proxies give each worker at once.")
+    ] = "1",
 ) -> None:
     """Compare policies on real requests, on this machine.
 
@@ -32,18 +40,25 @@ def demo(
     from cardlb_loadtest.testbed import Testbed
 
     require_locust()
-    scenario = Scenario(duration_s=duration, seed=seed, exact_load=True)
+    kind = worker_kind.from_flags(at_once, cores, slowdown)
+    slots_flag = f"--slots={worker_kind.checked_slots(slots)}"
+    load = worker_kind.offered_load(kind, Scenario.load)
+    scenario = Scenario(load=load, duration_s=duration, seed=seed, exact_load=True)
     schedule = poisson_schedule(scenario)
     with measurements.explained_failures(), Testbed() as bed:
         note(f"Starting {len(_POLICIES)} proxies, each with {scenario.workers} workers of its own ...")
-        pools = {policy: bed.start_workers(scenario.workers) for policy in _POLICIES}
+        pools = {
+            policy: bed.start_workers(scenario.workers, *worker_kind.to_flags(kind)) for policy in _POLICIES
+        }
         bed.wait_ready()
-        proxies = {policy: bed.start_cardlb(pool, "--policy", policy) for policy, pool in pools.items()}
+        proxies = {
+            policy: bed.start_cardlb(pool, "--policy", policy, slots_flag) for policy, pool in pools.items()
+        }
         bed.wait_ready()
         note(f"Watch {_WATCHED} at work on its live page: {proxies[_WATCHED].admin_url}/")
         note(f"Sending each the same {len(schedule):,} requests over {schedule.span_s:.0f} s.")
         note(f"Arrivals are Poisson. Most jobs are tiny and a few take seconds ({scenario.sizes}).")
-        note(f"A short trace misses its nominal load, so time is scaled to offer exactly {scenario.load}.")
+        note(f"A short trace misses its nominal load, so time is scaled to offer exactly {load:.3g}.")
         with measurements.progress() as on_progress:
             outcomes = send_schedule(
                 schedule, [proxy.url for proxy in proxies.values()], on_progress=on_progress

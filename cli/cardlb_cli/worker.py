@@ -5,6 +5,24 @@ from typing import Annotated
 
 import typer
 
+from cardlb_loadtest.worker_kind import from_flags
+
+AtOnce = Annotated[
+    int | None,
+    typer.Option(
+        help="Jobs that a worker runs together. Further ones wait in its own queue.",
+        show_default="1, or no limit with --cores or --slowdown",
+    ),
+]
+Cores = Annotated[int | None, typer.Option(help="So many jobs do not slow each other.", show_default="1")]
+Slowdown = Annotated[
+    float | None,
+    typer.Option(
+        help="How much further jobs slow the others: 1 shares the cores evenly, and less is a batch.",
+        show_default="0, or 1 with --cores",
+    ),
+]
+
 
 class Mode(StrEnum):
     SLEEP = "sleep"
@@ -19,11 +37,18 @@ def worker(
         Mode, typer.Option(help="Sleep through a job, burn CPU for it, or share the time among all jobs.")
     ] = Mode.SLEEP,
     speed: Annotated[float, typer.Option(help="A job takes its size divided by this.")] = 1.0,
+    at_once: AtOnce = None,
+    cores: Cores = None,
+    slowdown: Slowdown = None,
+    when_full: Annotated[
+        int | None,
+        typer.Option(metavar="STATUS", help="Refuse jobs past --at-once with this status, such as 429."),
+    ] = None,
 ) -> None:
-    """Run a test worker that does one job at a time.
+    """Run a test worker that does one job at a time, or several.
 
     A request takes X-True-Size seconds, or else X-Job-Size, in order of arrival.
     """
     from cardlb_loadtest.worker import run_worker
 
-    run_worker(host, port, mode, speed)
+    run_worker(host, port, mode, speed, from_flags(at_once, cores, slowdown, mode), when_full)

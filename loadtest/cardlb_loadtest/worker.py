@@ -12,9 +12,12 @@ from fastapi.responses import PlainTextResponse
 from starlette.requests import ClientDisconnect
 from starlette.types import Receive, Scope, Send
 
+from cardlb.concurrency import Concurrency
 from cardlb.errors import InputError
 from cardlb_loadtest.job_line import JobLine
+from cardlb_loadtest.scenario import require_within
 from cardlb_loadtest.shared_time import SharedTime
+from cardlb_loadtest.worker_kind import from_flags
 
 MAX_JOB_S = 3600.0
 _STOP_GRACE_S = 5
@@ -22,10 +25,17 @@ _STOP_GRACE_S = 5
 _KEEP_ALIVE_S = 3600
 
 
-def create_app(mode: str = "sleep", speed: float = 1.0) -> FastAPI:
+def create_app(
+    mode: str = "sleep", speed: float = 1.0, kind: Concurrency | None = None, when_full: int | None = None
+) -> FastAPI:
+    """`when_full` is the status for a job that would have to wait. Without it, the job waits."""
     if not 0 < speed < math.inf:
         raise InputError(f"--speed must be a number above 0, not {speed:g}")
-    line = SharedTime() if mode == "share" else JobLine(burn=mode == "burn")
+    if when_full is not None:
+        require_within("--when-full", when_full, 400, 599)
+    kind = kind or from_flags(mode=mode)
+    line = SharedTime(kind) if kind.at_once > 1 else JobLine(burn=mode == "burn")
+    open_jobs = 0
     app = FastAPI(openapi_url=None, redirect_slashes=False)
 
     @app.api_route("/healthz", methods=["GET", "HEAD"])
@@ -33,11 +43,18 @@ def create_app(mode: str = "sleep", speed: float = 1.0) -> FastAPI:
         return PlainTextResponse("ok\n")
 
     async def run_job(request: Request) -> Response:
+        nonlocal open_jobs
         try:
             length_s = _job_length_s(request, speed)
             async for _ in request.stream():
                 pass
-            wait_s, service_s = await line.submit(length_s)
+            if when_full is not None and open_jobs >= kind.at_once:
+                return PlainTextResponse(f"the worker is full: it runs {kind.at_once} at once\n", when_full)
+            open_jobs += 1
+            try:
+                wait_s, service_s = await line.submit(length_s)
+            finally:
+                open_jobs -= 1
         except (InputError, ClientDisconnect) as error:
             return PlainTextResponse(f"{error}\n", 400)
         except asyncio.CancelledError:
@@ -65,10 +82,17 @@ def _job_length_s(request: Request, speed: float) -> float:
     return length_s
 
 
-def run_worker(host: str, port: int, mode: str, speed: float) -> None:
+def run_worker(
+    host: str,
+    port: int,
+    mode: str,
+    speed: float,
+    kind: Concurrency | None = None,
+    when_full: int | None = None,
+) -> None:
     """Serve until SIGTERM or Ctrl-C, then give accepted jobs a few seconds to end."""
     config = uvicorn.Config(
-        create_app(mode, speed),
+        create_app(mode, speed, kind, when_full),
         http="httptools",
         ws="none",
         lifespan="off",

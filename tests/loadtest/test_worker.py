@@ -1,5 +1,4 @@
 import asyncio
-import random
 import re
 import socket
 import sys
@@ -9,8 +8,9 @@ import httpx
 import pytest
 
 from cardlb_loadtest.job_line import JobLine
-from cardlb_loadtest.shared_time import EvenShares, SharedTime
+from cardlb_loadtest.shared_time import SharedTime
 from cardlb_loadtest.testbed import local_url
+from cardlb_loadtest.worker_kind import from_flags
 
 
 def service_ms(reply):
@@ -34,23 +34,11 @@ async def test_jobs_run_one_at_a_time_in_order_of_arrival(burn):
 
 
 async def test_a_worker_that_shares_its_time_lets_a_short_job_pass_and_slows_both():
-    worker = SharedTime()
+    worker = SharedTime(from_flags(mode="share"))
     long, short = worker.submit(0.1), worker.submit(0.02)
     assert await next(asyncio.as_completed([long, short])) == short.result()
     assert short.result().service_s >= 0.039
     assert (await long).service_s >= 0.119
-
-
-def test_even_shares_give_the_mean_of_processor_sharing():
-    chance, shares, now_s, total_s, jobs = random.Random(1), EvenShares(), 0.0, 0.0, 50_000
-    for job in range(jobs):
-        now_s += chance.expovariate(0.5)
-        while (end_s := shares.next_end_s) is not None and end_s <= now_s:
-            total_s += end_s * len(shares.take_ended(end_s))
-        shares.add(job, chance.choice([0.1, 0.1, 0.1, 3.7]), now_s)
-        total_s -= now_s
-    total_s += now_s * len(shares.take_ended(1e9))
-    assert total_s / jobs == pytest.approx(1 / (1 - 0.5), rel=0.05)
 
 
 @pytest.mark.parametrize(("method", "path"), [("GET", "/"), ("POST", "/docs"), ("PURGE", "/a//b/?c")])
