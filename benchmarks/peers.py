@@ -1,4 +1,4 @@
-"""Other proxies, configured for a pool of one-at-a-time workers.
+"""Other proxies, configured for a pool of workers.
 
 Each runs one thread, keeps its upstream connections, and has no retries or limits that a test could reach.
 """
@@ -115,10 +115,10 @@ def find_program(peer: str) -> str:
     raise InputError(f"{peer} needs {name}: run `{_INSTALL[name]}`, or leave it out of --contenders")
 
 
-def start_peer(bed: Testbed, peer: str, backends: Sequence[str]) -> str:
+def start_peer(bed: Testbed, peer: str, backends: Sequence[str], health_path: str = "/healthz") -> str:
     port = bed.free_port()
     folder = bed.folder / f"{peer}-{port}"
     folder.mkdir()
     arguments = PEERS[peer](folder, port, [int(backend.rpartition(":")[2]) for backend in backends])
-    bed.start_server(peer, [find_program(peer), *arguments], f"{local_url(port)}/healthz")
+    bed.start_server(peer, [find_program(peer), *arguments], local_url(port) + health_path)
     return local_url(port)

@@ -1,4 +1,4 @@
-"""Response times of real work on two gunicorn workers, behind cardlb and HAProxy, with no tags or config.
+"""Response times of real work on two workers, behind cardlb and HAProxy, with no tags or config.
 
 The workers need every core, and the cores' speed swings. So all contenders stay up, and take turns of a few
 seconds in random order. In a round each gets the same jobs at the same times. No turn is left out.
@@ -13,32 +13,38 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
 from statistics import fmean, median
+from typing import NamedTuple
 
 import numpy as np
 import psutil
 import uvloop
 from comparison import PLAIN, checked_contenders, start_contender
 from harness import HAPROXY, Rig, Server, make_parser, positive, print_table, run
-from peers import find_program
-from real_services import SERVICES, Service, Upload
+from pace import Capacity, mean_cpu_s, warm_up
+from peers import PEERS, find_program, start_peer
+from real_services import SERVICES, Service
 from regression import start_commit, unpack
 from turns import Played, play
 
 from cardlb import InputError
+from cardlb.concurrency import UNLIMITED
 from cardlb_cli.measurements import note
+from cardlb_loadtest.samples import check_writable
 from cardlb_loadtest.summary import milliseconds, ratio
 from cardlb_loadtest.testbed import local_url
+from cardlb_loadtest.worker_kind import checked_slots
 
-WORKERS, TURN_JOBS, WARM_UP_JOBS = 2, 100, 30
+WORKERS, TURN_JOBS, WARM_UP_JOBS, CAPACITY_JOBS = 2, 100, 30, 600
 STAND_INS = {HAPROXY: "least-connections", "haproxy-queue": "fcfs"}  # the same rules, in cardlb
 
 
-@dataclass(frozen=True)
+@dataclass
 class Turn:
     jobs: list[Played]
     span_s: float  # of the arrivals
     workers_cpu_s: float
     proxy_cpu_s: float  # in the turn; and that of its other processes since its turn before
+    work_s: float | None = None  # at the best concurrency, on workers that run several jobs at once
 
 
 @dataclass
@@ -48,29 +54,49 @@ class Contender:
     turns: list[Turn] = field(default_factory=list)
 
 
-def installed_or_stand_in(contender: str) -> str:
-    if contender in STAND_INS:
-        try:
-            find_program(contender)
-        except InputError:
-            note(f"HAProxy is not installed, so cardlb's {STAND_INS[contender]} stands in for {contender}.")
-            return STAND_INS[contender]
-    return contender
+class Entry(NamedTuple):
+    contender: str
+    flags: tuple[str, ...] = ()  # for cardlb
 
 
-def start(rig: Rig, name: str, service: Service) -> Contender:
+def list_entries(contenders: Sequence[str], slots: Sequence[str], service: Service) -> dict[str, Entry]:
+    """By their names in the report. Each contender that is cardlb enters once for each value of --slots."""
+    entries = {}
+    for name in contenders:
+        if name in STAND_INS and not is_installed(name):
+            note(f"HAProxy is not installed, so cardlb's {STAND_INS[name]} stands in for {name}.")
+            unlimited = name == HAPROXY and service.levels
+            entries[STAND_INS[name]] = Entry(STAND_INS[name], (f"--slots={UNLIMITED}",) if unlimited else ())
+        elif name in PEERS or not slots:
+            entries[name] = Entry(name)
+        else:
+            for value in map(checked_slots, slots):
+                entries[f"{name} --slots {value}"] = Entry(name, (f"--slots={value}",))
+    return entries
+
+
+def is_installed(peer: str) -> bool:
+    try:
+        return bool(find_program(peer))
+    except InputError:
+        return False
+
+
+def start(rig: Rig, entry: Entry, service: Service) -> Contender:
     workers = []
     for _ in range(WORKERS):
         url = local_url(port := rig.free_port())
-        rig.start_server("gunicorn", service.command(port), f"{url}/healthz")
+        rig.start_server("the worker", service.command(rig.folder, port), url + service.health_path)
         workers.append(rig.newest(url))
     rig.wait_ready()
-    urls, (policy, _, commit) = [worker.url for worker in workers], name.partition("@")
+    urls, (policy, _, commit) = [worker.url for worker in workers], entry.contender.partition("@")
     if commit:
         flags = [f"--backend={','.join(urls)}", *([] if policy == PLAIN else [f"--policy={policy}"])]
-        proxy = start_commit(rig, unpack(commit, rig.folder / name), *flags)
+        proxy = start_commit(rig, unpack(commit, rig.folder / f"{commit}-{port}"), *flags, *entry.flags)
+    elif policy in PEERS:
+        proxy = rig.newest(start_peer(rig, policy, urls, service.health_path))
     else:
-        proxy = rig.newest(start_contender(rig, name, urls))
+        proxy = rig.newest(start_contender(rig, policy, urls, *entry.flags))
     rig.wait_ready()
     return Contender(proxy, workers)
 
@@ -86,27 +112,27 @@ def cpu_s(*servers: Server) -> float:
     return total_s
 
 
-def warm_up(workers: Sequence[Server], uploads: Sequence[Upload]) -> float:
-    """Straight to the workers, so that no proxy learns from it. Returns a job's mean CPU time."""
-    jobs = []
-    for worker in workers:
-        uvloop.run(play(worker.port, uploads[:8], [0.0] * 8))  # it loads its codecs or lexers
-    for number, worker in enumerate(workers):
-        share = uploads[number :: len(workers)]
-        jobs += uvloop.run(play(worker.port, share, [0.0] * len(share)))
-    return fmean(job.cpu_s for job in jobs)
-
-
 def run_seed(
-    names: Sequence[str], service: Service, seed: int, rounds: int, load: float
+    entries: dict[str, Entry],
+    service: Service,
+    capacity: Capacity | None,
+    seed: int,
+    rounds: int,
+    load: float,
 ) -> dict[str, list[Turn]]:
+    names = list(entries)
     rng, uploads = random.Random(seed), service.uploads(rounds * TURN_JOBS + WARM_UP_JOBS * len(names), seed)
+    spares = {name: [uploads.pop() for _ in range(WARM_UP_JOBS)] for name in names}
+    mean_size = fmean(upload.size for upload in uploads)
     with Rig() as rig:
-        contenders = {name: start(rig, name, service) for name in names}
-        job_s = fmean(
-            warm_up(each.workers, [uploads.pop() for _ in range(WARM_UP_JOBS)])
-            for each in contenders.values()
-        )
+        contenders = {name: start(rig, entry, service) for name, entry in entries.items()}
+        first = contenders[names[0]]
+        for name, each in contenders.items():
+            warm_up(each.workers, spares[name])
+        if capacity:
+            job_s = mean_size / capacity.first_reading(first.workers)
+        else:
+            job_s = fmean(mean_cpu_s(each.workers, spares[name]) for name, each in contenders.items())
         learners_s = {name: cpu_s(each.proxy) - each.proxy.cpu_s() for name, each in contenders.items()}
         for number in range(rounds):
             span_s = TURN_JOBS * job_s / (WORKERS * load)
@@ -122,9 +148,14 @@ def run_seed(
                     Turn(played, span_s, cpu_s(*each.workers) - before_s, proxy_s - proxy_before_s)
                 )
             # The pace follows the first contender's workers alone, so the others pay for slowing theirs.
-            job_s += max(1 / (number + 2), 0.25) * (
-                contenders[names[0]].turns[-1].workers_cpu_s / TURN_JOBS - job_s
-            )
+            if capacity:
+                size_per_s = capacity.reading(first.workers)
+                latest_s = mean_size / size_per_s
+                for each in contenders.values():
+                    each.turns[-1].work_s = sum(job.size for job in jobs) / size_per_s
+            else:
+                latest_s = first.turns[-1].workers_cpu_s / TURN_JOBS
+            job_s += max(1 / (number + 2), 0.25) * (latest_s - job_s)
     return {name: each.turns for name, each in contenders.items()}
 
 
@@ -137,7 +168,7 @@ def hops_s(turn: Turn) -> list[float]:
     return [second.began_s - first.ended_s for first, second in pairs if second.due_s < first.ended_s - 0.005]
 
 
-def print_report(seeds: Sequence[dict[str, list[Turn]]]) -> None:
+def print_report(seeds: Sequence[dict[str, list[Turn]]], one_at_a_time: bool) -> None:
     def times(turns: list[Turn]) -> tuple[float, float]:
         responses = [job.answered_s - job.due_s for turn in turns for job in turn.jobs]
         return fmean(responses), float(np.percentile(responses, 99))
@@ -156,27 +187,30 @@ def print_report(seeds: Sequence[dict[str, list[Turn]]]) -> None:
             for name, own in by_seed.items()
         ),
     )
-    rows = []
-    for name in by_seed:
-        turns = [turn for seed in seeds for turn in seed[name]]
-        later = [turn for seed in seeds for turn in seed[name][len(seed[name]) // 2 :]]
-        jobs = [job for turn in turns for job in turn.jobs]
-        load = sum(turn.workers_cpu_s for turn in turns) / (WORKERS * sum(turn.span_s for turn in turns))
-        parts_s = (
-            fmean(job.cpu_s for job in jobs),
-            fmean(job.ended_s - job.began_s - job.cpu_s for job in jobs),
-            median(hop_s for turn in turns for hop_s in hops_s(turn)),
-            *(fmean(turn.proxy_cpu_s for turn in some) / TURN_JOBS for some in (turns, later)),
-        )
-        rows.append([name, f"{load:.2f}", *(f"{1e3 * part_s:.2f}" for part_s in parts_s)])
-    headings = [
-        "a job's CPU, ms",
-        "kept off its core",
-        "median hop",
-        "proxy's CPU a job",
-        "in the later half",
-    ]
-    print_table(["Proxy", "real load", *headings], rows)
+    costs = {name: describe_costs([seed[name] for seed in seeds], one_at_a_time) for name in by_seed}
+    print_table(["Proxy", *costs[first]], ([name, *own.values()] for name, own in costs.items()))
+
+
+def describe_costs(seeds: Sequence[list[Turn]], one_at_a_time: bool) -> dict[str, str]:
+    turns = [turn for seed in seeds for turn in seed]
+    later = [turn for seed in seeds for turn in seed[len(seed) // 2 :]]
+    jobs = [job for turn in turns for job in turn.jobs]
+    work_s = sum(turn.work_s or turn.workers_cpu_s for turn in turns)
+    if one_at_a_time:
+        parts_s = {
+            "a job's CPU, ms": fmean(job.cpu_s for job in jobs),
+            "kept off its core": fmean(job.ended_s - job.began_s - job.cpu_s for job in jobs),
+            "median hop": median(hop_s for turn in turns for hop_s in hops_s(turn)),
+        }
+    else:
+        parts_s = {
+            "a job's CPU, ms": fmean(turn.workers_cpu_s for turn in turns) / TURN_JOBS,
+            "its run in the worker": fmean(job.ended_s - job.began_s for job in jobs),
+        }
+    for heading, some in (("proxy's CPU a job", turns), ("in the later half", later)):
+        parts_s[heading] = fmean(turn.proxy_cpu_s for turn in some) / TURN_JOBS
+    load = work_s / (WORKERS * sum(turn.span_s for turn in turns))
+    return {"real load": f"{load:.2f}"} | {name: f"{1e3 * part_s:.2f}" for name, part_s in parts_s.items()}
 
 
 def main() -> list[str]:
@@ -190,20 +224,28 @@ def main() -> list[str]:
         help="the baseline first: peers, policies, or cardlb for none named. NAME@COMMIT is an earlier one",
     )
     add("--seeds", nargs="+", type=int, default=[1, 2, 3], help="of the uploads, arrivals and order of turns")
-    add("--rounds", type=positive, default=12, help=f"of {TURN_JOBS} jobs for each contender")
-    add("--load", type=float, default=0.75, help="share of what the first contender's workers can do")
-    add("--time-line", type=Path, help="save each job's moments to this JSON file")
+    add("--slots", nargs="+", default=[], metavar="N|auto", help="cardlb takes part once with each")
+    add("--rounds", type=positive, help=f"of {TURN_JOBS} jobs for each contender; if none, the service's own")
+    add("--load", type=float, help="share of what the first contender's workers can do; likewise")
+    add("--time-line", type=Path, help="save each job's moments, worker and size to this JSON file")
     options = parser.parse_args()
-    names = list(dict.fromkeys(map(installed_or_stand_in, options.contenders)))
-    if "haproxy-priority" in checked_contenders(name.partition("@")[0] for name in names):
+    service = SERVICES[options.service]
+    entries = list_entries(options.contenders, options.slots, service)
+    rounds, load = options.rounds or service.rounds, service.load if options.load is None else options.load
+    if "haproxy-priority" in checked_contenders(
+        each.contender.partition("@")[0] for each in entries.values()
+    ):
         parser.error("haproxy-priority needs tags, and none are sent: leave it out")
-    if not 0 < options.load < 1:
+    if not 0 < load < 1:
         parser.error("--load must be between 0 and 1")
+    if options.time_line:
+        check_writable(options.time_line, "--time-line")
+    capacity = Capacity(service.levels, service.uploads(CAPACITY_JOBS, 0)) if service.levels else None
     seeds = []
     for seed in options.seeds:
-        note(f"Seed {seed}: {options.rounds} rounds of {', '.join(names)}")
-        seeds.append(run_seed(names, SERVICES[options.service], seed, options.rounds, options.load))
-    print_report(seeds)
+        note(f"Seed {seed}: {rounds} rounds of {', '.join(entries)}")
+        seeds.append(run_seed(entries, service, capacity, seed, rounds, load))
+    print_report(seeds, one_at_a_time=capacity is None)
     if options.time_line:
         lines = [
             {name: [[job._asdict() for job in turn.jobs] for turn in turns] for name, turns in seed.items()}

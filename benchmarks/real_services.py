@@ -1,9 +1,14 @@
-"""Two services that do real work on gunicorn's sync worker, and seeded requests for each."""
+"""Services that do real work, on gunicorn and llama.cpp, and seeded requests for each."""
 
+import json
+import math
 import random
+import runpy
+import string
 import sys
 import sysconfig
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,25 +16,43 @@ from image_jobs import EXAMPLE, make_jobs
 
 _MEDIAN_WIDTH = 600  # pixels, for jobs of about 40 ms on average
 _SOURCE_BYTES = range(5000, 250_000)
+_MEDIAN_TOKENS, _TOKENS_SIGMA, _MOST_TOKENS = 240, 1.0, 3000  # lognormal, cut to fit a slot's context
+_HERE = Path(__file__).resolve().parent
+_LLAMA, _LLAMA_SLOTS = _HERE.parent / "tests" / "interop" / "llama.py", 4
+_SYNC = ("--worker-class=sync",)
+_THREADS = ("--worker-class=gthread", "--threads=64", "--keep-alive=3600")
 
 
 class Upload(NamedTuple):
     target: str
     body: bytes
+    size: int  # what the request shows of its work: its bytes, or the tokens that it asks for
+    content_type: str = ""
 
 
 class Service(NamedTuple):
-    module: str
+    command: Callable[[Path, int], list[str]]  # from a folder for its files, and a port
     uploads: Callable[[int, int], list[Upload]]  # so many, from a seed
+    health_path: str = "/healthz"
+    levels: tuple[int, ...] = ()  # if it runs several jobs at once, the numbers among which it does best
+    load: float = 0.75
+    rounds: int = 12
 
-    def command(self, port: int) -> list[str]:
-        flags = [f"--bind=127.0.0.1:{port}", "--worker-class=sync", "--no-control-socket"]
-        flags.append(f"--pythonpath={Path(__file__).resolve().parent},{EXAMPLE}")
-        return [sys.executable, "-m", "gunicorn", *flags, f"timed_app:timed('{self.module}')"]
+
+def _gunicorn(module: str, worker_flags: Sequence[str], _folder: Path, port: int) -> list[str]:
+    flags = [f"--bind=127.0.0.1:{port}", *worker_flags, "--no-control-socket"]
+    flags.append(f"--pythonpath={_HERE},{EXAMPLE}")
+    return [sys.executable, "-m", "gunicorn", *flags, f"timed_app:timed('{module}')"]
+
+
+def _llama(folder: Path, port: int) -> list[str]:
+    if not (model := folder / "tiny.gguf").exists():
+        runpy.run_path(str(_LLAMA))["write_model"](model)
+    return [sys.executable, str(_LLAMA), str(model), str(port), str(_LLAMA_SLOTS)]
 
 
 def _images(count: int, seed: int) -> list[Upload]:
-    return [Upload(job.target, job.body) for job in make_jobs(count, seed, _MEDIAN_WIDTH)]
+    return [Upload(job.target, job.body, len(job.body)) for job in make_jobs(count, seed, _MEDIAN_WIDTH)]
 
 
 def _sources(count: int, seed: int) -> list[Upload]:
@@ -45,9 +68,26 @@ def _sources(count: int, seed: int) -> list[Upload]:
     ]
     rng, weights = random.Random(seed), [len(source) ** 0.4 for _, source in files]
     return [
-        Upload(f"/highlight?language={language}&numbers={rng.randrange(2)}", source)
+        Upload(f"/highlight?language={language}&numbers={rng.randrange(2)}", source, len(source))
         for language, source in rng.choices(files, weights, k=count)
     ]
 
 
-SERVICES = {"images": Service("app", _images), "highlight": Service("highlight_app", _sources)}
+def _completions(count: int, seed: int) -> list[Upload]:
+    rng, uploads = random.Random(seed), []
+    for _ in range(count):
+        tokens = min(math.ceil(rng.lognormvariate(math.log(_MEDIAN_TOKENS), _TOKENS_SIGMA)), _MOST_TOKENS)
+        prompt = "".join(rng.choices(string.ascii_lowercase, k=rng.randint(8, 40)))
+        body = {"prompt": prompt, "max_tokens": tokens, "ignore_eos": True, "temperature": 0}
+        uploads.append(Upload("/v1/completions", json.dumps(body).encode(), tokens, "application/json"))
+    return uploads
+
+
+SERVICES = {
+    "images": Service(partial(_gunicorn, "app", _SYNC), _images),
+    "highlight": Service(partial(_gunicorn, "highlight_app", _SYNC), _sources),
+    "threads": Service(
+        partial(_gunicorn, "highlight_app", _THREADS), _sources, levels=(1, 2, 4), load=0.82, rounds=7
+    ),
+    "llama": Service(_llama, _completions, "/health", levels=(1, 2, 3, 4, 6), load=0.82, rounds=7),
+}

@@ -10,9 +10,10 @@ def timed(module: str) -> WSGIApplication:
     inner = import_module(module).application
 
     def application(environ: WSGIEnvironment, start_response: StartResponse) -> list[bytes]:
-        began_s, cpu_before_s, head = time.monotonic(), time.process_time(), []
+        cpu_s = time.thread_time if environ["wsgi.multithread"] else time.process_time
+        began_s, cpu_before_s, head = time.monotonic(), cpu_s(), []
         pieces = inner(environ, lambda *given: head.extend(given))
-        readings = os.getpid(), began_s, time.monotonic(), time.process_time() - cpu_before_s
+        readings = os.getpid(), began_s, time.monotonic(), cpu_s() - cpu_before_s
         start_response(head[0], [*head[1], ("X-Ran", " ".join(map(repr, readings)))])
         return pieces
 

@@ -1,4 +1,4 @@
-"""llama.cpp's own server, on a tiny model with random weights. Arguments: the model's file and a port."""
+"""llama.cpp's own server, on a tiny model with random weights. Arguments: its file, a port, slots."""
 
 import signal
 import sys
@@ -6,7 +6,7 @@ import sys
 import gguf
 import numpy as np
 
-WIDTH, LAYERS, HEADS, CONTEXT = 128, 2, 4, 1024
+WIDTH, LAYERS, HEADS, CONTEXT = 128, 2, 4, 4096
 _LETTERS = [chr(code) for code in range(ord("a"), ord("z") + 1)]
 
 
@@ -52,13 +52,18 @@ def write_model(path):
     writer.close()
 
 
-def serve(model, port):
+def serve(model, port, slots=1):
+    """Each reply gives the port as its model's name, which tells one server from another."""
     import xllamacpp
 
     settings = xllamacpp.CommonParams()
     settings.model.path, settings.chat_template, settings.use_jinja = model, "chatml", False
     settings.hostnames, settings.port, settings.offline, settings.ui = ["127.0.0.1"], int(port), True, False
-    settings.n_parallel, settings.n_ctx, settings.endpoint_metrics = 1, CONTEXT, True
+    settings.n_parallel, settings.n_ctx, settings.endpoint_metrics = int(slots), CONTEXT * int(slots), True
+    settings.model_alias = {str(port)}
+    if int(slots) > 1:
+        # Each connection that a proxy keeps takes an HTTP thread, and no prompt comes twice.
+        settings.n_threads_http, settings.cache_ram_mib = 128, 0
     settings.cpuparams.n_threads = settings.cpuparams_batch.n_threads = 1
     server = xllamacpp.Server(settings)
     print(server.listening_address)
