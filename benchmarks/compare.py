@@ -1,15 +1,12 @@
 """Response times behind cardlb and other proxies, on the same seeded traces. Prints a Markdown table."""
 
 import argparse
-import json
 import os
-import platform
 import sys
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 
-import psutil
 from comparison import (
     PLAIN,
     UNTAGGED_CONTENDERS,
@@ -17,18 +14,21 @@ from comparison import (
     checked_contenders,
     draw,
     print_report,
+    save,
+    send_side_by_side,
     start_contender,
 )
 from peers import PEERS
 from prediction import measure_hop, predict
 
 from cardlb import InputError
-from cardlb_cli.measurements import note, progress
-from cardlb_loadtest.generator import send_schedule
+from cardlb.concurrency import Concurrency
+from cardlb_cli.measurements import note
+from cardlb_loadtest import worker_kind
 from cardlb_loadtest.processes import ProcessError
-from cardlb_loadtest.scenario import Scenario, Tags, require_within
+from cardlb_loadtest.scenario import MAX_LOAD, MIN_LOAD, Scenario, Tags, require_within
 from cardlb_loadtest.schedule import Schedule, poisson_schedule, recorded_schedule
-from cardlb_loadtest.summary import check_warmup, summarize
+from cardlb_loadtest.summary import check_warmup
 from cardlb_loadtest.testbed import Testbed
 from cardlb_simulator.traces.recorded import Recorded, read_requests
 
@@ -55,7 +55,11 @@ def parse_arguments() -> argparse.Namespace:
     add(
         "--worker-mode", choices=["sleep", "share"], default="sleep", help="one job at a time, or all at once"
     )
-    add("--slots", type=int, default=1, help="of each worker, for cardlb")
+    add("--at-once", type=int, help="as for cardlb worker, like the next three")
+    add("--cores", type=int, help="so many jobs do not slow each other")
+    add("--slowdown", type=float, help="how much further jobs slow the others")
+    add("--when-full", type=int, metavar="STATUS", help="workers refuse jobs past --at-once")
+    add("--slots", default="1", metavar="N|auto", help="of each worker, for cardlb")
     add("--neighbour", action="store_true", help="another program takes every core for 5 s in every 30")
     add("--load", type=float, default=Scenario.load, help="share of what the workers can do")
     add("--mean", type=float, default=0.04, help="mean of the Weibull or recorded sizes, in seconds")
@@ -83,31 +87,36 @@ def read_timed(source: str) -> Recorded:
 
 
 def run_heat(
-    scenario: Scenario, schedule: Schedule, contenders: Sequence[str], options: argparse.Namespace
+    scenario: Scenario,
+    schedule: Schedule,
+    contenders: Sequence[str],
+    kind: Concurrency,
+    options: argparse.Namespace,
 ) -> Heat:
     """Every proxy and worker is new, and the schedule's first job is the first that it sees."""
     check_warmup(schedule, warmup_s := options.warmup)
     note(f"Seed {scenario.seed}, {schedule.span_s:.0f} s: {', '.join(contenders)}")
+    flags = worker_kind.to_flags(kind)
+    if options.when_full is not None:
+        flags.append(f"--when-full={options.when_full}")
     with Testbed() as bed:
-        pools = {
-            name: bed.start_workers(scenario.workers, "--mode", options.worker_mode) for name in contenders
+        pools = {name: bed.start_workers(scenario.workers, *flags) for name in contenders}
+        bed.wait_ready()
+        urls = {
+            name: start_contender(bed, name, pool, f"--slots={options.slots}") for name, pool in pools.items()
         }
         bed.wait_ready()
-        urls = [start_contender(bed, name, pool, f"--slots={options.slots}") for name, pool in pools.items()]
-        bed.wait_ready()
-        modelled = not schedule.requests and options.worker_mode == "sleep" and options.slots == 1
+        modelled = (
+            not schedule.requests and kind.at_once == 1 and options.slots == "1" and not options.when_full
+        )
         twinned = [name for name in contenders if modelled and name not in (*PEERS, PLAIN)]
         hops = dict.fromkeys(twinned, measure_hop(bed)) if twinned else {}
         script = str(Path(__file__).with_name("neighbour.py"))
         for _ in range((os.cpu_count() or 1) if options.neighbour else 0):
             bed.start("neighbour", [sys.executable, script, "5", "30", str(schedule.span_s + 10)])
-        psutil.cpu_percent()
-        with progress() as on_progress:
-            outcomes = send_schedule(schedule, urls, on_progress=on_progress)
-        cpu_share = psutil.cpu_percent() / 100
-    summaries = (summarize(schedule, samples, warmup_s) for samples in outcomes)
+        cpu_share, results = send_side_by_side(schedule, urls, warmup_s)
     predicted = {name: predict(schedule, name, warmup_s, hop) for name, hop in hops.items()}
-    return Heat(scenario, cpu_share, dict(zip(contenders, summaries, strict=True)), predicted)
+    return Heat(scenario, cpu_share, results, predicted)
 
 
 def main() -> None:
@@ -120,13 +129,16 @@ def main() -> None:
     require_within("--side-by-side", options.side_by_side, 0, 100)
     if options.out and not options.out.parent.is_dir():
         raise InputError(f"{options.out.parent} is not a folder: create it, or choose another --out")
-    at_once = options.side_by_side or len(contenders)
+    kind = worker_kind.from_flags(options.at_once, options.cores, options.slowdown, options.worker_mode)
+    worker_kind.checked_slots(options.slots)
+    require_within("--load", options.load, MIN_LOAD, MAX_LOAD)
+    together = options.side_by_side or len(contenders)
 
     heats = []
     for seed in options.seeds:
         scenario = Scenario(
             workers=options.workers,
-            load=options.load,
+            load=worker_kind.offered_load(kind, options.load),
             sizes=f"weibull:mean={options.mean},scv={options.scv}",
             duration_s=options.duration,
             jobs=options.jobs,
@@ -141,19 +153,13 @@ def main() -> None:
             schedule = recorded_schedule(recorded, scenario, mean_size_s=options.mean)
         else:
             schedule = poisson_schedule(scenario)
-        for first in range(0, len(contenders), at_once):
-            heats.append(run_heat(scenario, schedule, contenders[first : first + at_once], options))
+        for first in range(0, len(contenders), together):
+            heats.append(run_heat(scenario, schedule, contenders[first : first + together], kind, options))
     print_report(heats)
     if options.picture:
         draw(heats, options.picture)
     if options.out:
-        document = {
-            "format_version": 1,
-            "machine": {"cores": os.cpu_count(), "architecture": platform.machine()},
-            "warmup_s": options.warmup,
-            "heats": [asdict(heat) for heat in heats],
-        }
-        options.out.write_text(json.dumps(document, indent=1, allow_nan=False) + "\n")
+        save(options.out, heats, warmup_s=options.warmup)
 
 
 if __name__ == "__main__":

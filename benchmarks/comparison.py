@@ -1,16 +1,22 @@
 """What the comparisons with other proxies share: their contenders, results, table and picture."""
 
+import json
 import os
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+import platform
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from statistics import fmean
 
+import psutil
 from peers import PEERS, find_program, start_peer
 
 from cardlb import InputError, policy_names
-from cardlb_loadtest.scenario import Scenario
-from cardlb_loadtest.summary import Summary, milliseconds, ratio
+from cardlb_cli.measurements import progress
+from cardlb_loadtest.generator import send_schedule
+from cardlb_loadtest.scenario import DEFAULT_TIMEOUT_S, Scenario
+from cardlb_loadtest.schedule import Schedule
+from cardlb_loadtest.summary import Summary, milliseconds, ratio, summarize
 from cardlb_loadtest.testbed import Testbed
 
 PLAIN = "cardlb"  # with no policy named
@@ -46,6 +52,28 @@ def start_contender(bed: Testbed, name: str, backends: Sequence[str], *flags: st
     if name in PEERS:
         return start_peer(bed, name, backends)
     return bed.start_cardlb(backends, *flags, *([] if name == PLAIN else ["--policy", name])).url
+
+
+def send_side_by_side(
+    schedule: Schedule, urls: Mapping[str, str], warmup_s: float = 0.0, timeout_s: float = DEFAULT_TIMEOUT_S
+) -> tuple[float, dict[str, Summary]]:
+    """Returns the share of the machine's CPU that was used meanwhile, and each contender's result."""
+    psutil.cpu_percent()
+    with progress() as on_progress:
+        outcomes = send_schedule(schedule, list(urls.values()), timeout_s, on_progress)
+    cpu_share = psutil.cpu_percent() / 100
+    summaries = (summarize(schedule, samples, warmup_s) for samples in outcomes)
+    return cpu_share, dict(zip(urls, summaries, strict=True))
+
+
+def save(path: Path, heats: Sequence[Heat], **settings: object) -> None:
+    document = {
+        "format_version": 1,
+        "machine": {"cores": os.cpu_count(), "architecture": platform.machine()},
+        **settings,
+        "heats": [asdict(heat) for heat in heats],
+    }
+    path.write_text(json.dumps(document, indent=1, allow_nan=False) + "\n")
 
 
 def average(values: Iterable[float | None]) -> float | None:
@@ -86,18 +114,27 @@ def print_report(heats: Sequence[Heat]) -> None:
         ]
         print(f"| {' | '.join(cells)} |")
 
-    every = [run for seeds in runs.values() for run in seeds]
-    loads = [run.offered_load or 0 for run in every]
-    print(
-        f"\nTimes are averages over seeds. Offered load {min(loads):.3f} to {max(loads):.3f}. "
-        f"Generator lag at worst: mean {milliseconds(max(run.lag.mean or 0 for run in every))} ms, "
-        f"p99 {milliseconds(max(run.lag.p99 or 0 for run in every))} ms. "
-        f"CPU use at most {max(heat.cpu_share for heat in heats):.0%} of {os.cpu_count()} cores over a trace."
-    )
+    print()
+    print_conditions(heats)
     for name in runs.keys() - PEERS:
         pairs = [(heat.predicted[name], heat.results[name].mean) for heat in heats if name in heat.predicted]
         if pairs:
             print(f"Twin ÷ live mean for {name}, by seed: {' / '.join(ratio(*pair) for pair in pairs)}")
+    print_warnings(heats)
+
+
+def print_conditions(heats: Sequence[Heat]) -> None:
+    every = [run for heat in heats for run in heat.results.values()]
+    loads = [run.offered_load or 0 for run in every]
+    print(
+        f"Times are averages over seeds. Offered load {min(loads):.3f} to {max(loads):.3f}. "
+        f"Generator lag at worst: mean {milliseconds(max(run.lag.mean or 0 for run in every))} ms, "
+        f"p99 {milliseconds(max(run.lag.p99 or 0 for run in every))} ms. "
+        f"CPU use at most {max(heat.cpu_share for heat in heats):.0%} of {os.cpu_count()} cores over a trace."
+    )
+
+
+def print_warnings(heats: Sequence[Heat]) -> None:
     for heat in heats:
         for name, summary in heat.results.items():
             for warning in summary.warnings:
