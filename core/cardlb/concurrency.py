@@ -28,3 +28,7 @@ class Concurrency(NamedTuple):
         """The seconds of work that it does in a second while it has so many jobs."""
         running = min(jobs, self.at_once)
         return running / slowed_by(running, self.cores, self.slowdown)
+
+    def best_throughput(self, most: int = UNLIMITED) -> float:
+        """With up to so many jobs. It rises until each core has one, and then only rises or only falls."""
+        return max(self.throughput(min(self.cores, most)), self.throughput(most))

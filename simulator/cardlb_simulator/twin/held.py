@@ -84,7 +84,7 @@ def _settle(floor: Floor, heap: Ints, hole: int, place: int) -> None:
 
 
 @inlined
-def _hold(floor: Floor, heap: Ints, place: int) -> None:
+def hold(floor: Floor, heap: Ints, place: int) -> None:
     totals = floor.totals[0]
     if totals.held:
         floor.jobs[totals.newest].next, floor.jobs[place].previous = place, totals.newest
@@ -96,7 +96,7 @@ def _hold(floor: Floor, heap: Ints, place: int) -> None:
 
 
 @inlined
-def _unhold(floor: Floor, heap: Ints, place: int) -> None:
+def unhold(floor: Floor, heap: Ints, place: int) -> None:
     totals, job = floor.totals[0], floor.jobs[place]
     if job.previous == NOBODY:
         totals.oldest = job.next
@@ -161,7 +161,7 @@ def _compile(holding: Holding) -> Callable[..., None]:
                 totals.now = arrival
                 place = admit(floor, jobs, index)
                 floor.jobs[place].key = key(jobs.estimates[index], arrival, limits)
-                _hold(floor, heap, place)
+                hold(floor, heap, place)
                 index += 1
                 arrival = arrival + jobs.gaps[index] if index < len(jobs.gaps) else until
             else:
@@ -176,7 +176,7 @@ def _compile(holding: Holding) -> Callable[..., None]:
                     is_last = selective and 0 < totals.busy == count - 1
                     if is_last and not may_start(LastWorker(seconds, _next_free(floor), totals.held), limits):
                         break
-                _unhold(floor, heap, place)
+                unhold(floor, heap, place)
                 start(floor, worker, place)
                 totals.first_idle += 1
 

@@ -14,7 +14,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.extending import register_jitable
 
-from cardlb import distributions, ledger, rules
+from cardlb import concurrency, distributions, ledger, policies, rules
+from cardlb.capacity import overlap_rules
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -27,7 +28,8 @@ def inlined(function: F) -> F:
     return cast(F, cast(Any, register_jitable)(forceinline=True, **_OPTIONS)(function))
 
 
-for _function in [*vars(ledger).values(), *vars(rules).values()]:
+_COMPILED = (concurrency, ledger, overlap_rules, rules)
+for _function in [value for module in _COMPILED for value in vars(module).values()]:
     if inspect.isfunction(_function) and _function.__module__.startswith("cardlb."):
         inlined(_function)
 
@@ -48,8 +50,8 @@ def kernel(function: F, variant: str = "") -> F:
 
 @functools.cache
 def _source_digest() -> str:
-    core = [Path(inspect.getfile(module)) for module in (distributions, ledger, rules)]
-    files = [*core, *sorted(Path(__file__).parent.glob("*.py"))]
+    core = [Path(inspect.getfile(module)) for module in (*_COMPILED, distributions, policies)]
+    files = [*core, *sorted(Path(__file__).parent.rglob("*.py"))]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:10]
 
 

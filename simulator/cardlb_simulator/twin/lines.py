@@ -85,23 +85,23 @@ def _stranded_at(floor: Floor, line: int) -> float:
 
 
 @inlined
-def _urgency(floor: Floor, line: int) -> float:
+def line_urgency(floor: Floor, line: int) -> float:
     totals, job = floor.totals[0], floor.jobs[floor.workers[line].first]
     return urgency(totals.now - job.arrived_at, 1.0 if totals.one_queue else job.estimate)
 
 
 @inlined
-def _most_urgent(floor: Floor) -> int:
+def most_urgent(floor: Floor) -> int:
     """Of the stranded lines, and that of a worker which has just finished a job."""
     best, most = NOBODY, -1.0
     for line in range(len(floor.workers)):
-        if _stranded_at(floor, line) <= floor.totals[0].now and _urgency(floor, line) > most:
-            best, most = line, _urgency(floor, line)
+        if _stranded_at(floor, line) <= floor.totals[0].now and line_urgency(floor, line) > most:
+            best, most = line, line_urgency(floor, line)
     return best
 
 
 @inlined
-def _next_stranding(floor: Floor) -> float:
+def next_stranding(floor: Floor) -> float:
     soonest = math.inf
     for line in range(len(floor.workers)):
         if floor.totals[0].now < _stranded_at(floor, line) < soonest:
@@ -110,7 +110,7 @@ def _next_stranding(floor: Floor) -> float:
 
 
 @inlined
-def _rank(floor: Floor, order: Ints, work: Floats, counts: Floats, speeds: Floats) -> None:
+def rank_workers(floor: Floor, order: Ints, work: Floats, counts: Floats, speeds: Floats) -> None:
     """An insertion sort, since the order has hardly changed since the last time."""
     for rank in range(len(order)):
         index, hole = order[rank], rank
@@ -136,18 +136,18 @@ def _compile(rule: Rule, ranked: bool, counts_jobs: bool) -> Callable[..., None]
         arrival = totals.now + jobs.gaps[0] if len(jobs.gaps) else until
         while True:
             end = floor.ends_at[0] if totals.busy else math.inf
-            stranding = _next_stranding(floor) if moves and totals.held and totals.busy < count else math.inf
+            stranding = next_stranding(floor) if moves and totals.held and totals.busy < count else math.inf
             if stranding < min(end, arrival):
                 totals.now = stranding
             elif totals.busy and end <= arrival:
                 free = finish_next(floor, out)
                 floor.counts[free] -= 1
                 if floor.workers[free].first != NOBODY:
-                    _start_first(floor, _most_urgent(floor) if moves else free, free)
+                    _start_first(floor, most_urgent(floor) if moves else free, free)
             elif index < len(jobs.gaps):
                 totals.now = arrival
                 if ranked:
-                    _rank(floor, order, work, counts, speeds)
+                    rank_workers(floor, order, work, counts, speeds)
                 elif not counts_jobs:
                     for worker in range(count):
                         work[worker] = max(rank_key(floor, worker), 0.0)
@@ -159,16 +159,16 @@ def _compile(rule: Rule, ranked: bool, counts_jobs: bool) -> Callable[..., None]
                 return
 
             while moves and totals.held and totals.busy < count:
-                line, rank, most = _most_urgent(floor), 0, -1.0
+                line, rank, most = most_urgent(floor), 0, -1.0
                 if line == NOBODY and not is_rough(totals.overrun):
                     break
-                _rank(floor, order, work, counts, speeds)
+                rank_workers(floor, order, work, counts, speeds)
                 for other in range(count if line == NOBODY else 0):
-                    if floor.workers[other].first != NOBODY and _urgency(floor, other) > most:
+                    if floor.workers[other].first != NOBODY and line_urgency(floor, other) > most:
                         job = floor.jobs[floor.workers[other].first]
                         choice = rule(Arrival(job.estimate, job.draw, job.number), pool, limits)
                         if choice < count - totals.busy:
-                            line, rank, most = other, choice, _urgency(floor, other)
+                            line, rank, most = other, choice, line_urgency(floor, other)
                 if line == NOBODY:
                     break
                 _start_first(floor, line, order[rank])

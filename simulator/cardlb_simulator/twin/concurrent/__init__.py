@@ -1,0 +1,1 @@
+"""The models of pools whose backends run several jobs at once, or are sent more than they run."""
