@@ -28,6 +28,7 @@ class Known(NamedTuple):
     most: int  # jobs that it may ever have: `max_slots`, or fewer if it refuses more
     concurrency: Concurrency = Concurrency(UNLIMITED)
     speed: float = 1.0
+    refuses_more: bool = False
 
 
 class Allowance(NamedTuple):
@@ -103,7 +104,7 @@ def _shares_evenly(concurrency: Concurrency) -> bool:
 def _order_pays(backends: Sequence[Known], work: Work, fixed_capacity: float, before: bool) -> bool:
     """Whether the backends that share their time should get one job a core, the smallest first."""
     held = unheld = fixed_capacity
-    for most, concurrency, speed in backends:
+    for most, concurrency, speed, _ in backends:
         many = min(most, _JOBS_A_CORE * concurrency.cores)
         unheld += speed * concurrency.throughput(many)
         held += speed * concurrency.throughput(
@@ -116,7 +117,7 @@ def _order_pays(backends: Sequence[Known], work: Work, fixed_capacity: float, be
 
 def _limited(backend: Known, work: Work | None, ordered: bool, holds_jobs: bool) -> Allowance | None:
     """None if it should get every job at once."""
-    most, concurrency, _ = backend
+    most, concurrency, _, refuses_more = backend
     if ordered and _shares_evenly(concurrency) and concurrency.cores < most:
         return Allowance(concurrency.cores, most, Overlap.BESIDE, concurrency)
     if concurrency.at_once < most:
@@ -124,12 +125,12 @@ def _limited(backend: Known, work: Work | None, ordered: bool, holds_jobs: bool)
         return Allowance(
             concurrency.at_once, most, Overlap.AHEAD if short_jobs else Overlap.NONE, concurrency
         )
-    return None
+    return Allowance(most, most) if refuses_more else None
 
 
 def _among_limited(backend: Known, holds_jobs: bool) -> Allowance:
     """With all its slots, it would draw every job that the others cannot take at once."""
-    most, concurrency, _ = backend
+    most, concurrency, *_ = backend
     if not concurrency.slowdown:  # nothing shows yet what it can do
         return (
             Allowance(1, most, Overlap.FAIR_SHARE, Concurrency(UNLIMITED))

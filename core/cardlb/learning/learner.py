@@ -13,9 +13,13 @@ import numpy as np
 
 from cardlb import theory
 from cardlb.backlog import Congestion, backlogs
-from cardlb.capacity.allowances import Member
+from cardlb.capacity.allowances import Allowance, Member, Work, delay_in_order
+from cardlb.capacity.overlap_rules import Overlap
 from cardlb.distributions import Empirical, Floats
 from cardlb.learning.calibration import Binding, Calibration, calibrate
+from cardlb.learning.concurrency.members import Several, members_of, slot_speeds
+from cardlb.learning.concurrency.studies import Studies, Visits
+from cardlb.learning.concurrency.study import Finding
 from cardlb.learning.reviews import ReviewSchedule
 from cardlb.learning.shifts import ShiftDetector
 from cardlb.learning.trainer import Example, Model, Trainer
@@ -34,6 +38,7 @@ _SPELL_FACTOR = 2.5  # a machine's speed swings by up to this much, and comes ba
 _BACKLOG_EVERY_JOBS = 40  # between refits, the backlog is looked at this often,
 _BACKLOG_JOBS = 1000  # and over this many jobs
 _BLIND_JOBS = 100
+_ORDERED_JOBS = 1000  # show whether the estimates put jobs in a good order
 _RECIPE_JOBS = 200
 _HELD_RECIPE_JOBS = 30  # it needs only the rate of arrivals
 # Reading a request costs up to 0.3 ms. It is done for a mean of at least, and a rate of at most, these.
@@ -56,6 +61,7 @@ class Context:
     predict: bool = True
     send_at_once: bool = False
     hop: float = 0.0  # seconds from the end of one job to the start of a held one on that worker
+    several: Several = Several()
 
     def pinned_in_seconds(self, calibration: Calibration) -> Thresholds | None:
         if self.pinned and self.binding == "tags":
@@ -108,6 +114,8 @@ class Plan:
     model: Model | None = None
     jobs: tuple[Floats, Floats] | None = None  # sizes and estimates, also from before a shift in the rate
     samples: bool = False  # the predictor needs only some of the jobs
+    allowances: Mapping[int, Allowance] = field(default_factory=dict)  # of the backends with slots = "auto"
+    findings: Mapping[int, Finding] = field(default_factory=dict)
 
     @property
     def overrun(self) -> float:
@@ -118,6 +126,7 @@ class Learner:
     def __init__(self) -> None:
         self.window = Window(WINDOW_JOBS)
         self.trainer = Trainer()
+        self.studies = Studies()
         self.choices: dict[tuple[str, int], Choice] = {}  # by policy and number of workers
         self.sizes_since = self.rate_since = 0  # the first jobs after the last shifts
         self.shifts = 0
@@ -128,21 +137,23 @@ class Learner:
         self._backlog_seen_at = 0  # the count of jobs then
         self._reviews = ReviewSchedule()
         self._tags = ShiftDetector(_mean_log, 0.4)
-        self._services = ShiftDetector(
-            lambda blocks: _mean_log(blocks + _JITTER_SECONDS), 0.4, math.log(_SPELL_FACTOR)
-        )
+        self._services = _service_shifts()
         self._gaps = ShiftDetector(_log_mean_without_a_pause, 0.1)
 
-    def observe(self, arrivals: Rows, services: Rows, features: Mapping[int, Features] | None = None) -> None:
+    def observe(self, arrivals: Rows, services: Rows, features: Mapping[int, Features] | None = None, visits: Visits | None = None) -> None:
         """`features` is of served jobs, by their numbers."""
         self.window.add(arrivals)
         self.window.complete(services)
+        seconds = services["seconds"]
+        if visits and len(visits.ended):
+            self._take_out_sharing(visits)
+            seconds = np.fmin(seconds, self.window.rows(services["number"])["seconds"])
         if features:
             self._add_examples(features)
         self._events_since_plan += len(arrivals) + len(services)
         resized = (
             self._tags.add(arrivals["tag"][arrivals["kind"] >= 0]),
-            self._services.add(services["seconds"]),
+            self._services.add(seconds),
         )
         shifts = [jobs for jobs in (*resized, self._gaps.add(arrivals["gap"])) if jobs]
         if shifts:
@@ -160,8 +171,10 @@ class Learner:
         stale = self._events_since_plan > jobs // (2 if watches else 5)
         if self._plan is None or stale or context != self._plan.context or self._backlog_has_grown():
             self._backlog_limit = math.inf
+            self.studies.keep_only(context.several.backends)
             plan, self._events_since_plan = self._refit(context), 0
-            self._plan = replace(plan, reads=context.predict and _worth_reading(plan.recent))
+            reads = context.predict and _worth_reading(plan.recent)
+            self._plan = replace(plan, reads=reads, findings=dict(self.studies.findings))
         model = self.trainer.model if self._plan.reads else None
         samples = self.trainer.steady and self._plan.calibration.untagged < _SAMPLED_BELOW_SECONDS
         if model is not self._plan.model or samples != self._plan.samples:
@@ -190,6 +203,14 @@ class Learner:
         )
         return recent if due else None
 
+    def due_for_probes(self) -> list[int]:
+        """The backends that should get one job beyond their slots, to show whether they can do more."""
+        if self._plan is None:
+            return []
+        most, given = self._plan.context.several.max_slots, self._plan.allowances.items()
+        limited = {each: its.slots for each, its in given if its.slots < most and its.overlap is not Overlap.FAIR_SHARE}
+        return self.studies.take_probes(limited)
+
     def adopt(self, reviewed: Recent, choice: Choice) -> None:
         if reviewed.shifts == self.shifts:  # else it was tuned for traffic that is gone
             self.choices[reviewed.policy, len(reviewed.speeds)] = choice
@@ -210,10 +231,21 @@ class Learner:
         sizes = _sizes(rows, self.calibration)[0]
         return bool(backlogs(rows["gap"], sizes, sum(recent.speeds))[-1] > self._backlog_limit)
 
+    def _take_out_sharing(self, visits: Visits) -> None:
+        """Replace the times of jobs that ran beside others by what they would have taken alone."""
+        window, calibration, before = self.window, self.calibration, dict(self.studies.findings)
+        numbers, seconds, revised = self.studies.observe(visits, lambda jobs: calibration.estimates(window.rows(jobs)))
+        window.revise(numbers, seconds)
+        if revised:
+            self.trainer.revise(dict(zip(numbers.tolist(), calibration.work(window.rows(numbers)).tolist(), strict=True)))
+            self._services = _service_shifts()  # the jobs are as they were
+        if any(now.differs_from(before.get(backend)) for backend, now in self.studies.findings.items()):
+            self._events_since_plan = WINDOW_JOBS
+
     def _add_examples(self, features: Mapping[int, Features]) -> None:
         numbers = [number for number in features if number >= self.window.count - WINDOW_JOBS]
         rows, calibration = self.window.rows(np.array(numbers, np.int64)), self.calibration
-        columns = rows["kind"].tolist(), rows["tag"].tolist(), calibration.work(rows).tolist()
+        columns = rows["kind"].tolist(), rows["tag"].tolist(), calibration.work(rows).tolist(), numbers
         self.trainer.observe(map(Example, map(features.__getitem__, numbers), *columns), calibration)
 
     def _refit(self, context: Context) -> Plan:
@@ -230,8 +262,14 @@ class Learner:
         current = slice(-self.window.length_since(self.rate_since), None)
         gaps = _without_pauses(rows["gap"][current])
         speeds = tuple(calibration.speeds.get(backend, 1.0) for backend in context.workers)
-        if len(gaps) < _HELD_RECIPE_JOBS or not (speeds and gaps.any() and sizes.any() and estimates.any()):
-            return Plan(context, calibration, choice, thresholds)
+        enough = len(gaps) >= _HELD_RECIPE_JOBS and gaps.any() and sizes.any() and estimates.any()
+        members, allowances = (), {}
+        if context.several.backends:
+            work = _work(served, calibration, sizes, gaps, context.hop) if enough else None
+            members, allowances = self._members(context, calibration, work)
+            speeds = slot_speeds(members)
+        if not (speeds and enough):
+            return Plan(context, calibration, choice, thresholds, allowances=allowances)
 
         spread = np.mean(sizes**2) / sizes.mean() ** 2
         self._span = max(int(min(_JOBS_PER_SPREAD * spread, WINDOW_JOBS)), _CALIBRATION_JOBS)
@@ -262,9 +300,35 @@ class Learner:
             useless,
             context.send_at_once,
             context.hop,
+            members,
         )
         jobs = sizes, estimates
-        return Plan(context, calibration, choice, thresholds, traffic.load, recent, blind, jobs=jobs)
+        return Plan(context, calibration, choice, thresholds, traffic.load, recent, blind, jobs=jobs, allowances=allowances)
+
+    def _members(self, context: Context, calibration: Calibration, work: Work | None) -> tuple[tuple[Member, ...], dict[int, Allowance]]:
+        """Those in service, and the allowances of all that have slots = "auto"."""
+        before = self._plan.allowances.values() if self._plan else ()
+        members = members_of(
+            context.workers,
+            context.several,
+            self.studies.findings,
+            calibration.speeds,
+            work,
+            holds_jobs=POLICIES[context.policy].holding is not None,
+            held_back_before=any(each.holds_back for each in before),
+        )
+        in_service = tuple(members[backend] for backend in dict.fromkeys(context.workers))
+        return in_service, {backend: member.allowance for backend, member in members.items() if member.auto}
+
+
+def _work(served: Rows, calibration: Calibration, sizes: Floats, gaps: Floats, hop: float) -> Work:
+    latest = served[-_ORDERED_JOBS:]
+    gain = delay_in_order(calibration.work(latest), calibration.estimates(latest)) if len(latest) >= _HELD_RECIPE_JOBS else math.inf
+    return Work(float(sizes.mean() / gaps.mean()), float(sizes.mean()), gain, hop)
+
+
+def _service_shifts() -> ShiftDetector:
+    return ShiftDetector(lambda blocks: _mean_log(blocks + _JITTER_SECONDS), 0.4, math.log(_SPELL_FACTOR))
 
 
 def _worth_reading(recent: Recent | None) -> bool:

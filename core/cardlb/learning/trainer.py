@@ -1,7 +1,7 @@
 """Keeps the jobs to learn from and the trees that are in force, and says when to fit new ones."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +44,7 @@ class Example(NamedTuple):
     kind: int
     tag: float
     seconds: float  # at speed 1
+    number: int = -1  # of the job, unless it comes from saved state
 
 
 class Trainer:
@@ -57,6 +58,7 @@ class Trainer:
         self._learning_since = 0  # the first example that fits may use
         self._unexplained = self._least_unexplained = 1.0  # the second is since the last fit
         self._tried_upto = self._offered_at = self._unjudged = 0
+        self._misread = 0  # examples that the last fit was given with a time that was far off
 
     @property
     def model(self) -> Model | None:
@@ -88,6 +90,14 @@ class Trainer:
             self._aside = None
         self._try(calibration)
 
+    def revise(self, seconds: Mapping[int, float]) -> None:
+        """The times of these jobs, by their numbers, had been misread. If they are many, a fit is due."""
+        before = list(self.examples)
+        after = [each._replace(seconds=seconds[each.number]) if each.number in seconds else each for each in before]
+        self.examples = deque(after, maxlen=MOST_EXAMPLES)
+        pairs = zip(before, after, strict=True)
+        self._misread += sum(abs(old.seconds - new.seconds) > new.seconds / 4 for old, new in pairs)
+
     def resume(self, examples: list[Example], model: Model | None) -> None:
         """From saved state, with `trials` filled in."""
         self.examples.extend(examples)
@@ -98,10 +108,10 @@ class Trainer:
     def due(self, calibration: Calibration) -> TrainingSet | None:
         """What to fit now, if anything. It then counts as fitted, whatever comes of it."""
         count = min(self.count - self._learning_since, len(self.examples))
-        if count < _FIRST_FIT_JOBS or self.count - self._offered_at < self._jobs_between_fits():
+        if count < _FIRST_FIT_JOBS or self.count - self._offered_at + self._misread < self._jobs_between_fits():
             return None
-        self._offered_at, self._least_unexplained = self.count, self._unexplained
-        features, kinds, tags, seconds = zip(*list(self.examples)[-count:], strict=True)
+        self._offered_at, self._least_unexplained, self._misread = self.count, self._unexplained, 0
+        features, kinds, tags, seconds, _ = zip(*list(self.examples)[-count:], strict=True)
         work, tagged = np.array(seconds) + 1e-9, np.array(kinds) >= 0
         baselines = calibration.all_seconds(np.array(kinds), np.array(tags)) + 1e-9
         useful = np.zeros(count, bool)

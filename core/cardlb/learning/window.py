@@ -35,6 +35,11 @@ class Window:
         for name in ("seconds", "backend"):
             self._rows[name][services["number"] % len(self._rows)] = services[name]
 
+    def revise(self, numbers: Rows, seconds: Rows) -> None:
+        """Give served jobs other times."""
+        kept = numbers >= self.count - len(self._rows)
+        self._rows["seconds"][numbers[kept] % len(self._rows)] = seconds[kept]
+
     def rows(self, numbers: Rows) -> Rows:
         """Of these jobs, which must still be kept."""
         return self._rows.take(numbers, mode="wrap")

@@ -1,0 +1,73 @@
+"""The studies of a pool's backends, which lend each other their evidence."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from cardlb.distributions import Floats
+from cardlb.learning.concurrency.study import Finding, Study
+from cardlb.learning.concurrency.timeline import RUNNING, VISIT
+from cardlb.learning.window import Rows
+
+_MOST_REMEMBERED = 1000  # backends that have left
+
+
+class Visits(NamedTuple):
+    """Of the backends that may have several jobs at once."""
+
+    ended: Rows = np.zeros(0, VISIT)
+    running: Rows = np.zeros(0, RUNNING)
+
+
+class TimesAlone(NamedTuple):
+    numbers: Rows
+    seconds: Floats
+    revised: bool  # earlier jobs are among them, whose times were misread
+
+
+class Studies:
+    def __init__(self) -> None:
+        self.findings: dict[int, Finding] = {}  # by backend. Some may come from saved state
+        self._studies: dict[int, Study] = {}
+
+    def observe(self, visits: Visits, estimates_of: Callable[[Rows], Floats]) -> TimesAlone:
+        """`estimates_of` is given the numbers of jobs."""
+        since = {}
+        running = _by_backend(visits.running)
+        for backend, ended in _by_backend(visits.ended).items():
+            if backend not in self._studies:
+                self._studies[backend] = Study(self.findings.get(backend))
+            self._studies[backend].add(ended, running.get(backend, visits.running[:0])["start"])
+            self._studies[backend].weigh(estimates_of)
+            since[backend] = float(ended["end"].min())
+        all_scores = np.sum([study.evidence.scores for study in self._studies.values()], axis=0)
+        parts, revised = [], False
+        for backend, first_end in since.items():
+            study = self._studies[backend]
+            before = study.finding.likeliest
+            study.conclude(all_scores - study.evidence.scores)
+            self.findings[backend] = study.finding
+            if study.finding.likeliest != before:
+                first_end, revised = min(first_end, study.evidence.true_since), True
+            parts.append(study.times_alone(first_end))
+        numbers, seconds = map(np.concatenate, zip(*parts, strict=True))
+        return TimesAlone(numbers, seconds, revised)
+
+    def take_probes(self, slots: Mapping[int, int]) -> list[int]:
+        """Those of these backends that are due one job beyond their slots."""
+        studies = self._studies
+        return [each for each, count in slots.items() if each in studies and studies[each].take_probe(count)]
+
+    def keep_only(self, backends: Collection[int]) -> None:
+        """What was found of any other is remembered for a while, in case it comes back."""
+        self._studies = {backend: study for backend, study in self._studies.items() if backend in backends}
+        gone = [backend for backend in self.findings if backend not in backends]
+        for backend in gone[:-_MOST_REMEMBERED]:
+            del self.findings[backend]
+
+
+def _by_backend(rows: Rows) -> dict[int, Rows]:
+    rows = rows[np.argsort(rows["backend"], kind="stable")]
+    backends, firsts = np.unique(rows["backend"], return_index=True)
+    return dict(zip(backends.tolist(), np.split(rows, firsts[1:]), strict=False))
