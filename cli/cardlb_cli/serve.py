@@ -33,7 +33,13 @@ def serve(
         str | None,
         Option(help=f"One of {', '.join(policy_names())}. [default: card with size tags, else balanced]"),
     ] = None,
-    slots: Annotated[int | None, Option(help="Jobs that each backend runs at once. [default: 1]")] = None,
+    slots: Annotated[
+        str | None,
+        Option(metavar="N|auto", help="Jobs that each backend gets at once; auto learns it. [default: 1]"),
+    ] = None,
+    max_slots: Annotated[
+        int | None, Option(metavar="N", help="The most that auto gives a backend. [default: 64]")
+    ] = None,
     queue: Annotated[
         str | None, Option(metavar="proxy|worker", help="Where jobs wait. [default: proxy]")
     ] = None,
@@ -67,6 +73,7 @@ def serve(
         "backends": [url for given in backend for url in _split(given)] if backend else None,
         "policy": policy,
         "slots": slots,
+        "max_slots": max_slots,
         "queue": queue,
         "max_wait": max_wait,
         "redis": redis,

@@ -195,14 +195,14 @@ class Dispatcher(Generic[J]):
         return started
 
     def set_workers(
-        self, workers: Sequence[Worker], now: float, *, _spares: Mapping[Hashable, Spares] | None = None
+        self, workers: Sequence[Worker], now: float, *, _spares: Mapping[Any, Spares] | None = None
     ) -> Sequence[J]:
         """Name the workers that may take jobs; call it too after changing a speed.
 
         Jobs that wait for any other worker are dispatched again. A running job stays charged where it is,
         and counts against its backend's limit. For `_spares`, see `cardlb.capacity.overlaps`.
         """
-        self._capacity.offered, self._capacity.spares = list(workers), _spares or {}
+        self._capacity.offer(workers, _spares or {})
         return self._apply_limits(now)
 
     def set_policy(

@@ -36,6 +36,12 @@ class Allowance(NamedTuple):
     most: int  # with those beyond its slots
     overlap: Overlap = Overlap.NONE
     concurrency: Concurrency = Concurrency()  # what the rule for those goes by
+    hop: float = 0.0  # likewise
+
+    @property
+    def spare_slots(self) -> range:
+        """Their numbers. A backend that refuses more jobs than its slots still has one, for a probe."""
+        return range(self.slots, max(self.most, self.slots + 1))
 
     @property
     def holds_back(self) -> bool:
@@ -54,7 +60,7 @@ class Member(NamedTuple):
     @property
     def capacity(self) -> float:
         """The seconds of work that it does in a second, with as many jobs as it may get for long."""
-        slots, most, overlap, _ = self.allowance
+        slots, most, overlap, *_ = self.allowance
         return self.speed * self.concurrency.throughput(most if overlap is Overlap.FAIR_SHARE else slots)
 
 
@@ -118,13 +124,11 @@ def _order_pays(backends: Sequence[Known], work: Work, fixed_capacity: float, be
 def _limited(backend: Known, work: Work | None, ordered: bool, holds_jobs: bool) -> Allowance | None:
     """None if it should get every job at once."""
     most, concurrency, _, refuses_more = backend
+    hop = work.hop if work and holds_jobs and work.hop > _LEAST_HOP_SHARE * work.mean else 0.0
     if ordered and _shares_evenly(concurrency) and concurrency.cores < most:
-        return Allowance(concurrency.cores, most, Overlap.BESIDE, concurrency)
+        return Allowance(concurrency.cores, most, Overlap.BESIDE, concurrency, hop)
     if concurrency.at_once < most:
-        short_jobs = holds_jobs and work and work.hop > _LEAST_HOP_SHARE * work.mean
-        return Allowance(
-            concurrency.at_once, most, Overlap.AHEAD if short_jobs else Overlap.NONE, concurrency
-        )
+        return Allowance(concurrency.at_once, most, Overlap.AHEAD if hop else Overlap.NONE, concurrency, hop)
     return Allowance(most, most) if refuses_more else None
 
 

@@ -1,12 +1,15 @@
 """The workers that may take jobs, less those that their backends' limits keep out of use."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 from cardlb.capacity.overlaps import Overlaps, Spares
 from cardlb.capacity.roster import Roster
 from cardlb.capacity.slots import backend_of, within_limits
 from cardlb.ledger import Job, Worker
+
+_MOST_PROBES_TO_TRY = 8  # for one job
 
 
 class Capacity:
@@ -20,6 +23,11 @@ class Capacity:
         self.overlaps: Overlaps | None = None  # only while jobs are held, and some backend has spares
         self.probes: dict[Hashable, float] = {}  # backends that are due one, and how long it may wait there
         self.overrun = 0.0  # see ledger.work_left
+
+    def offer(self, workers: Sequence[Worker], spares: Mapping[Any, Spares]) -> None:
+        """It takes effect with `apply_limits`."""
+        self.offered, self.spares = list(workers), spares
+        self.probes = {owner: patience for owner, patience in self.probes.items() if owner in spares}
 
     def apply_limits(self, running: Iterable[Worker], holds_jobs: bool) -> Roster:
         """Make the roster anew, and return the one before. `running` has every worker that runs a job."""
@@ -37,7 +45,7 @@ class Capacity:
 
     def take_probe(self, job: Job, now: float) -> Worker | None:
         """A spare worker for a job that would have to wait, to see if its backend can run one more."""
-        for owner, patience in self.probes.items():
+        for owner, patience in islice(self.probes.items(), _MOST_PROBES_TO_TRY):
             slots, spares = self.roster.owned_by(owner), self.spares.get(owner)
             if not (slots and spares) or job.pin not in (None, owner):
                 continue

@@ -10,6 +10,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from itertools import islice
 from typing import NamedTuple
 
+from cardlb.capacity.allowances import Allowance
 from cardlb.capacity.overlap_rules import Overlap, fits_beside, goes_ahead, is_under_its_share
 from cardlb.capacity.roster import Roster
 from cardlb.concurrency import Concurrency
@@ -25,6 +26,10 @@ class Spares(NamedTuple):
     overlap: Overlap = Overlap.NONE
     concurrency: Concurrency = Concurrency()
     hop: float = 0.0
+
+    @classmethod
+    def of(cls, allowance: Allowance, workers: Sequence[Worker]) -> "Spares":
+        return cls(workers, allowance.overlap, allowance.concurrency, allowance.hop)
 
     def free_worker(self) -> Worker | None:
         return next((worker for worker in self.workers if worker.running is None), None)

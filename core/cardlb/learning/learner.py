@@ -61,7 +61,7 @@ class Context:
     predict: bool = True
     send_at_once: bool = False
     hop: float = 0.0  # seconds from the end of one job to the start of a held one on that worker
-    several: Several = Several()
+    several: Several = field(default_factory=Several)
 
     def pinned_in_seconds(self, calibration: Calibration) -> Thresholds | None:
         if self.pinned and self.binding == "tags":
@@ -140,7 +140,13 @@ class Learner:
         self._services = _service_shifts()
         self._gaps = ShiftDetector(_log_mean_without_a_pause, 0.1)
 
-    def observe(self, arrivals: Rows, services: Rows, features: Mapping[int, Features] | None = None, visits: Visits | None = None) -> None:
+    def observe(
+        self,
+        arrivals: Rows,
+        services: Rows,
+        features: Mapping[int, Features] | None = None,
+        visits: Visits | None = None,
+    ) -> None:
         """`features` is of served jobs, by their numbers."""
         self.window.add(arrivals)
         self.window.complete(services)
@@ -208,7 +214,11 @@ class Learner:
         if self._plan is None:
             return []
         most, given = self._plan.context.several.max_slots, self._plan.allowances.items()
-        limited = {each: its.slots for each, its in given if its.slots < most and its.overlap is not Overlap.FAIR_SHARE}
+        limited = {
+            each: its.slots
+            for each, its in given
+            if its.slots < most and its.overlap is not Overlap.FAIR_SHARE
+        }
         return self.studies.take_probes(limited)
 
     def adopt(self, reviewed: Recent, choice: Choice) -> None:
@@ -234,10 +244,14 @@ class Learner:
     def _take_out_sharing(self, visits: Visits) -> None:
         """Replace the times of jobs that ran beside others by what they would have taken alone."""
         window, calibration, before = self.window, self.calibration, dict(self.studies.findings)
-        numbers, seconds, revised = self.studies.observe(visits, lambda jobs: calibration.estimates(window.rows(jobs)))
+        numbers, seconds, revised = self.studies.observe(
+            visits, lambda jobs: calibration.estimates(window.rows(jobs))
+        )
         window.revise(numbers, seconds)
         if revised:
-            self.trainer.revise(dict(zip(numbers.tolist(), calibration.work(window.rows(numbers)).tolist(), strict=True)))
+            self.trainer.revise(
+                dict(zip(numbers.tolist(), calibration.work(window.rows(numbers)).tolist(), strict=True))
+            )
             self._services = _service_shifts()  # the jobs are as they were
         if any(now.differs_from(before.get(backend)) for backend, now in self.studies.findings.items()):
             self._events_since_plan = WINDOW_JOBS
@@ -263,7 +277,8 @@ class Learner:
         gaps = _without_pauses(rows["gap"][current])
         speeds = tuple(calibration.speeds.get(backend, 1.0) for backend in context.workers)
         enough = len(gaps) >= _HELD_RECIPE_JOBS and gaps.any() and sizes.any() and estimates.any()
-        members, allowances = (), {}
+        members: tuple[Member, ...] = ()
+        allowances: dict[int, Allowance] = {}
         if context.several.backends:
             work = _work(served, calibration, sizes, gaps, context.hop) if enough else None
             members, allowances = self._members(context, calibration, work)
@@ -303,9 +318,21 @@ class Learner:
             members,
         )
         jobs = sizes, estimates
-        return Plan(context, calibration, choice, thresholds, traffic.load, recent, blind, jobs=jobs, allowances=allowances)
+        return Plan(
+            context,
+            calibration,
+            choice,
+            thresholds,
+            traffic.load,
+            recent,
+            blind,
+            jobs=jobs,
+            allowances=allowances,
+        )
 
-    def _members(self, context: Context, calibration: Calibration, work: Work | None) -> tuple[tuple[Member, ...], dict[int, Allowance]]:
+    def _members(
+        self, context: Context, calibration: Calibration, work: Work | None
+    ) -> tuple[tuple[Member, ...], dict[int, Allowance]]:
         """Those in service, and the allowances of all that have slots = "auto"."""
         before = self._plan.allowances.values() if self._plan else ()
         members = members_of(
@@ -323,7 +350,11 @@ class Learner:
 
 def _work(served: Rows, calibration: Calibration, sizes: Floats, gaps: Floats, hop: float) -> Work:
     latest = served[-_ORDERED_JOBS:]
-    gain = delay_in_order(calibration.work(latest), calibration.estimates(latest)) if len(latest) >= _HELD_RECIPE_JOBS else math.inf
+    gain = (
+        delay_in_order(calibration.work(latest), calibration.estimates(latest))
+        if len(latest) >= _HELD_RECIPE_JOBS
+        else math.inf
+    )
     return Work(float(sizes.mean() / gaps.mean()), float(sizes.mean()), gain, hop)
 
 

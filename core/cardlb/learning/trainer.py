@@ -93,7 +93,9 @@ class Trainer:
     def revise(self, seconds: Mapping[int, float]) -> None:
         """The times of these jobs, by their numbers, had been misread. If they are many, a fit is due."""
         before = list(self.examples)
-        after = [each._replace(seconds=seconds[each.number]) if each.number in seconds else each for each in before]
+        after = [
+            each._replace(seconds=seconds[each.number]) if each.number in seconds else each for each in before
+        ]
         self.examples = deque(after, maxlen=MOST_EXAMPLES)
         pairs = zip(before, after, strict=True)
         self._misread += sum(abs(old.seconds - new.seconds) > new.seconds / 4 for old, new in pairs)
@@ -108,7 +110,10 @@ class Trainer:
     def due(self, calibration: Calibration) -> TrainingSet | None:
         """What to fit now, if anything. It then counts as fitted, whatever comes of it."""
         count = min(self.count - self._learning_since, len(self.examples))
-        if count < _FIRST_FIT_JOBS or self.count - self._offered_at + self._misread < self._jobs_between_fits():
+        if (
+            count < _FIRST_FIT_JOBS
+            or self.count - self._offered_at + self._misread < self._jobs_between_fits()
+        ):
             return None
         self._offered_at, self._least_unexplained, self._misread = self.count, self._unexplained, 0
         features, kinds, tags, seconds, _ = zip(*list(self.examples)[-count:], strict=True)

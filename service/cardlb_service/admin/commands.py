@@ -8,7 +8,7 @@ from cardlb import InputError
 from cardlb.policies import check_queue, get_policy
 from cardlb_service.admin.request_log import RequestLog, open_log
 from cardlb_service.config.backend_spec import BackendSpec
-from cardlb_service.config.checks import check_held_queue, check_servable, in_two_pools
+from cardlb_service.config.checks import check_auto_slots, check_held_queue, check_servable, in_two_pools
 from cardlb_service.config.routes import DEFAULT_POOL
 from cardlb_service.config.settings import Config, Params
 from cardlb_service.forwarding.proxy import Proxy
@@ -52,6 +52,7 @@ class Commands:
             pinned[policy] = params
         settings = settings.model_copy(update={"params": pinned} | ({"policy": policy} if names_it else {}))
         check_held_queue(self._proxy.config, pool.name, settings)
+        check_auto_slots(settings)
         pool.configure(settings)
         whose = "policy" if pool.name == DEFAULT_POOL else f"policy of {pool.name}"
         pins = params.thresholds().as_json() if params else "nothing pinned"
@@ -79,7 +80,9 @@ class Commands:
             raise InputError(f"{spec.url} is known as a name with several addresses: list it in the config")
         if holder := self._proxy.pools.holder(spec, besides=pool):
             raise InputError(in_two_pools(spec.url, holder, pool.name))
-        self._proxy.pools.set_backends(pool, [*pool.settings.backends, spec])
+        backends = [*pool.settings.backends, spec]
+        check_auto_slots(pool.settings.model_copy(update={"backends": backends}))
+        self._proxy.pools.set_backends(pool, backends)
         log.info("backend %s added", spec.url)
 
     def remove_backend(self, pool: Pool, backend: Backend, by_name: bool) -> None:

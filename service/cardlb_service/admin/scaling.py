@@ -27,11 +27,13 @@ def view_scaling(pool: Pool) -> ScalingView | None:
     present, shared = len(pool.dispatcher.workers), pool.shared
     replicas, theirs = (shared.replicas, shared.outstanding) if shared and not shared.trouble else (1, 0)
     needed = demand.workers(now, present, pool.outstanding + theirs, pool.dispatcher.waiting_size * replicas)
-    slots = [backend.slots for backend in pool.backends] or [
-        s.slots or settings.slots for s in settings.backends
-    ]
+    slots = (
+        [backend.slots for backend in pool.backends]
+        or [settings.most_slots(spec.slots) for spec in settings.backends]
+        or [settings.most_slots()]
+    )
     return ScalingView(
-        backends_needed=math.ceil(needed * len(slots) / sum(slots) if slots else needed / settings.slots),
+        backends_needed=math.ceil(needed * len(slots) / sum(slots)),
         workers_needed=needed,
         workers=present,
         busy=demand.busy(now),

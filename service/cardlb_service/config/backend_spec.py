@@ -2,17 +2,35 @@
 
 import ipaddress
 import os
-from typing import Annotated, Any
+from typing import Annotated, Any, Final, Literal
 from urllib.parse import urlsplit
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError, field_validator, model_validator
 
+from cardlb.concurrency import UNLIMITED
 from cardlb_service.config.hosts import check_host
 from cardlb_service.config.section import Section
 
 _SOCKET_PATH_BYTES = 107
+AUTO: Final = "auto"
 
-Slots = Annotated[int, Field(ge=1, le=10_000)]
+SlotCount = Annotated[int, Field(ge=1, le=UNLIMITED)]
+_SLOT_COUNT = TypeAdapter(SlotCount)
+
+
+def _check_slots(given: Any) -> Any:
+    """One message, where a union would give one for each of its kinds."""
+    if isinstance(given, str) and given.strip().lower() == AUTO:
+        return AUTO
+    try:
+        return _SLOT_COUNT.validate_python(given)
+    except ValidationError:
+        raise ValueError(
+            f'write a whole number from 1 to {UNLIMITED:,}, or "{AUTO}", not {given!r:.60}'
+        ) from None
+
+
+Slots = Annotated[SlotCount | Literal["auto"], BeforeValidator(_check_slots)]
 
 
 class BackendSpec(Section):

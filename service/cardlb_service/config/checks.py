@@ -108,6 +108,21 @@ def in_two_pools(url: str, first: str, second: str) -> str:
     )
 
 
+def check_auto_slots(pool: PoolSettings) -> None:
+    if not pool.learns_slots:
+        return
+    if pool.queue == "worker":
+        raise InputError(
+            'slots = "auto" decides when each job is sent, and queue = worker sends it at once: '
+            "use --queue proxy, or give slots a number"
+        )
+    if not get_policy(pool.policy).follows_load:
+        raise InputError(
+            f'{pool.policy} does not look at how busy a backend is, so slots = "auto" would be of no use: '
+            "name another policy or none, or give slots a number"
+        )
+
+
 def _check_pool(config: Config, pool: PoolSettings) -> None:
     for spec in pool.backends:
         parts = urlsplit(spec.url)
@@ -115,9 +130,11 @@ def _check_pool(config: Config, pool: PoolSettings) -> None:
             raise InputError(f"the backend {spec.url} is this proxy's own address: change one of the ports")
     policy = get_policy(pool.policy)
     check_queue(policy, pool.queue == "worker")
+    check_auto_slots(pool)
     if pool.backends and (pinned := pool.pinned(pool.policy)):
         workers = pool.workers
-        if any(spec.discoverable for spec in pool.backends):  # it may be of any size that the lists agree on
+        # Then the pool may be of any size that the lists agree on.
+        if pool.learns_slots or any(spec.discoverable for spec in pool.backends):
             lengths = len(pinned.size_cuts), len(pinned.work_limits)
             sizes = max(lengths), max(lengths) + 1
             workers = next((size for size in sizes if policy.lengths(size) == lengths), workers)

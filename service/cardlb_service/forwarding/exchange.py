@@ -324,6 +324,8 @@ class Exchange(Flow):
 
     def failed(self, failure: Failure, refusal: Refusal) -> None:
         assert self._route is not None and self.attempt is not None
+        if failure is Failure.MAY_HAVE_RUN and self.ticket is not None:
+            self.ticket.failed = True
         if not self._may_retry(failure):
             self.refuse(refusal)
             return

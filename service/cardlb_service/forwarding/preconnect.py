@@ -38,7 +38,11 @@ class Preconnector:
     def started(self, backend: Backend, pool: Pool, now: float) -> None:
         """A request has been sent to a backend whose last reply closed its connection."""
         # With replicas or several slots, the next job here may not be ours to send. TLS needs the worker.
-        if backend.slots == backend.active == 1 and pool.shared is None and not backend.secure:
+        if (
+            (backend.max_slots or backend.slots) == backend.active == 1
+            and pool.shared is None
+            and not backend.secure
+        ):
             self.busy[backend] = pool
             self.prepare(pool, now)
 

@@ -5,6 +5,7 @@ from urllib.parse import urlsplit
 from zlib import crc32
 
 from cardlb import Worker
+from cardlb.capacity.allowances import Allowance
 from cardlb_service.config.backend_spec import BackendSpec
 
 UNPROBED = "it has not passed a health check yet"
@@ -38,7 +39,9 @@ class Backend:
         self.describe(spec)
 
         self.workers: list[Worker] = []  # one for each slot that it has ever had
-        self.slots = 0
+        self.slots, self.allowance = 0, Allowance(0, 0)
+        self.max_slots: int | None = None  # only with slots = "auto"
+        self.studied = False  # it may have several jobs at once, and the learner is told when each ran
         self.enabled = True
         self.removed = self.usable = False
         self.unresolved = False  # its name has had no address yet, so it is neither probed nor used
@@ -84,8 +87,10 @@ class Backend:
     def speed(self) -> float:
         return self.workers[0].speed
 
-    def resize(self, slots: int, speed: float) -> None:
-        self.slots = slots
-        self.workers += [Worker(self) for _ in range(slots - len(self.workers))]
+    def allow(self, allowance: Allowance, max_slots: int | None = None) -> None:
+        self.slots, self.allowance, self.max_slots = allowance.slots, allowance, max_slots
+        self.workers += [Worker(self) for _ in range((max_slots or self.slots) - len(self.workers))]
+
+    def set_speed(self, speed: float) -> None:
         for worker in self.workers:
             worker.speed = speed

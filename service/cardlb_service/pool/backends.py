@@ -7,8 +7,10 @@ import ssl
 from collections.abc import Callable, Iterator, Mapping
 
 from cardlb import Worker
+from cardlb.capacity.allowances import Allowance
 from cardlb_service.config.backend_spec import endpoint_of
 from cardlb_service.config.settings import PoolSettings
+from cardlb_service.pool.auto_slots import give_slots
 from cardlb_service.pool.backend import UNPROBED, Backend, backend_number
 from cardlb_service.pool.directory import Directory
 from cardlb_service.pool.names import Names
@@ -47,6 +49,8 @@ class Backends:
         self._trying_anyway = self._stale = False
         self.revision = 0  # counts the changes to the backends and their health
         self._learned_speeds: Mapping[int, float] = {}
+        self._allowances: Mapping[int, Allowance] = {}
+        self._holds_jobs = True  # the policy does
 
     def __iter__(self) -> Iterator[Backend]:
         return iter(self.by_url.values())
@@ -99,9 +103,12 @@ class Backends:
         """The name in learned state of a backend that a replica has reported on."""
         return backend.number if (backend := self.by_url.get(url)) else backend_number(url)
 
-    def learn_speeds(self, speeds: Mapping[int, float]) -> None:
-        if speeds != self._learned_speeds:
-            self._learned_speeds = speeds
+    def learn(
+        self, speeds: Mapping[int, float], allowances: Mapping[int, Allowance], holds_jobs: bool
+    ) -> None:
+        self._holds_jobs = holds_jobs
+        if (speeds, allowances) != (self._learned_speeds, self._allowances):
+            self._learned_speeds, self._allowances = speeds, allowances
             self._refresh()
 
     def set_enabled(self, backend: Backend, enabled: bool) -> None:
@@ -142,6 +149,7 @@ class Backends:
         if backend.trial_at < math.inf:
             self._check_probes_against(backend, status, ticket)
         refused = status == 429 or status in self.settings.retries.statuses
+        ticket.failed = refused or status in _WORKER_FAULTS
         changed = False
         if not refused and (status < 500 or status == 501):
             changed = self._outliers.good(backend)
@@ -218,9 +226,9 @@ class Backends:
 
     def _refresh(self) -> None:
         self.revision, self._stale = self.revision + 1, False
+        give_slots(self, self.settings, self._allowances, self._holds_jobs)
         for backend in self:
-            speed = backend.spec.speed or self._learned_speed(backend)
-            backend.resize(backend.spec.slots or self.settings.slots, speed)
+            backend.set_speed(backend.spec.speed or self._learned_speed(backend))
         enabled = [backend for backend in self if backend.enabled and not backend.loading]
         healthy = [backend for backend in enabled if backend.healthy]
         # With none healthy, trying those that are not loading beats refusing: the checks may be wrong.

@@ -29,6 +29,7 @@ class Decision(NamedTuple):
 _TAGGED = Decision(TAGGED_POLICY, "requests carry size tags")
 _UNTAGGED = Decision(HELD_POLICY, "too few requests carry a size tag")
 _NO_TRAFFIC = Decision(TAGGED_POLICY, "no request has come yet")
+_AUTO_SLOTS = Decision(HELD_POLICY, 'slots is "auto", which does best with a held queue')
 _NO_QUEUE = Decision(TAGGED_POLICY, "with queue = worker, the proxy cannot hold jobs")
 
 
@@ -89,6 +90,8 @@ class Chooser:
             return _NO_QUEUE
         if self.needs_held_queue:
             return Decision(HELD_POLICY, f"{self.needs_held_queue}, which needs a held queue")
+        if settings.learns_slots:
+            return _AUTO_SLOTS
         if self._leaders_policy and self._leaders_policy != self._by_traffic.policy:
             return Decision(self._leaders_policy, "the leading replica runs it")
         return self._by_traffic

@@ -1,15 +1,18 @@
 """One pool: it takes tickets, starts each on a backend when its turn comes, and is told how it ended."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 
 from cardlb import Job, Worker
+from cardlb.capacity.overlaps import Spares
 from cardlb.learning.calibration import NO_BACKEND, Binding
 from cardlb.learning.learner import Context, Plan
+from cardlb.policies import POLICIES
 from cardlb.prediction.reading import Sample
 from cardlb.replica_dispatcher import ReplicaDispatcher
 from cardlb_service.config.settings import PoolSettings
 from cardlb_service.pool.admission import Admission
+from cardlb_service.pool.auto_slots import several_of, spares_of
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.backends import Backends
 from cardlb_service.pool.choosing import WINDOW_JOBS, Announcer, Chooser
@@ -47,6 +50,7 @@ class Pool:
         self.share, self.standby = Share(), Standby()
         self.accepting_routes, self._turns = AcceptingRoutes(), Turns()
         self.recheck_seconds = 0.0  # no time-out of a waiting request can begin and end within this
+        self.spares: Mapping[Backend, Spares] = {}
         self._newcomers: list[Backend] = []
         self._stand_ins: dict[Ticket, tuple[Worker, Job]] = {}
         self.counts: Counter[str] = Counter()  # by a refusal's cause, and "retry"
@@ -60,6 +64,7 @@ class Pool:
         self.learning = Learning(
             name, settings.learning, clock, Tuner(tuner, clock), self._context, self._enforce, self.counts
         )
+        self.learning.visits.running, self.learning.probe = self._running_since, self._probe
         self._restored_jobs, path = self.learning.jobs, settings.learning.state_file
         ran_before = saved_policy(path) if path and self._restored_jobs else None
         self.chooser = Chooser(self.learning.restored_tags(WINDOW_JOBS), ran_before)
@@ -112,7 +117,9 @@ class Pool:
         if self.chooser.undecided:
             self.chooser.begin(tagged=ticket.kind >= 0)
             self._choose()
-        if not ticket.repeated:
+        if ticket.repeated:
+            ticket.failed = False
+        else:
             self.retry_budget.earn()
             if self.shared is None:  # replicas hear of every job through Redis
                 ticket.number = self.learning.arrived(now, ticket.kind, ticket.tag or 0.0, ticket.predicted)
@@ -141,9 +148,15 @@ class Pool:
             self.admission.extra.discard(ticket)
         if self.shared is not None:
             self.shared.release(ticket, served)
-        elif served and ticket.worker is not None and ticket.started_at is not None:
-            backend = NO_BACKEND if ticket.leaves_work else ticket.worker.owner.number
-            self.learning.served(ticket.number, now - ticket.started_at, backend, ticket.features)
+        elif (worker := ticket.worker) is not None and (started_at := ticket.started_at) is not None:
+            backend = worker.owner
+            if served:
+                timed = NO_BACKEND if ticket.leaves_work else backend.number
+                self.learning.served(ticket.number, now - started_at, timed, ticket.features)
+            if backend.studied and worker.running is ticket:
+                self.learning.visits.add(
+                    ticket.number, backend.number, started_at, now, ticket.ending(served)
+                )
         if started := self.dispatcher.release(ticket, now):
             self._start(started, now)
 
@@ -226,6 +239,8 @@ class Pool:
     def _start(self, tickets: Iterable[Ticket], now: float) -> None:
         for ticket in tickets:
             assert ticket.worker is not None
+            if self.shared is not None:
+                self.shared.started(ticket, now)
             ticket.start(ticket.worker.owner, now)
 
     def _use_workers(self, workers: list[Worker]) -> None:
@@ -241,7 +256,8 @@ class Pool:
                     self.dispatcher.charge(stand_in, own, now)
                     if self.shared:
                         self.shared.restate(stand_in)
-        self._start(self.dispatcher.set_workers(workers, now), now)
+        self.spares = spares_of(self.backends.usable)
+        self._start(self.dispatcher.set_workers(workers, now, _spares=self.spares), now)
         if self.shared:
             self.shared.workers_changed()
 
@@ -263,7 +279,20 @@ class Pool:
             settings.size.predict,
             settings.queue == "worker",
             self.health.hop.seconds,
+            several_of(self.backends, settings),
         )
+
+    def _running_since(self) -> list[tuple[int, float]]:
+        backends = (backend for backend in self.backends if backend.studied and backend.active)
+        jobs = ((backend.number, worker.running) for backend in backends for worker in backend.workers)
+        return [(number, job.started_at) for number, job in jobs if job and job.started_at is not None]
+
+    def _probe(self, numbers: Collection[int], patience: float) -> None:
+        for backend in self.spares:
+            if backend.number in numbers:
+                self.dispatcher.probe(backend, patience)
+                if self.shared:
+                    self.shared.probe(backend, patience)
 
     def _present_size(self, ticket: Ticket) -> float:
         return self.sizer.seconds(ticket.kind, None) if ticket.sized_by_route else ticket.size
@@ -276,7 +305,8 @@ class Pool:
         if refitted:  # or a slight fall in a route's mean would put its new jobs before all its old ones
             self.dispatcher.resize_held(self._present_size)
         self.dispatcher.overrun = plan.overrun
-        self.backends.learn_speeds(plan.calibration.speeds)
+        holds_jobs = POLICIES[plan.context.policy].holding is not None
+        self.backends.learn(plan.calibration.speeds, plan.allowances, holds_jobs)
         now = self.clock()
         self._start(
             self.dispatcher.set_policy(plan.context.policy, plan.thresholds, now, blind=plan.blind), now

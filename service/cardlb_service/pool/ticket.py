@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 
 from cardlb import Job
+from cardlb.learning.concurrency.timeline import Ending
 from cardlb.prediction.features import Features
 from cardlb_service.pool.backend import Backend
 from cardlb_service.wire.heads import RequestHead
@@ -17,8 +18,8 @@ class Ticket(Job):
     """`start` is called when it is the job's turn. `kind` and `tag` are what its size was worked out from."""
 
     __slots__ = (
-        "features", "key", "kind", "leaves_work", "number", "origin", "predicted", "repeated", "request",
-        "resume", "shed", "start", "tag",
+        "failed", "features", "key", "kind", "leaves_work", "number", "origin", "predicted", "repeated",
+        "request", "resume", "shed", "start", "tag",
     )  # fmt: skip
 
     def __init__(
@@ -40,11 +41,18 @@ class Ticket(Job):
         self.predicted = 0.0  # its size, if that came from its features
         self.number = 0  # the learner's
         self.repeated = False  # it has been submitted before
+        self.failed = False  # its present try was refused by its backend, or broke down there
         self.leaves_work = False  # its work goes on after its reply, whose time therefore shows no speed
 
     @property
     def sized_by_route(self) -> bool:
         return self.kind < 0 and not self.predicted
+
+    def ending(self, served: bool) -> Ending:
+        """Of its present try."""
+        if self.failed:
+            return Ending.FAILED
+        return Ending.SERVED if served and not self.leaves_work else Ending.OTHER
 
     @property
     def takes_turns(self) -> bool:

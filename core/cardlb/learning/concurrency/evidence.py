@@ -28,7 +28,12 @@ def _throughputs(jobs: int) -> Floats:
 
 
 # Among equals the usual kinds come first, and then those that can do most.
-_PREFERENCE = np.isin(_SLOWDOWN, (0, 1)) + 3.0 * (_AT_ONCE == UNLIMITED) + 1e-3 * np.log(_AT_ONCE) + 1e-4 * np.log(_throughputs(UNLIMITED))
+_PREFERENCE = (
+    np.isin(_SLOWDOWN, (0, 1))
+    + 3.0 * (_AT_ONCE == UNLIMITED)
+    + 1e-3 * np.log(_AT_ONCE)
+    + 1e-4 * np.log(_throughputs(UNLIMITED))
+)
 
 
 class Evidence:
@@ -71,7 +76,7 @@ class Evidence:
 
     def at_most(self) -> Concurrency:
         """The most that the backend may be able to do. Jobs are held back only as far as is safe for that."""
-        roomiest = self._possible & (_AT_ONCE == _AT_ONCE[self._possible].max())
+        roomiest = self._possible & (_AT_ONCE[self._possible].max() == _AT_ONCE)
         return CANDIDATES[int(np.argmax(np.where(roomiest, _throughputs(UNLIMITED), 0)))]
 
     def is_clear(self, jobs: int) -> bool:

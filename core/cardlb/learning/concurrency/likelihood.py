@@ -17,23 +17,27 @@ from cardlb.learning.window import Rows
 
 _AT_ONCE = (*range(1, 21), 24, 25, 28, 32, 33, 40, 48, 50, 64, 100, 128, 256, UNLIMITED)
 _SLOWINGS = (  # cores, and the slowdown past them
-    *((1, slowdown) for slowdown in (0, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.75, 0.9, 1, 1.15, 1.4, 2)),
+    *((1, percent / 100) for percent in (0, 2, 5, 10, 15, 20, 30, 40, 50, 60, 75, 90, 100, 115, 140, 200)),
     *((cores, 1) for cores in (2, 3, 4, 6, 8, 12, 16, 32)),
 )  # fmt: skip
 _CORES, _SLOWDOWNS = np.array(_SLOWINGS, float).T[:, :, None]
-_GRID = [Concurrency(at_once, cores, float(slowdown)) for at_once in _AT_ONCE for cores, slowdown in _SLOWINGS]
+_GRID = [
+    Concurrency(at_once, cores, float(slowdown)) for at_once in _AT_ONCE for cores, slowdown in _SLOWINGS
+]
 _DISTINCT = np.array([each.cores < each.at_once or not each.slowdown for each in _GRID])
 CANDIDATES = [each for each, distinct in zip(_GRID, _DISTINCT, strict=True) if distinct]
 
 _FREEDOM = 15  # of Student's t, for the error of an estimate
-_LOG_T_CONSTANT = math.lgamma((_FREEDOM + 1) / 2) - math.lgamma(_FREEDOM / 2) - math.log(_FREEDOM * math.pi) / 2
+_LOG_T_CONSTANT = (
+    math.lgamma((_FREEDOM + 1) / 2) - math.lgamma(_FREEDOM / 2) - math.log(_FREEDOM * math.pi) / 2
+)
 _LEAST_ERROR = 0.03
 _ODD_DENSITY = 0.002  # of the logarithm of the time of a job that fits no candidate, such as a cached reply
 _HOPELESS_JOBS = 8  # a candidate is not fitted if more than these could not have ended as they did
 
 
 def log_likelihoods(timeline: Timeline, jobs: Rows, estimates: Floats, judged: int) -> Floats:
-    """For each of `CANDIDATES`, over the last `judged` of the jobs. All of them show how good estimates are."""
+    """For each of `CANDIDATES`, over the last `judged` jobs. All the jobs show how good estimates are."""
     seconds = jobs["end"] - jobs["start"]
     offset = TRIP_SECONDS + 0.01 * float(np.median(seconds))  # so that noise in tiny jobs counts for little
     odd = np.log(_ODD_DENSITY / (seconds + offset))[-judged:]
@@ -66,7 +70,11 @@ def _log_densities(accounts: Accounts, log_estimates: Floats, offset: float) -> 
     weights = _weights(errors, _variance(errors, weights, possible), possible)
     errors = errors - _mean(errors, weights)
     variance = _variance(errors, weights, possible)
-    log_t = _LOG_T_CONSTANT - np.log(variance) / 2 - (_FREEDOM + 1) / 2 * np.log1p(errors**2 / variance / _FREEDOM)
+    log_t = (
+        _LOG_T_CONSTANT
+        - np.log(variance) / 2
+        - (_FREEDOM + 1) / 2 * np.log1p(errors**2 / variance / _FREEDOM)
+    )
     return np.where(possible, log_t + log_slopes - log_work + np.log(accounts.last_rate), -np.inf)
 
 
@@ -85,7 +93,9 @@ def _without_skew(errors: Floats, possible: Rows) -> tuple[Floats, Floats]:
 
 
 def _mean(values: Floats, weights: Floats) -> Floats:
-    return np.asarray(np.sum(values * weights, axis=1, keepdims=True) / np.sum(weights, axis=1, keepdims=True))
+    return np.asarray(
+        np.sum(values * weights, axis=1, keepdims=True) / np.sum(weights, axis=1, keepdims=True)
+    )
 
 
 def _variance(errors: Floats, weights: Floats, possible: Rows) -> Floats:

@@ -31,7 +31,9 @@ def members_of(
     for backend in [*slots, *sorted(several.auto - slots.keys())]:
         found = findings.get(backend, Finding()) if backend in several.backends else Finding()
         allowance = Allowance(slots[backend], slots[backend])
-        members[backend] = Member(found.likeliest, allowance, speeds.get(backend, 1.0), backend in several.auto)
+        members[backend] = Member(
+            found.likeliest, allowance, speeds.get(backend, 1.0), backend in several.auto
+        )
     auto = [backend for backend, member in members.items() if member.auto]
     known = [
         findings.get(backend, Finding()).known(several.max_slots, members[backend].speed * (backend in slots))
@@ -44,7 +46,9 @@ def members_of(
         fixed_capacity=sum(member.capacity for member in members.values() if not member.auto),
         held_back_before=held_back_before,
     )
-    return members | {each: members[each]._replace(allowance=its) for each, its in zip(auto, given, strict=True)}
+    return members | {
+        each: members[each]._replace(allowance=its) for each, its in zip(auto, given, strict=True)
+    }
 
 
 def slot_speeds(members: Sequence[Member]) -> tuple[float, ...]:

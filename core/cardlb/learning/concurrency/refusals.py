@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from cardlb.distributions import Floats
 from cardlb.learning.window import Rows
 
 _SPANS = (32, 128)  # of the latest jobs. The short one shows a limit that has only just come
@@ -64,13 +63,13 @@ def _best_limit(open_at_start: Rows, failed: Rows) -> tuple[float, int]:
         return 0.0, 0
     jobs, bad = np.cumsum(np.bincount(open_at_start)), np.cumsum(np.bincount(open_at_start, failed))
     jobs_past, bad_past = jobs[-1] - jobs, bad[-1] - bad
-    gain = _log_fit(bad, jobs) + _log_fit(bad_past, jobs_past) - _log_fit(bad[-1:], jobs[-1:])
+    gain: Rows = _log_fit(bad, jobs) + _log_fit(bad_past, jobs_past) - _log_fit(bad[-1:], jobs[-1:])
     within, past = bad / np.maximum(jobs, 1), bad_past / np.maximum(jobs_past, 1)
     gain[(past < np.maximum(_LEAST_FAILED_SHARE, 4 * within)) | (jobs == 0)] = 0
     return float(gain.max()), int(gain.argmax())
 
 
-def _log_fit(bad: Floats, jobs: Rows) -> Floats:
+def _log_fit(bad: Rows, jobs: Rows) -> Rows:
     """The likelihood of so many failures at their own rate."""
     rate = np.clip(bad / np.maximum(jobs, 1), 1e-12, 1 - 1e-12)
     return np.asarray(bad * np.log(rate) + (jobs - bad) * np.log1p(-rate))

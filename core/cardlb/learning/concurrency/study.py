@@ -35,7 +35,10 @@ class Finding(NamedTuple):
 
     def known(self, max_slots: int, speed: float) -> Known:
         """What its slots may rest on."""
-        close = self.at_most.cores == self.likeliest.cores and self.at_most.slowdown >= 0.7 * self.likeliest.slowdown
+        close = (
+            self.at_most.cores == self.likeliest.cores
+            and self.at_most.slowdown >= 0.7 * self.likeliest.slowdown
+        )
         concurrency = self.likeliest._replace(at_once=self.at_most.at_once) if close else self.at_most
         refuses = self.refuses_past is not None and self.refuses_past < max_slots
         return Known(min(self.refuses_past or max_slots, max_slots), concurrency, speed, refuses)
@@ -81,7 +84,9 @@ class Study:
         evidence = self.evidence
         evidence.judge(fellows)
         clear = evidence.is_clear(max(self._most_open, 2))
-        self.finding = Finding(evidence.likeliest, evidence.at_most(), clear, self._most_open, self._refusals.limit)
+        self.finding = Finding(
+            evidence.likeliest, evidence.at_most(), clear, self._most_open, self._refusals.limit
+        )
 
     def times_alone(self, since: float) -> tuple[Rows, Floats]:
         """The numbers of the jobs that have been served since then, and what each would have taken."""

@@ -1,4 +1,4 @@
-"""When a backend's jobs were open, and the work that each of them was if the backend runs them a given way."""
+"""When a backend's jobs were open, and how much work each was if the backend runs them in a given way."""
 
 from enum import IntEnum
 from typing import NamedTuple
@@ -31,7 +31,7 @@ class Accounts(NamedTuple):
 
 
 class Timeline:
-    """`visits` has every job that ended after the first of those in question began, in order of their ends."""
+    """`visits` has, in order of their ends, every job that ended after those in question began."""
 
     def __init__(self, visits: Rows, running_since: Floats) -> None:
         self._starts = np.sort(np.append(visits["start"], running_since))
@@ -46,7 +46,7 @@ class Timeline:
     def open_at_start(self, jobs: Rows) -> Rows:
         """With the job itself. Jobs that were sent at one moment each count all of them."""
         started = np.searchsorted(self._starts, jobs["start"], "right")
-        return np.maximum(started - np.searchsorted(self._ends, jobs["start"], "right"), 1)
+        return np.asarray(np.maximum(started - np.searchsorted(self._ends, jobs["start"], "right"), 1))
 
     def overtaken_by(self, jobs: Rows) -> Rows:
         """For each, how many jobs were sent clearly before it and ended clearly after it."""

@@ -1,10 +1,14 @@
 """What passes between the event loop, the learner's thread, the admin API and other replicas."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from cardlb import Thresholds
+from cardlb.capacity.allowances import Allowance
 from cardlb.learning.calibration import Calibration
+from cardlb.learning.concurrency.studies import Visits
+from cardlb.learning.concurrency.study import Finding
 from cardlb.learning.learner import Choice, Plan, Recent
 from cardlb.learning.trainer import Trust
 from cardlb.prediction.features import Features
@@ -32,6 +36,8 @@ class LeaderPlan:
     thresholds: Thresholds | None
     trees: str = ""  # in base64
     trust: tuple[Trust | None, Trust | None] = (None, None)
+    allowances: Mapping[int, Allowance] = field(default_factory=dict)
+    findings: Mapping[int, Finding] = field(default_factory=dict)
 
 
 @dataclass
@@ -43,6 +49,7 @@ class Observed:
     features: dict[int, Features] = field(default_factory=dict)
     verdicts: list[tuple[Recent, Choice]] = field(default_factory=list)
     trees: tuple[Trees, int] | None = None
+    visits: Visits | None = None
 
 
 class Tasks(NamedTuple):
@@ -57,4 +64,5 @@ class Step(NamedTuple):
     plan: Plan
     to_review: Recent | None
     to_fit: TrainingSet | None
+    to_probe: set[int]  # backends
     cpu_seconds: float

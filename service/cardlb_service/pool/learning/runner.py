@@ -11,7 +11,7 @@ import struct
 import time
 from base64 import b64decode
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any
 
@@ -29,6 +29,7 @@ from cardlb_service.config.routes import DEFAULT_POOL
 from cardlb_service.pool.learning import saved_state
 from cardlb_service.pool.learning.records import Change, LeaderPlan, Observed, Step, Tasks
 from cardlb_service.pool.learning.tuner import Tuner, TunerError
+from cardlb_service.pool.learning.visits import VisitLog
 
 log = logging.getLogger("cardlb")
 
@@ -43,6 +44,7 @@ _JOBS_FOR_AN_EVENT, _MANY_EVENTS = 10, 200
 _STEP_CPU_SHARE = 0.02
 _SAVE_SECONDS = 60
 _KEPT_CHANGES = 50
+_PROBE_PATIENCE = 3  # mean sizes that a probe may have to wait in its backend's own queue
 
 
 class Learning:
@@ -69,6 +71,8 @@ class Learning:
         self.jobs = self._learner.window.count
         self.tagged_jobs = 0  # since the start, unlike `jobs`, which counts restored ones too
         self._observed = Observed()
+        self.visits = VisitLog()
+        self.probe: Callable[[Collection[int], float], None] = lambda backends, patience: None
         self.arrived_at: float | None = None
         self._stepping: asyncio.Task[None] | None = None
         self._reviewing: asyncio.Task[None] | None = None
@@ -136,7 +140,16 @@ class Learning:
             )
             choice = Choice("pinned" if context.pinned else "fallback")
             plan = Plan(context, calibration, choice, context.pinned_in_seconds(calibration), self.plan.load)
-            self._enforce(replace(plan, reads=self.plan.reads, model=self.plan.model))
+            kept = self.plan
+            self._enforce(
+                replace(
+                    plan,
+                    reads=kept.reads,
+                    model=kept.model,
+                    allowances=kept.allowances,
+                    findings=kept.findings,
+                )
+            )
         self._step_at = -math.inf
 
     def tick(self, now: float) -> None:
@@ -145,7 +158,7 @@ class Learning:
         has_work = (
             events > min(self.jobs / _JOBS_FOR_AN_EVENT, _MANY_EVENTS) or observed.verdicts or observed.trees
         )
-        due_at = self._step_at if has_work else self._step_at + _IDLE_SECONDS
+        due_at = self._step_at if has_work or self.visits.has_failures else self._step_at + _IDLE_SECONDS
         if now >= due_at and (self._stepping is None or self._stepping.done()):
             self._stepping = asyncio.create_task(self._learn(now >= self._save_at))
 
@@ -160,6 +173,7 @@ class Learning:
 
     async def _learn(self, save: bool) -> None:
         context, observed, self._observed = self._context(), self._observed, Observed()
+        observed.visits = self.visits.take()
         leads = self._leader_plan is None and not self._closing
         may_review = leads and self._options.tune and self._clock() >= self._review_at and not self._reviewing
         may_fit = leads and not self._fitting
@@ -177,6 +191,8 @@ class Learning:
             self._save_at = self._clock() + _SAVE_SECONDS
         if step.plan is not self._own_plan and context == self._context():
             self._enforce(step.plan)
+        if step.to_probe:
+            self.probe(step.to_probe, _PROBE_PATIENCE * step.plan.calibration.untagged)
         if step.to_review is not None:
             self._reviewing = asyncio.create_task(self._review(step.to_review))
         if step.to_fit is not None:
@@ -189,6 +205,7 @@ class Learning:
             np.frombuffer(observed.arrivals, ARRIVAL),
             np.frombuffer(observed.services, SERVICE),
             observed.features,
+            observed.visits,
         )
         if learner.shifts > shifts:
             what = "sizes" if learner.sizes_since == learner.rate_since else "rate"
@@ -207,7 +224,7 @@ class Learning:
                 log.warning("cannot save learned state to %s: %s", path, error.strerror)
         to_review = learner.due_for_review() if tasks.review else None
         to_fit = learner.trainer.due(plan.calibration) if tasks.fit and plan.reads else None
-        return Step(plan, to_review, to_fit, time.thread_time() - started)
+        return Step(plan, to_review, to_fit, set(learner.due_for_probes()), time.thread_time() - started)
 
     async def _fit(self, training: TrainingSet) -> None:
         try:
@@ -232,6 +249,10 @@ class Learning:
         if leader and leader.policy == plan.context.policy and not plan.context.pinned:
             plan = replace(
                 plan, calibration=leader.calibration, choice=leader.choice, thresholds=leader.thresholds
+            )
+        if leader and leader.policy == plan.context.policy and leader.findings:
+            plan = replace(
+                plan, allowances={**plan.allowances, **leader.allowances}, findings=leader.findings
             )
         if leader and plan.reads:
             plan = replace(

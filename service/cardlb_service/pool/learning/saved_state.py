@@ -1,5 +1,7 @@
 """Learned state on disk: a NumPy .npz with the recent jobs, the tuner's choices as JSON, and the predictor.
 
+The JSON also says how each backend was found to run several jobs.
+
 Estimates and speeds are not stored, since they follow from the jobs.
 """
 
@@ -11,8 +13,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from cardlb import InputError, Thresholds
+from cardlb.learning.concurrency.study import Finding
 from cardlb.learning.learner import Choice, Learner
 from cardlb.learning.trainer import Example, Model, Trainer, Trial, Trust
 from cardlb.learning.window import ROW
@@ -24,6 +28,7 @@ from cardlb_service.config.atomic_file import replace_file
 FORMAT_VERSION = 1  # later arrays are additions: each may be missing, and an earlier release passes over them
 _JOB = np.dtype([("gap", "f8"), ("kind", "i8"), ("tag", "f8"), ("seconds", "f8"), ("backend", "i8")])
 _EXAMPLE = np.dtype([("features", "i8"), ("kind", "i8"), ("tag", "f8"), ("seconds", "f8")])
+_FINDING = TypeAdapter(Finding)
 
 
 def save(learner: Learner, path: Path, policy: str | None = None) -> None:
@@ -35,6 +40,9 @@ def save(learner: Learner, path: Path, policy: str | None = None) -> None:
             {"policy": policy, "workers": workers, "gain": gain, "shape": shape and shape._asdict()}
             for (policy, workers), (source, shape, gain) in learner.choices.items()
             if source != "recipe"  # which is where it starts anyway
+        ],
+        "backends": [
+            {"backend": backend, **_as_json(found)} for backend, found in learner.studies.findings.items()
         ],
     }
     content = io.BytesIO()
@@ -77,6 +85,9 @@ def restore(path: Path | None) -> Learner:
                 get_policy(entry["policy"]).check(Thresholds(*shape), entry["workers"])
             choice = Choice("tuned" if shape else "fallback", shape, entry["gain"])
             learner.choices[entry["policy"], entry["workers"]] = choice
+        learner.studies.findings = {
+            int(entry["backend"]): _finding(entry) for entry in facts.get("backends", ())
+        }
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
         reason = "it is another kind of file" if "pickle" in str(error) else error
         raise InputError(
@@ -92,12 +103,28 @@ def saved_policy(path: Path) -> str | None:
     return policy if isinstance(policy, str) else None
 
 
+def _as_json(found: Finding) -> dict[str, Any]:
+    return found._asdict() | {"likeliest": found.likeliest._asdict(), "at_most": found.at_most._asdict()}
+
+
+def _finding(entry: dict[str, Any]) -> Finding:
+    found = _FINDING.validate_python({name: entry[name] for name in Finding._fields})
+    counts = *found.likeliest[:2], *found.at_most[:2], found.refuses_past or 1
+    if (
+        min(counts) < 1
+        or found.refuses_past == 0
+        or not (found.likeliest.slowdown >= 0 and found.at_most.slowdown >= 0)
+    ):
+        raise ValueError("what it says of a backend's slots is impossible")
+    return found
+
+
 def _trainer_arrays(trainer: Trainer) -> dict[str, Any]:
     """Hashes and rounded logarithms: none of a request's text."""
     if not trainer.examples:
         return {}
     arrays: dict[str, Any] = {
-        "examples": np.array([(len(each.features), *each[1:]) for each in trainer.examples], _EXAMPLE),
+        "examples": np.array([(len(each.features), *each[1:4]) for each in trainer.examples], _EXAMPLE),
         "features": np.concatenate([each.features for each in trainer.examples]),
     }
     if model := trainer.model:

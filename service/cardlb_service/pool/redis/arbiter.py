@@ -10,10 +10,12 @@ import logging
 import math
 import random
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from cardlb import Job, Worker
+from cardlb.capacity.allowances import Allowance
+from cardlb.capacity.overlaps import Spares
 from cardlb.learning.learner import Plan
 from cardlb.replica_dispatcher import ReplicaDispatcher
 from cardlb_service.pool.spreading import Turns
@@ -53,15 +55,21 @@ class Arbiter:
         self._next_job_in_redis: str | None = ""  # None if that is not known
         self._dispatcher: ReplicaDispatcher[_Remote] = ReplicaDispatcher([], "fcfs")
         self._dispatcher.suspend(True, 0.0)
-        self._informed, self._backends = False, 0
+        self._informed = False
         self._turns = Turns()
         self._offers: dict[str, dict[str, _Offered]] = {}  # by replica and URL
         self._offer_texts: dict[str, str] = {}
+        self._merged: dict[str, _Offered] = {}  # by URL: the least that any replica offers
+        self._allowances: Mapping[str, Allowance] = {}  # by URL, of the backends that have spare workers
+        self._without_spares: set[str] = (
+            set()
+        )  # replicas that would turn down a slot which they did not offer
+        self._spares: dict[str, Spares] = {}
         self._workers: dict[str, Worker] = {}  # each is owned by its URL
         self._slots: dict[Worker, str] = {}
         self._offered: set[Worker] = set()
         self._not_offered: set[Worker] = set()  # but may still run a job
-        self._overlaps: dict[Worker, list[_Remote]] = {}  # a stand-in for each job on a slot but the first
+        self._stand_ins: dict[Worker, list[_Remote]] = {}  # a stand-in for each job on a slot but the first
         self._jobs: dict[str, _Remote] = {}
         self._last_queued_at = self._sort_at = -math.inf
         self._out_of_order = False
@@ -101,6 +109,15 @@ class Arbiter:
         dispatcher.resize_held(lambda job: job.size if job.route is None else size_of(int(job.route)))
         self._grant(dispatcher.set_policy(plan.context.policy, plan.thresholds, now, blind=plan.blind), now)
 
+    def allow(self, allowances: Mapping[str, Allowance], now: float) -> None:
+        """These backends may get jobs beyond their slots."""
+        if allowances != self._allowances:
+            self._allowances = allowances
+            self._use_offers(now)
+
+    def probe(self, url: str, patience: float) -> None:
+        self._dispatcher.probe(url, patience)
+
     def hear(self, changes: Iterable[Sequence[Any]], their_now: float, now: float) -> None:
         """The first changes that it hears are the whole state, in no order."""
         if not self._informed:
@@ -137,23 +154,36 @@ class Arbiter:
         self._offer_texts[replica] = text
         if not self._offers[replica]:
             del self._offers[replica], self._offer_texts[replica]
-        merged: dict[str, _Offered] = {}
+            self._without_spares.discard(replica)
+        merged = self._merged = {}
         for offer in self._offers.values():
             for url, offered in offer.items():
                 merged[url] = min(merged.get(url, offered), offered)
-        self._backends = len(merged)
+        self._use_offers(now)
+
+    def _use_offers(self, now: float) -> None:
+        merged, spares_before = self._merged, self._spares
+        self._spares = {} if self._without_spares else self._spare_workers()
         places = sorted((slot, url) for url in merged for slot in range(merged[url].slots))
         workers = [self._worker(f"{url}#{slot}") for slot, url in places]
-        changed = workers != self._dispatcher.workers
-        for worker in workers:
+        changed = workers != self._dispatcher.workers or self._spares != spares_before
+        for worker in (*workers, *(worker for spares in self._spares.values() for worker in spares.workers)):
             changed |= worker.speed != merged[worker.owner].speed
             worker.speed = merged[worker.owner].speed
         if changed:
-            self._grant(self._dispatcher.set_workers(workers, now), now)
+            self._grant(self._dispatcher.set_workers(workers, now, _spares=self._spares), now)
             for gone in [each for each in self._slots if each.owner not in merged and not each.jobs]:
                 del self._workers[self._slots.pop(gone)]
         self._offered = set(workers)
         self._not_offered = {each for each in self._slots if each.running and each not in self._offered}
+
+    def _spare_workers(self) -> dict[str, Spares]:
+        """Only once every replica offers the slots that the leader does."""
+        return {
+            url: Spares.of(its, [self._worker(f"{url}#{slot}") for slot in its.spare_slots])
+            for url, its in self._allowances.items()
+            if url in self._merged and self._merged[url].slots == its.slots
+        }
 
     def _worker(self, slot: str) -> Worker:
         if slot not in self._workers:
@@ -165,6 +195,7 @@ class Arbiter:
         if "slot" in terms:
             self._add_running(name, terms, since, now)
             return
+        self._note_spares(name, "spares" in terms, now)
         # It comes back if its replica has stated it again, or if its grant met a slot that was taken.
         if before := self._jobs.get(name) or self._jobs.get(terms.get("was", "")):
             since = before.queued_at
@@ -173,6 +204,12 @@ class Arbiter:
         self._end(name, now)
         job = self._jobs[name] = _Remote(name, terms, since)
         self._grant(self._enqueue(job, now), now)
+
+    def _note_spares(self, name: str, takes_spares: bool, now: float) -> None:
+        replica = name.partition("-")[0]
+        if takes_spares == (replica in self._without_spares):
+            self._without_spares ^= {replica}
+            self._use_offers(now)
 
     def _enqueue(self, job: _Remote, now: float) -> Sequence[_Remote]:
         if job.takes_turns and self._informed:
@@ -201,7 +238,7 @@ class Arbiter:
                     self._not_offered.add(worker)
             else:  # it counts towards its backend's limit too
                 started = self._dispatcher.charge(job, Worker(worker.owner, worker.speed), since)
-                self._overlaps.setdefault(worker, []).append(job)
+                self._stand_ins.setdefault(worker, []).append(job)
             assert isinstance(worker.running, _Remote)
             self._jobs[name] = worker.running
             worker.running.names.add(name)
@@ -233,7 +270,7 @@ class Arbiter:
             return
         if (job := self._dispatcher.next_on_any_worker(now)) is not None:
             (name,) = job.names
-            self._next_job = name if len(self._offer_for(name)) == self._backends else ""
+            self._next_job = name if len(self._offer_for(name)) == len(self._merged) else ""
 
     def _offer_for(self, name: str) -> dict[str, _Offered]:
         return self._offers.get(name.partition("-")[0], {})
@@ -245,9 +282,9 @@ class Arbiter:
             return
         job.names.remove(name)
         if job.names and (worker := job.worker):
-            job = self._overlaps[worker].pop()
-            if not self._overlaps[worker]:
-                del self._overlaps[worker]
+            job = self._stand_ins[worker].pop()
+            if not self._stand_ins[worker]:
+                del self._stand_ins[worker]
         self._grant(self._dispatcher.release(job, now), now)
 
     def _grant(self, started: Iterable[_Remote], now: float) -> None:

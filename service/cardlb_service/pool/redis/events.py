@@ -4,9 +4,11 @@ from base64 import b64encode
 from collections.abc import Callable
 from typing import Any
 
+from cardlb.learning.concurrency.timeline import Ending
 from cardlb_service.pool.ticket import Ticket
 
 _MOST_IN_A_CALL = 2000
+_TIMED = ("arrived", "started", "stopped")  # Redis is told their age, and gives them its own time
 NOT_SERVED = -1.0  # in place of a job's seconds
 
 
@@ -33,6 +35,13 @@ class Events:
             self._pending.append(("described", "", 0, f"{job.predicted!r} {features}"))
         self._pending.append(("arrived", name, now, f"{job.kind} {job.tag or 0.0!r}"))
 
+    def started(self, name: str, backend: str, now: float) -> None:
+        """This and `stopped` are for backends that run several jobs. Earlier releases pass over both."""
+        self._pending.append(("started", "", now, f"{name} {backend}"))
+
+    def stopped(self, name: str, backend: str, seconds: float, ending: Ending, now: float) -> None:
+        self._pending.append(("stopped", "", now, f"{name} {seconds!r} {ending:d} {backend}"))
+
     def ended(self, name: str, seconds: float, slot: str) -> None:
         self._pending.append(("ended", name, seconds, slot))
 
@@ -41,7 +50,7 @@ class Events:
         now, batch = self._clock(), self._pending[:_MOST_IN_A_CALL]
         if batch and batch[-1][0] == "described":  # it belongs to the arrival after it
             batch.pop()
-        aged = [(what, name, now - at if what == "arrived" else at, text) for what, name, at, text in batch]
+        aged = [(what, name, now - at if what in _TIMED else at, text) for what, name, at, text in batch]
         return {"events": aged, "events_before": self._before}
 
     def drop(self, count: int) -> None:

@@ -18,6 +18,7 @@ class Leader:
     def __init__(self, host: Host, message: dict[str, Any]) -> None:
         self._host = host
         self._followed: tuple[Plan, float] | None = None
+        self._spares: object = None  # the pool's, as the arbiter has them
         self.arbiter = Arbiter(message["term"], self._held_until)
         self._follow_plan(host.clock())
         for change in message["changes"]:
@@ -28,6 +29,9 @@ class Leader:
     def tick(self, now: float) -> list[str]:
         """Returns the dead replicas' jobs that may now count as ended."""
         self._follow_plan(now)
+        if self._host.spares is not self._spares:
+            self._spares = self._host.spares
+            self.arbiter.allow({backend.url: backend.allowance for backend in self._spares}, now)
         return self.arbiter.tick(now)
 
     def _follow_plan(self, now: float) -> None:

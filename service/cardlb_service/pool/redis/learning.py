@@ -12,6 +12,7 @@ import numpy as np
 from pydantic import ConfigDict, TypeAdapter
 
 from cardlb.learning.calibration import NO_BACKEND
+from cardlb.learning.concurrency.timeline import Ending
 from cardlb.learning.learner import Plan
 from cardlb.prediction.features import Features
 from cardlb.prediction.trees import Trees
@@ -31,6 +32,11 @@ class SharedLearning:
         self._learning = learning
         # The jobs that have not ended, with the learner's numbers.
         self._jobs: OrderedDict[str, tuple[int, Features | None]] = OrderedDict()
+        self._running: dict[
+            str, tuple[int, float]
+        ] = {}  # by name: its backend, and its start in Redis's time
+        learning.visits.running = lambda: list(self._running.values())
+        self._replicas = 0
         self._described: tuple[float, Features | None] = 0.0, None  # the job whose arrival is the next event
         self._encoded: tuple[Trees | None, str] = None, ""
         self._since = "0"
@@ -45,13 +51,20 @@ class SharedLearning:
     def rejoined(self) -> None:
         self._published = self._learning.arrived_at = None
         self.caught_up = False
+        self._running.clear()
 
     def question(self) -> dict[str, Any]:
         fields, plan = {"since": self._since, "plan_digest": self._digest}, self._learning.plan
         if self.leader and plan is not self._published:
             self._published = plan
             lead = LeaderPlan(
-                plan.context.policy, len(plan.context.workers), plan.calibration, plan.choice, plan.thresholds
+                plan.context.policy,
+                len(plan.context.workers),
+                plan.calibration,
+                plan.choice,
+                plan.thresholds,
+                allowances=plan.allowances,
+                findings=plan.findings,
             )
             if model := plan.model:
                 if model.trees is not self._encoded[0]:
@@ -64,6 +77,9 @@ class SharedLearning:
         for self._since, (_, events) in answer["events"] or ():
             for event in json.loads(events):
                 self._note(*event)
+        if answer["replicas"] < self._replicas or not answer["outstanding"]:
+            self._running.clear()  # the end of a dead replica's job is never told
+        self._replicas = answer["replicas"]
         self.caught_up |= len(answer["events"]) < _EVENTS_IN_AN_ANSWER
         self.leader, self._digest = answer["leader"], answer["plan_digest"] or ""
         if self.leader:
@@ -90,6 +106,11 @@ class SharedLearning:
         if what == "described":
             predicted, features = detail.split(" ")
             self._described = float(predicted), np.frombuffer(b64decode(features), "<u8")
+        elif what == "started":
+            name, url = detail.split(" ", 1)
+            self._running[name] = self.number_of(url), seconds
+        elif what == "stopped":
+            self._note_stop(seconds, *detail.split(" ", 3))
         elif what == "arrived":
             (kind, tag), (size, found), self._described = detail.split(), self._described, (0.0, None)
             at = max(seconds, self._learning.arrived_at or seconds)
@@ -99,3 +120,12 @@ class SharedLearning:
         elif (known := self._jobs.pop(job, None)) is not None and seconds >= 0:
             backend = self.number_of(detail.rpartition("#")[0]) if detail else NO_BACKEND
             self._learning.served(known[0], seconds, backend, known[1])
+
+    def _note_stop(self, end: float, name: str, seconds: str, ending: str, url: str) -> None:
+        self._running.pop(name, None)
+        known, how = self._jobs.get(name), Ending(int(ending))
+        if known is None and how is Ending.SERVED:  # a later try, whose arrival has another name
+            how = Ending.OTHER
+        self._learning.visits.add(
+            known[0] if known else 0, self.number_of(url), end - float(seconds), end, how
+        )

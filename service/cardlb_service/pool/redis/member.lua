@@ -4,6 +4,7 @@
 -- only if it follows the last one that did, and a `join` or `leave` only if no later call has counted.
 
 local REMEMBER_SECONDS = 3600 -- for how long a replica that has gone is kept in `callers`
+local TIMED_EVENTS = { arrived = true, started = true, stopped = true }
 local replicas, callers, facts = prefix .. 'replicas', prefix .. 'callers', prefix .. 'facts'
 
 local function owner_of(job_name) return string.match(job_name, '^[^-]+') end
@@ -45,7 +46,7 @@ local function admit()
   end
   local sent, before, events = call.events or {}, call.events_before or 0, {}
   for i = math.max(events_had - before, 0) + 1, #sent do
-    if sent[i][1] == 'arrived' then sent[i][3] = now - sent[i][3] end -- from its age
+    if TIMED_EVENTS[sent[i][1]] then sent[i][3] = now - sent[i][3] end -- from its age
     events[#events + 1] = sent[i]
   end
   redis.call('HSET', callers, me, cjson.encode({ call.serial, math.max(events_had, before + #sent), now }))

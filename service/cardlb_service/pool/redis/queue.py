@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cardlb import Worker
+from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.redis import link
 from cardlb_service.pool.redis.events import NOT_SERVED
 from cardlb_service.pool.redis.leader import Leader
@@ -43,6 +44,7 @@ class SharedQueue(Sharing):
         self._workers: dict[str, Worker] = {}  # by slot, as offered
         self._slots: Counter[Any] = Counter()  # how many of them each backend has
         self._offer, self._offer_due = "", False
+        self._learns_slots = False  # so it can use a slot that it has not offered
         self._unstated: dict[Ticket, None] = {}
         self._ended: list[str] = []
         self._leader: Leader | None = None
@@ -62,12 +64,23 @@ class SharedQueue(Sharing):
             return
         self._unstated.pop(job, None)
         self._withdraw(entry)  # in an outage too, since a join under way may have stated it
+        if job.worker is not None and job.started_at is not None and job.worker.owner.studied:
+            now, url = self._clock(), job.worker.owner.url
+            self._events.stopped(entry.first_name, url, now - job.started_at, job.ending(served), now)
         if served and job.worker is not None and job.started_at is not None:
             slot = "" if job.leaves_work else slot_of(job.worker)  # with none, its time shows no speed
             self._events.ended(entry.first_name, self._clock() - job.started_at, slot)
         else:
             self._events.ended(entry.first_name, NOT_SERVED, "")
         self._wake.set()
+
+    def started(self, job: Ticket, now: float) -> None:
+        if job.worker is not None and job.worker.owner.studied and (entry := self._entries.get(job)):
+            self._events.started(entry.first_name, job.worker.owner.url, now)
+
+    def probe(self, backend: Backend, patience: float) -> None:
+        if self._leader is not None:
+            self._leader.arbiter.probe(backend.url, patience)
 
     def restate(self, job: Ticket) -> None:
         if job not in self._entries:
@@ -79,6 +92,7 @@ class SharedQueue(Sharing):
         """With no worker that it can use, a replica keeps its waiting jobs to itself."""
         workers = self._dispatcher.workers
         self._offer_due, self._slots = True, Counter(worker.owner for worker in workers)
+        self._learns_slots = self._host.settings.learns_slots
         for job, entry in self._entries.items():
             stated = entry.name in self._by_name
             if job.worker is None and (stated != bool(workers) or entry.pin is not job.pin):
@@ -162,7 +176,7 @@ class SharedQueue(Sharing):
         self._workers = {
             f"{backend.url}#{slot}": backend.workers[slot]
             for backend in slots
-            for slot in range(slots[backend])
+            for slot in range(self._most_jobs(backend))
         }
         before, self._offer = self._offer, json.dumps([(b.url, slots[b], b.speed) for b in slots])
         return {} if self._offer == before else {"offer": self._offer}
@@ -184,6 +198,8 @@ class SharedQueue(Sharing):
                 terms["pin"] = job.pin.url
             if job.takes_turns:
                 terms["takes_turns"] = True
+            if self._learns_slots:
+                terms["spares"] = True
             if job.sized_by_route:
                 terms["route"] = str(job.kind)  # Lua would round a long number
             entry.name, entry.pin = self._new_name(), job.pin
@@ -262,4 +278,8 @@ class SharedQueue(Sharing):
 
     def _has_room(self, worker: Worker) -> bool:
         """The leader may not have heard yet that a backend was drained, or has fewer slots."""
-        return worker.running is None and worker.owner.jobs < self._slots[worker.owner]
+        return worker.running is None and worker.owner.jobs < self._most_jobs(worker.owner)
+
+    def _most_jobs(self, backend: Backend) -> int:
+        spares = self._host.spares.get(backend)
+        return self._slots[backend] + (len(spares.workers) if spares else 0)

@@ -10,12 +10,14 @@ import itertools
 import logging
 from abc import ABC, abstractmethod
 from collections import Counter, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 from cardlb import Worker
+from cardlb.capacity.overlaps import Spares
 from cardlb.replica_dispatcher import ReplicaDispatcher
 from cardlb_service.config.settings import PoolSettings
+from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.learning.runner import Learning
 from cardlb_service.pool.redis.events import Events
 from cardlb_service.pool.redis.keys import SharedKeys
@@ -45,6 +47,7 @@ class Host(Protocol):
     dispatcher: ReplicaDispatcher[Ticket]
     learning: Learning
     sizer: Sizer
+    spares: Mapping[Backend, Spares]
 
 
 class Sharing(ABC):
@@ -78,6 +81,12 @@ class Sharing(ABC):
 
     def restate(self, job: Ticket) -> None:  # noqa: B027
         """The pool has pinned it, or charged it to a worker."""
+
+    def started(self, job: Ticket, now: float) -> None:  # noqa: B027
+        """It is being sent to its worker."""
+
+    def probe(self, backend: Backend, patience: float) -> None:  # noqa: B027
+        """As the dispatcher's."""
 
     def workers_changed(self) -> None:  # noqa: B027
         pass

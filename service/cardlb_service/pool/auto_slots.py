@@ -1,0 +1,47 @@
+"""Gives each backend its slots: those that the user set, or with "auto" those that the learner allows."""
+
+from collections.abc import Iterable, Mapping
+
+from cardlb.capacity.allowances import Allowance, Known, allowances
+from cardlb.capacity.overlaps import Spares
+from cardlb.learning.concurrency.members import Several
+from cardlb_service.config.backend_spec import AUTO
+from cardlb_service.config.settings import PoolSettings
+from cardlb_service.pool.backend import Backend
+
+
+def give_slots(
+    backends: Iterable[Backend], settings: PoolSettings, learned: Mapping[int, Allowance], holds_jobs: bool
+) -> None:
+    most, unknown, any_limited = settings.max_slots, [], False
+    for backend in backends:
+        slots = backend.spec.slots or settings.slots
+        # With queue = worker, the ledger's times only mirror the backend's own queue, and show nothing.
+        backend.studied = slots != 1 and settings.queue == "proxy"
+        if slots != AUTO:
+            backend.allow(Allowance(slots, slots))
+        elif (its := learned.get(backend.number)) is not None:  # it may be from before a reload
+            backend.allow(its._replace(slots=min(its.slots, most), most=min(its.most, most)), most)
+        else:
+            unknown.append(backend)
+            continue
+        any_limited |= slots != AUTO or backend.slots < most
+    (first,) = allowances([Known(most)], None, holds_jobs=holds_jobs, fixed_capacity=float(any_limited))
+    for backend in unknown:
+        backend.allow(first, most)
+
+
+def spares_of(backends: Iterable[Backend]) -> dict[Backend, Spares]:
+    return {
+        backend: Spares.of(
+            backend.allowance, [backend.workers[slot] for slot in backend.allowance.spare_slots]
+        )
+        for backend in backends
+        if backend.slots < (backend.max_slots or 0) and not backend.on_trial
+    }
+
+
+def several_of(backends: Iterable[Backend], settings: PoolSettings) -> Several:
+    studied = [backend for backend in backends if backend.studied]
+    auto = (backend.number for backend in studied if backend.max_slots)
+    return Several(frozenset(backend.number for backend in studied), frozenset(auto), settings.max_slots)
