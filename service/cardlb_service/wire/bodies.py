@@ -3,7 +3,7 @@
 import re
 from typing import Literal
 
-from cardlb_service.wire.heads import TOKEN, parse_fields
+from cardlb_service.wire.heads import TOKEN, field_name
 from cardlb_service.wire.refusal import Refusal, malformed
 
 # A trailer must not restate how the message is framed or routed, or who sent it.
@@ -87,7 +87,7 @@ class ChunkedBody(Body):
         if line == b"\r\n":
             self.done = True
             return
-        (name,) = parse_fields(line)
+        name = field_name(line)
         if name not in _NOT_TRAILERS and not name.startswith(b"x-forwarded-"):
             self.trailers += line
 

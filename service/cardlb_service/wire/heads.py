@@ -5,9 +5,12 @@ import re
 from cardlb_service.wire.refusal import Refusal, malformed
 
 TOKEN = rb"[-!#$%&'*+.^_`|~0-9A-Za-z]"
-_REQUEST_LINE = re.compile(rb"(%b+) ([^\x00-\x20\x7f]+) HTTP/1\.([01])\r\n" % TOKEN)
-_STATUS_LINE = re.compile(rb"HTTP/1\.([01]) ([1-9]\d\d)( [^\x00-\x08\x0a-\x1f\x7f]*)?\r\n")
-_FIELD_LINES = re.compile(rb"(?:%b++:[\t -~\x80-\xff]*+\r\n)*+" % TOKEN)  # RFC 9112, 5
+REST_OF_LINE = rb"[\t -~\x80-\xff]*+\r\n"
+_FIELDS = rb"(?:%b++:%b)*+" % (TOKEN, REST_OF_LINE)  # RFC 9112, 5
+_FIELD_LINES = re.compile(_FIELDS)
+# Each of these two matches a first line, and as many valid field lines as follow it.
+_REQUEST = re.compile(rb"(%b++) ([!-~\x80-\xff]++) HTTP/1\.([01])\r\n(%b)" % (TOKEN, _FIELDS))
+_REPLY = re.compile(rb"HTTP/1\.([01]) ([1-9]\d\d)( [\t -~\x80-\xff]*+)?\r\n(%b)" % _FIELDS)
 # RFC 3986, 3.2.2, less the comma, which is how a second Host field would hide.
 _HOST = re.compile(rb"(?:[-\w.~!$&'()*+;=%]++|\[[-\w.~:%]++\])(?::\d*+)?")
 _FULL_URL = re.compile(rb"(?:http|ws)s?://([^/?#]*+)(.*)", re.IGNORECASE | re.DOTALL)
@@ -55,19 +58,17 @@ class HeadReader:
         return None, b""
 
 
-def parse_fields(lines: bytes) -> dict[bytes, bytes]:
-    """Values by lower-case name, with repeats joined by commas. Nothing is kept from one call to the next."""
-    if _FIELD_LINES.fullmatch(lines) is None:
-        bad = lines[_FIELD_LINES.match(lines).end() :]  # type: ignore[union-attr]  # it matches b""
-        if bad[:1] in b" \t":
-            raise malformed("a header field is folded over two lines")
-        raise malformed("a header field has a bad name, or a control character in its value")
-    fields: dict[bytes, bytes] = {}
-    for line in lines.splitlines():
-        name, _, value = line.partition(b":")
-        name = name.lower()
-        fields[name] = fields[name] + b", " + value.strip() if name in fields else value.strip()
-    return fields
+def field_name(line: bytes) -> bytes:
+    """The lower-case name of a single field line. Raises a 400 if the line is not valid."""
+    if _FIELD_LINES.fullmatch(line) is None:
+        raise _bad_field(line)
+    return line.partition(b":")[0].lower()
+
+
+def _bad_field(line: bytes) -> Refusal:
+    if line.startswith((b" ", b"\t")):
+        return malformed("a header field is folded over two lines")
+    return malformed("a header field has a bad name, or a control character in its value")
 
 
 class Head:
@@ -84,8 +85,13 @@ class Head:
     length: int | None
 
     def _read(self, lines: bytes, http10: bool) -> None:
-        self._lines, self.http10 = lines, http10
-        self.fields = fields = parse_fields(lines)
+        """`lines` are known to be valid field lines."""
+        fields: dict[bytes, bytes] = {}
+        for line in lines.splitlines():
+            name, _, value = line.partition(b":")
+            name = name.lower()
+            fields[name] = fields[name] + b", " + value.strip() if name in fields else value.strip()
+        self._lines, self.fields, self.http10 = lines, fields, http10
         self.chunked = b"transfer-encoding" in fields
         if (length := fields.get(b"content-length")) is None:
             self.length = None
@@ -127,18 +133,20 @@ class RequestHead(Head):
     __slots__ = ("method", "target")
 
     def __init__(self, raw: bytes) -> None:
-        line = _REQUEST_LINE.match(raw)
-        if line is None:
+        valid = _REQUEST.match(raw)
+        if valid is None:
             raise malformed("the first line is not an HTTP/1.0 or HTTP/1.1 request")
-        self.method, self.target, minor = line.groups()
-        self._read(raw[line.end() : -2], minor == b"0")
+        if valid.end() < len(raw) - 2:
+            raise _bad_field(raw[valid.end() :])
+        self.method, self.target, minor, lines = valid.groups()
+        self._read(lines, minor == b"0")
         host = self.fields.get(b"host")
         if host is None:
             if not self.http10 and self.method != b"CONNECT":
                 raise malformed("an HTTP/1.1 request must have a Host field")
         elif not _HOST.fullmatch(host):
             raise malformed("there must be one Host field, with a host name or address and perhaps a port")
-        if not self.target.startswith(b"/") and self.method != b"CONNECT":
+        if self.target[:1] != b"/" and self.method != b"CONNECT":
             self._read_other_target()
 
     def _read_other_target(self) -> None:
@@ -169,9 +177,11 @@ class ReplyHead(Head):
     __slots__ = ("reason", "status")
 
     def __init__(self, raw: bytes) -> None:
-        line = _STATUS_LINE.match(raw)
-        if line is None:
+        valid = _REPLY.match(raw)
+        if valid is None:
             raise malformed("the first line is not an HTTP/1.0 or HTTP/1.1 status")
-        minor, status, self.reason = line.groups(b" ")
+        if valid.end() < len(raw) - 2:
+            raise _bad_field(raw[valid.end() :])
+        minor, status, self.reason, lines = valid.groups(b" ")
         self.status = int(status)
-        self._read(raw[line.end() : -2], minor == b"0")
+        self._read(lines, minor == b"0")

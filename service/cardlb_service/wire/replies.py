@@ -1,10 +1,11 @@
 """Turns a backend's reply into the bytes for the client."""
 
+import re
 from collections.abc import Callable
 
 from cardlb_service.wire.bodies import Body, ChunkedBody, FixedBody, as_chunks
 from cardlb_service.wire.dates import date_field
-from cardlb_service.wire.heads import HeadReader, ReplyHead, RequestHead
+from cardlb_service.wire.heads import REST_OF_LINE, TOKEN, HeadReader, ReplyHead, RequestHead
 from cardlb_service.wire.refusal import malformed
 from cardlb_service.wire.requests import HOP_BY_HOP
 
@@ -14,13 +15,34 @@ _DROPPED = HOP_BY_HOP | {b"x-cardlb-backend"}
 _NEEDED_BY_STATUS = {407: b"proxy-authenticate", 426: b"upgrade"}
 COPY_BYTES = 2**20
 
+# Most replies have an ordinary head: HTTP/1.1, a date, one stated length, and nothing to drop but a simple
+# Connection field. One match checks such a head, at half the cost of taking it apart. No line fits two of
+# the alternatives, so a head that does not match fails in linear time.
+_ORDINARY_HEAD = re.compile(
+    rb"""
+    HTTP/1\.1[ ] (?!204|304|407|426) (?P<status>[2-9]\d\d) [ ] %(rest)b
+    (?:
+        (?! (?i:close|content-length|date|%(dropped)b): ) %(token)b++: %(rest)b
+      | (?i:date): %(rest)b (?P<dated>)
+      | (?i:content-length):[ ] (?(3)(?!)) (?P<length>\d{1,18}) \r\n  # (?(3)(?!)) fails on a second one
+      | (?(4)(?!)) (?P<hop_lines>
+            (?i:connection):[ ] (?: [Kk]eep-[Aa]live | (?P<closes>close) ) \r\n
+            (?: (?i:keep-alive): %(rest)b )?
+        )
+    )*
+    (?(dated)|(?!)) (?(length)|(?!)) \r\n  # both must have been found
+    """
+    % {b"rest": REST_OF_LINE, b"token": TOKEN, b"dropped": b"|".join(sorted(_DROPPED))},
+    re.VERBOSE,
+)
+
 
 class Relay:
     """One reply, with any 1xx before it. `added` is field lines for its final head.
 
     `may_keep` is asked at that head. From then on `keep_client` tells whether the client's connection can
-    serve another request, and `keep_backend` the same of the backend's. With `copied`, `copy` gets up to
-    COPY_BYTES of the body.
+    serve another request, and `keep_backend` the same of the backend's. With `copied`, the final head is
+    kept as `head`, and `copy` gets up to COPY_BYTES of the body.
     """
 
     __slots__ = (
@@ -37,7 +59,7 @@ class Relay:
         copied: bool = False,
     ) -> None:
         self._request, self._added, self._head_bytes = request, added, head_bytes
-        self._heads = HeadReader(head_bytes)
+        self._heads: HeadReader | None = None  # an ordinary head needs none
         self._body: Body | None = None
         self._chunked = self.done = self.keep_backend = False
         self.keep_client = request.keep_alive
@@ -48,7 +70,10 @@ class Relay:
 
     def feed(self, data: bytes) -> bytes:
         out = b""
+        if self._body is None and self._heads is None and (head := self._match_ordinary(data)):
+            out, data = self._pass_on(head), data[head.end() :]
         while self._body is None:
+            self._heads = self._heads or HeadReader(self._head_bytes)
             raw, data = self._heads.feed(data)
             if raw is None:
                 return out
@@ -69,6 +94,21 @@ class Relay:
             return None
         self.done = self._body.done = True
         return as_chunks(b"", self._body) if self._chunked else b""
+
+    def _match_ordinary(self, data: bytes) -> re.Match[bytes] | None:
+        """None also if something on the client's side calls for a change to the head, or for a copy."""
+        request = self._request
+        if self.keep_client and self.copy is None and not request.http10 and request.method != b"HEAD":
+            return _ORDINARY_HEAD.match(data, 0, self._head_bytes) if self._may_keep() else None
+        return None
+
+    def _pass_on(self, head: re.Match[bytes]) -> bytes:
+        """What `_translate` would make of an ordinary head."""
+        status, _, length, hop_lines, closes = head.groups()
+        self.status, self._body, self.keep_backend = int(status), FixedBody(int(length)), not closes
+        data, end = head.string, head.end() - 2
+        cut_from, cut_to = head.span("hop_lines") if hop_lines else (end, end)
+        return b"".join((data[:cut_from], data[cut_to:end], self._added, b"\r\n"))
 
     def _translate(self, head: ReplyHead) -> bytes:
         request, status, added = self._request, head.status, self._added

@@ -21,7 +21,8 @@ class Origin:
 
     def __init__(self, address: str, scheme: str, trusted: bool) -> None:
         self.secure = scheme == "https"
-        self.address, self._scheme, self._trusted = address.encode(), scheme.encode(), trusted
+        self.address, self._trusted = address.encode(), trusted
+        self._proto_line = b"X-Forwarded-Proto: %b\r\n" % scheme.encode()
 
     def forward(self, request: RequestHead, backend_host: bytes, own_host: bool = False) -> bytes:
         """With `own_host`, or if the request has no Host, the backend is sent its own name."""
@@ -33,18 +34,24 @@ class Origin:
             if earlier := fields.get(b"x-forwarded-for"):
                 chain = earlier + b", " + chain
         else:
-            claims = [name for name in fields if name[:12] in _CLAIMS]
+            claims = []
+            for name in fields:  # a comprehension would cost a call
+                if name[:12] in _CLAIMS:
+                    claims.append(name)
             lines = request.lines_without(_FROM_ANYONE.union(claims) if claims else _FROM_ANYONE)
             fields = {}
         if own_host:
             lines = _HOST_LINE.sub(b"", lines)
         if b"x-forwarded-proto" not in fields:
-            added += b"X-Forwarded-Proto: %b\r\n" % self._scheme
+            added += self._proto_line
         if host and b"x-forwarded-host" not in fields:
-            added += b"X-Forwarded-Host: %b\r\n" % host
+            added += b"X-Forwarded-Host: " + host + b"\r\n"
         if request.chunked:
             added += b"Transfer-Encoding: chunked\r\n"
         elif request.connection and request.is_websocket:
             added += b"Connection: Upgrade\r\nUpgrade: websocket\r\n"
-        template = b"%b %b HTTP/1.1\r\n%b%bX-Forwarded-For: %b\r\nVia: 1.%d cardlb\r\n\r\n"
-        return template % (request.method, request.target, lines, added, chain, not request.http10)
+        via = b"\r\nVia: 1.0 cardlb\r\n\r\n" if request.http10 else b"\r\nVia: 1.1 cardlb\r\n\r\n"
+        method, target = request.method, request.target
+        return b"".join(
+            (method, b" ", target, b" HTTP/1.1\r\n", lines, added, b"X-Forwarded-For: ", chain, via)
+        )

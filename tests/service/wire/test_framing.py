@@ -2,6 +2,7 @@
 
 import itertools
 import string
+from unittest.mock import patch
 
 import h11
 import pytest
@@ -200,3 +201,65 @@ def test_a_trailer_cannot_restate_the_sender():
     trailers = b"Host: b\r\nForwarded: for=b\r\nX-Forwarded-For: b\r\nHosted-By: c\r\n\r\n"
     out, _ = forward([b"POST / HTTP/1.1\r\nHost: a\r\n" + CHUNKED + b"\r\n0\r\n" + trailers])
     assert judge(h11.SERVER, out)[2] == [(b"Hosted-By", b"c")]
+
+
+usual_lines = st.permutations(
+    [b"Server: a", b"Date: today", b"Content-Length: 2", b"Connection: keep-alive\r\nKeep-Alive: timeout=5"]
+)
+ODD_LINES = [
+    *(
+        b"connection: %b" % words
+        for words in (b"close", b"CLOSE", b"Keep-Alive", b"server", b"close, te", b"")
+    ),
+    *(b"content-length:%b" % number for number in (b" 2", b"2", b" 2 ", b" 02", b" 0", b" 3", b"")),
+    *(b"%b: chunked" % name for name in (b"Transfer-Encoding", b"TE", b"Upgrade", b"X-Cardlb-Backend")),
+    *(
+        b"%b: a" % name
+        for name in (b"Close", b"DATE", b"Keep-Alive", b"Dated", b"Connections", b"A b", b" A")
+    ),
+]
+STATUSES = [b"1.1 200 OK", b"1.1 200", b"1.1 200 ", b"1.0 200 OK", b"1.1 103 Hints", b"1.1 500 Error"]
+STATUSES += [b"1.1 %d Special" % status for status in (204, 304, 407, 426)]
+ASKED = [
+    b"GET / HTTP/1.1\r\nHost: a",
+    b"HEAD / HTTP/1.1\r\nHost: a",
+    b"GET / HTTP/1.1\r\nHost: a\r\nConnection: close",
+    b"GET / HTTP/1.0\r\nConnection: keep-alive",
+]
+
+
+def assert_same_whole_or_split(reply, asked=ASKED[0], may_keep=True, limit=LIMIT):
+    """Only a head that arrives in one piece may be passed on without being taken apart."""
+    readings = []
+    for stream in ([reply], [reply[:1], reply[1:]]):
+        state = Relay(RequestHead(asked + b"\r\n\r\n"), b"Added: 1\r\n", limit, lambda: may_keep)
+        try:
+            out = b"".join(map(state.feed, stream))
+            readings.append((out, state.status, state.done, state.keep_client, state.keep_backend))
+        except Refusal as refusal:
+            readings.append(refusal.detail)
+    assert readings[0] == readings[1]
+
+
+@settings(seeded, max_examples=30)
+@given(usual_lines, st.integers(2, 4), st.integers(0, 4))
+def test_an_ordinary_head_is_relayed_as_any_other_is(usual, kept, place):
+    def reply(status, *odd):
+        return b"\r\n".join([b"HTTP/" + status, *usual[:kept][:place], *odd, *usual[place:kept], b"", b"ok"])
+
+    with patch("cardlb_service.wire.replies.date_field", lambda: b"Date: now\r\n"):
+        for odd in (*zip(ODD_LINES), *itertools.product(ODD_LINES[:3], ODD_LINES)):
+            assert_same_whole_or_split(reply(STATUSES[0], *odd))
+        for status, asked, may_keep in itertools.product(STATUSES, ASKED, (True, False)):
+            assert_same_whole_or_split(reply(status), asked, may_keep)
+        for spare in (-1, 0):
+            assert_same_whole_or_split(reply(STATUSES[0]), limit=len(reply(STATUSES[0])) - len(b"ok") + spare)
+
+
+@pytest.mark.parametrize(
+    "hop", [b"", b"connection: close\r\n", b"Connection: keep-alive\r\nKeep-Alive: timeout=5\r\n"]
+)
+def test_the_head_of_a_common_server_is_not_taken_apart(hop):
+    kept = b"HTTP/1.1 200 OK\r\ndate: today\r\nServer: a\r\n%bContent-Length: 2\r\n\r\nok"
+    with patch("cardlb_service.wire.replies.ReplyHead", side_effect=AssertionError):
+        assert relay([kept % hop]) == (kept % b"", b"close" not in hop)
