@@ -1,6 +1,7 @@
 """Finds a request's size tag and its features, and turns them into seconds for the ledger."""
 
 import math
+import random
 from collections.abc import Callable
 from urllib.parse import parse_qsl
 
@@ -15,7 +16,8 @@ from cardlb_service.wire.json_fields import COMPOUND, JsonFields
 from cardlb_service.wire.refusal import Refusal
 
 _LONGEST_SECONDS = 1e6
-_SAMPLED_ONE_IN = 8
+_SAMPLED_SHARE = 1 / 8
+_UNDERSCORE = ord("_")  # `in` finds a number in bytes ten times as fast as it finds bytes
 
 Tag = tuple[int, float | None]  # its kind, and its value unless the kind is a route
 
@@ -23,12 +25,12 @@ Tag = tuple[int, float | None]  # its kind, and its value unless the kind is a r
 class Sizer:
     """Each source of tags is a `kind` of its own, since each may have its own unit."""
 
-    def __init__(self, settings: PoolSettings) -> None:
+    def __init__(self, settings: PoolSettings, draw: Callable[[], float] = random.random) -> None:
+        self._draw = draw
         self.calibration, self.names = Calibration(), Names()
         self.model: Model | None = None
         self.reads = False  # requests are worth reading for their features
         self.samples = False  # only some of them are learned from
-        self._jobs = 0
         self.configure(settings, settings.policy)
 
     def configure(self, settings: PoolSettings, policy: str) -> None:
@@ -80,9 +82,8 @@ class Sizer:
         return seconds if seconds < self._longest else self._longest
 
     def studies_next(self) -> bool:
-        """Whether the next job is one to learn from."""
-        self._jobs += 1
-        return not self.samples or self._jobs % _SAMPLED_ONE_IN == 0
+        """Whether the next job is one to learn from. A count would miss whole kinds of periodic traffic."""
+        return not self.samples or self._draw() < _SAMPLED_SHARE
 
     def read(self, request: RequestHead, kind: int, body: Sample, in_full: bool = True) -> Features | None:
         """If not `in_full`, it reads only what the trees need."""
@@ -123,7 +124,7 @@ def _from_json(body: JsonFields | None, path: str | None) -> float | None:
 def _number(text: bytes) -> float | None:
     """None if it is no size. The backend's own fields may well hold -1 or "auto"."""
     try:
-        value = math.nan if b"_" in text else float(text)
+        value = math.nan if _UNDERSCORE in text else float(text)
     except ValueError:
         return None
     return value if 0 <= value < math.inf else None
