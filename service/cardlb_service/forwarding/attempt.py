@@ -46,14 +46,12 @@ class Attempt:
     def start(self, now: float, repeatable: bool) -> bool:
         """False if it must connect first. A `repeatable` request may safely run twice."""
         self._repeatable = repeatable
-        upstream = self.upstream = self._dialer.take(self.backend, self, repeatable, now)
+        upstream = self._dialer.take(self.backend, self, repeatable, now)
         if upstream is None:
             self._task = asyncio.create_task(self._connect())
             return False
-        upstream.listener, self._sent_before, self._reused_at = self, upstream.sent, now
-        self._owner.connected(upstream, now)
-        if self.backend.closes and not self._closed:
-            self._dialer.preconnector.started(self.backend, self._pool, now)
+        self._reused_at = now
+        self._use(upstream, now)
         return True
 
     def postpone(self, out: bytes) -> Callable[[], None]:
@@ -146,6 +144,12 @@ class Attempt:
         else:
             upstream.close(flush=relay.status == 101)
 
+    def _use(self, upstream: Upstream, now: float) -> None:
+        self.upstream, upstream.listener, self._sent_before = upstream, self, upstream.sent
+        self._owner.connected(upstream, now)
+        if self.backend.closes and not self._closed:
+            self._dialer.preconnector.started(self.backend, self._pool, now)
+
     async def _connect(self) -> None:
         settings = self._pool.settings
         timer = asyncio.get_running_loop().call_later(settings.timeouts.connect, self._connect_timed_out)
@@ -155,13 +159,9 @@ class Attempt:
             self._task = None
             self._connect_failed(error)
         else:
-            self._task, self.upstream = None, upstream
-            upstream.listener, self._sent_before = self, upstream.sent
-            self._owner.connected(upstream, now := self._pool.clock())
-            if not upstream.closing:
-                tcp.keep_alive(upstream.socket, settings.timeouts.keepalive)
-            if self.backend.closes and not self._closed:
-                self._dialer.preconnector.started(self.backend, self._pool, now)
+            self._task = None
+            self._use(upstream, self._pool.clock())
+            upstream.keep_alive(settings.timeouts.keepalive)
         finally:
             timer.cancel()
 

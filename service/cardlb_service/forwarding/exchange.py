@@ -29,7 +29,7 @@ class Exchange(Flow):
 
     # Slots make attributes quicker to read, which counts here.
     __slots__ = (
-        "_cookie", "_examining", "_failures", "_key", "_live", "_origin", "_request",
+        "_cookie", "_examining", "_failures", "_key", "_live", "_origin", "_repeatable", "_request",
         "_resume_at", "_route", "attempt", "received_at", "ticket",
     )  # fmt: skip
 
@@ -38,6 +38,7 @@ class Exchange(Flow):
         self._pool = context.default_pool  # until its own is known
         self._route: Route | None = None
         self._key: bytes | None = None  # for affinity
+        self._repeatable = False  # it may safely run twice
         self._cookie = b""  # a field for the reply
         self.phase, self.client, self._read_mark = READING, client, 0
         self.upload = self.upstream = None
@@ -226,7 +227,7 @@ class Exchange(Flow):
             self._examine(now)
             return
         self._route, pool = route, route.pool
-        self._pool = pool
+        self._pool, self._repeatable = pool, route.retry or self._request.method in retries.IDEMPOTENT
         if self.upload is not None:
             self.upload.join(pool.settings.limits, pool.share)
         if self._key is None and route.key_source == "cookie":
@@ -294,8 +295,8 @@ class Exchange(Flow):
             self._request, added, settings.limits.head_bytes, self._may_keep_client, bool(route.remember)
         )
         self.attempt = Attempt(self, self._context.dialer, pool, backend, relay)
-        repeatable = (route.retry or self._request.method in retries.IDEMPOTENT) and settings.retries.attempts
-        if not self.attempt.start(now, bool(repeatable) and (self.upload is None or self.upload.done)):
+        repeatable = self._repeatable and settings.retries.attempts > 0
+        if not self.attempt.start(now, repeatable and (self.upload is None or self.upload.done)):
             self._enter(CONNECTING)
             self.deadline = math.inf
 
@@ -358,9 +359,8 @@ class Exchange(Flow):
         client, phase = self.client, self.phase
         if client is None or phase is RELAYING or (client.half_closed and phase is RUNNING):
             return False
-        repeatable = self._request.method in retries.IDEMPOTENT or bool(self._route and self._route.retry)
         age, kept = self._context.clock() - self.received_at, self.upload is None or self.upload.replayable
-        return kept and retries.allowed(self._pool, failure, self._failures, repeatable, age)
+        return kept and retries.allowed(self._pool, failure, self._failures, self._repeatable, age)
 
     def _retry(self, failure: Failure) -> None:
         now = self._queued_at = self._context.clock()

@@ -11,7 +11,6 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 from cardlb_service.config.settings import PoolSettings
-from cardlb_service.forwarding import tcp
 from cardlb_service.forwarding.upstream import Upstream
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.pool import Pool
@@ -89,4 +88,4 @@ class Preconnector:
     async def _connect(self, backend: Backend, spare: _Spare) -> None:
         with contextlib.suppress(OSError):  # the job will connect for itself, and report what is wrong
             spare.upstream = await self._open(backend, spare.pool.settings)
-            tcp.keep_alive(spare.upstream.socket, spare.pool.settings.timeouts.keepalive)
+            spare.upstream.keep_alive(spare.pool.settings.timeouts.keepalive)

@@ -67,6 +67,11 @@ class Upstream(Connection):
         if self.listener is not None:
             self.listener.backend_congested()
 
+    def keep_alive(self, seconds: float) -> None:
+        """Have the kernel watch for a backend that vanishes. A closing transport may have no socket left."""
+        if not self.closing:
+            tcp.keep_alive(self.socket, seconds)
+
     def close(self, *, flush: bool = False) -> None:
         """With `flush`, what was written still goes out, if the backend reads it soon."""
         self.listener = None

@@ -1,9 +1,11 @@
 """Connections that are opened early, to a backend that closes after each reply."""
 
 import asyncio
+from unittest.mock import patch
 
 import pytest
 
+from cardlb_service.forwarding.preconnect import Preconnector
 from tests.service.rig import reset, until
 
 CLOSING = b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
@@ -69,3 +71,19 @@ async def test_one_that_has_been_closed_costs_no_job(rig, busy, closer):
     backend.gate.set()
     replies = await asyncio.gather(running.reply(), waiting.reply())
     assert ([reply.status for reply in replies], bodies(backend)) == ([200, 200], [b"0", b"1", b"2"])
+
+
+async def test_the_socket_of_one_that_is_lost_as_it_opens_is_left_alone(rig, busy):
+    (spare,) = spares(rig)
+    (backend,) = rig.proxy.pool.backends
+    spare.upstream.close()
+    await until(lambda: len(busy[0].writers) == 1)
+
+    async def open_lost(*_):
+        return spare.upstream
+
+    preconnector = Preconnector(open_lost)
+    with patch("cardlb_service.forwarding.tcp.keep_alive") as keep_alive:
+        preconnector.started(backend, rig.proxy.pool, rig.proxy.clock())
+        await preconnector.spares[backend].task
+    assert (keep_alive.called, preconnector.take(backend)) == (False, None)
