@@ -20,7 +20,10 @@ def work_left(expected: float, age: float, overrun: float) -> float:
     tags. The less that tags can be trusted, the less a job's age counts as progress. A job past its
     estimate never counts as done.
     """
-    return max(expected - age, (age - expected) / 2, overrun * (expected + age) / 2, 1e-12)
+    by_estimate = expected - age if age < expected else (age - expected) / 2
+    by_doubt = overrun * (expected + age) / 2
+    left = by_estimate if by_estimate > by_doubt else by_doubt  # calling `max` would double the cost
+    return left if left > 1e-12 else 1e-12
 
 
 def late_at(started_at: float, expected: float) -> float:

@@ -20,7 +20,7 @@ def test_the_ranking_is_exact_while_jobs_keep_to_their_estimates():
             worker.enqueue(Job(chance.uniform(0, 500)))
         else:
             worker.running = None
-        ranking.touch(worker)
+        ranking.changed[worker] = None
         busy = sorted((each for each in workers if each.running), key=lambda each: each.work(now))
         rank = chance.randrange(len(busy))
         assert ranking.at(rank, now, 0.0) is busy[rank]

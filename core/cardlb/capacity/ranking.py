@@ -17,31 +17,26 @@ _TOLERANCE = 0.1  # of a worker's work
 class Ranking:
     def __init__(self, workers: Iterable[Worker]) -> None:
         self._idle_at: dict[Worker, float | None] = dict.fromkeys(workers)  # None while it is not listed
-        self._changed = dict.fromkeys(self._idle_at)
+        self.changed = dict.fromkeys(self._idle_at)  # add a worker whose jobs have changed, or are about to
         self._times: list[float] = []
         self._order: list[Worker] = []
 
-    def touch(self, worker: Worker) -> None:
-        """Its jobs have changed, or are about to."""
-        if worker in self._idle_at:
-            self._changed[worker] = None
-
     def at(self, rank: int, now: float, overrun: float) -> Worker:
-        if self._changed:
+        if self.changed:
             self._list_changed(now, overrun)
         self._mend(rank, now, overrun)
         return self._order[rank]
 
     def least_work(self, now: float, overrun: float) -> float:
         """Infinite if no worker is busy."""
-        if self._changed:
+        if self.changed:
             self._list_changed(now, overrun)
         return self.at(0, now, overrun).work(now, overrun) if self._order else math.inf
 
     def _list_changed(self, now: float, overrun: float) -> None:
-        for worker in self._changed:
-            self._list(worker, now + worker.work(now, overrun))
-        self._changed.clear()
+        for worker in self.changed:
+            self._list(worker, None if worker.running is None else now + worker.work(now, overrun))
+        self.changed.clear()
         if self._order:
             self._mend(0, now, overrun)  # a late job's worker drifts to the front, so it is found there
 
@@ -53,14 +48,13 @@ class Ranking:
                 return
             self._list(worker, now + work)
 
-    def _list(self, worker: Worker, idle_at: float) -> None:
+    def _list(self, worker: Worker, idle_at: float | None) -> None:
+        """Move it to its place in the order, or with None take it out."""
         if (before := self._idle_at[worker]) is not None:
             place = self._order.index(worker, bisect_left(self._times, before))
             del self._times[place], self._order[place]
-        if worker.running is None:
-            self._idle_at[worker] = None
-            return
-        place = bisect_right(self._times, idle_at)
         self._idle_at[worker] = idle_at
-        self._times.insert(place, idle_at)
-        self._order.insert(place, worker)
+        if idle_at is not None:
+            place = bisect_right(self._times, idle_at)
+            self._times.insert(place, idle_at)
+            self._order.insert(place, worker)

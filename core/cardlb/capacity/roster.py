@@ -77,8 +77,8 @@ class Roster:
 
     def touch(self, worker: Worker) -> None:
         """Call this whenever its jobs change."""
-        if self._ranking is not None:
-            self._ranking.touch(worker)
+        if self._ranking is not None and worker in self._members:
+            self._ranking.changed[worker] = None
 
     def next_free(self, now: float, overrun: float) -> float:
         """The least work of a busy worker."""

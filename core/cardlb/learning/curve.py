@@ -9,6 +9,7 @@ from cardlb.distributions import Floats
 
 _POWERS = np.arange(4, 61) / 20
 _TINY = 1e-12
+_LARGEST_TAG = 1e90  # so that its cube is still finite
 _FEW, _ENOUGH_FOR_POWER = 30, 100
 
 
@@ -23,10 +24,10 @@ class Curve(NamedTuple):
     power: float = 1.0
 
     def seconds(self, tag: float) -> float:
-        return self.fixed + self.scale * math.pow(min(tag, 1e90), self.power)
+        return self.fixed + self.scale * math.pow(_LARGEST_TAG if tag > _LARGEST_TAG else tag, self.power)
 
     def all_seconds(self, tags: Floats) -> Floats:
-        tags = np.minimum(tags, 1e90)
+        tags = np.minimum(tags, _LARGEST_TAG)
         return self.fixed + self.scale * (tags if self.power == 1 else tags**self.power)
 
 
@@ -43,7 +44,7 @@ class Accuracy(NamedTuple):
 def fit_curve(tags: Floats, seconds: Floats) -> Curve:
     """Tags that say nothing about the time give a flat curve, at the mean."""
     mean = float(seconds.mean())
-    logs = np.log2(np.clip(tags, _TINY, 1e90))
+    logs = np.log2(np.clip(tags, _TINY, _LARGEST_TAG))
     if not tags.any():
         return Curve(mean, 0.0)
     if len(tags) < _FEW or np.ptp(logs) < 0.1:

@@ -28,7 +28,9 @@ class Lines:
 
     def place(self, job: Job, now: float) -> Worker:
         """The worker whose line the job is to join."""
-        job.placed_as, job.pool_epoch = Arrival(job.size, self._draw(), self._placed), self._stranded.epoch
+        shown = job.size, self._draw(), self._placed
+        job.placed_as = tuple.__new__(Arrival, shown)  # at half the cost of Arrival(...)
+        job.pool_epoch = self._stranded.epoch
         self._placed += job.pin is None
         return self._choose(job, now)
 
@@ -51,9 +53,11 @@ class Lines:
 
     def _misplaced(self, now: float) -> tuple[Job, Worker] | None:
         """With rough estimates or slots to spare: a line's first job, if it would now get an idle worker."""
+        if now < self._search_at:
+            return None
         roster, overrun, policy = self._capacity.roster, self._capacity.overrun, self._policy
         spare = roster.has_slots_to_spare and policy.follows_load
-        if not (spare or (policy.ranked and is_rough(overrun))) or now < self._search_at:
+        if not (spare or (policy.ranked and is_rough(overrun))):
             return None
         jobs = self._stranded.leaders(now)
         choices = roster.idle_choices(

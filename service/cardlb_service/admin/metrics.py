@@ -53,8 +53,10 @@ class _Requests:
         ended = np.array([outcome.ended_at for outcome in served])
         classes = np.searchsorted(SIZE_BOUNDS, ended - started)
         for index, seconds in enumerate((started - received, ended - started, ended - received)):
-            np.add.at(self.buckets[index], (classes, np.searchsorted(_BUCKETS, seconds)), 1)
-            np.add.at(self.sums[index], classes, seconds)
+            buckets = self.buckets[index]
+            cells = np.ravel_multi_index((classes, np.searchsorted(_BUCKETS, seconds)), buckets.shape)
+            buckets += np.bincount(cells, minlength=buckets.size).reshape(buckets.shape)
+            self.sums[index] += np.bincount(classes, seconds, len(SIZE_CLASSES))
 
 
 class Metrics(Collector):

@@ -1,7 +1,8 @@
 """Keeps an observer of finished requests for each pool."""
 
-from collections import defaultdict
 from collections.abc import Callable
+from itertools import groupby
+from operator import attrgetter
 from typing import Generic, Protocol, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -18,6 +19,7 @@ T = TypeVar("T", bound=Observer)
 
 # An observer costs nearly as much for one request as for many, so it gets them in batches, or when read.
 _BATCH_REQUESTS, _BATCH_SECONDS = 25, 1.0
+_pool_name = attrgetter("pool")
 
 
 class ByPool(Generic[T]):
@@ -39,10 +41,8 @@ class ByPool(Generic[T]):
             self._hand_over()
 
     def _hand_over(self) -> None:
-        groups: dict[str, list[Outcome]] = defaultdict(list)
-        for outcome in self._batch:
-            groups[outcome.pool].append(outcome)
-        self._batch = []
-        for name, group in groups.items():
+        batch, self._batch = self._batch, []
+        batch.sort(key=_pool_name)  # each pool's requests keep their order
+        for name, group in groupby(batch, _pool_name):
             if pool := self._pools.by_name.get(name):
-                self[pool].observe(group)
+                self[pool].observe(list(group))

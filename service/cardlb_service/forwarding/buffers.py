@@ -1,6 +1,7 @@
 """The memory, disk and descriptors that all connections share, and their limits."""
 
 import logging
+import mmap
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -40,8 +41,9 @@ class Buffers:
         self.descriptors = self.descriptor_limit = 0  # of clients and files
         self.folder: Path | None = None
         self.failing = False  # until a file has served its body, so that the log is told once
-        # Every read lands here first. It is copied out before the next one.
-        self.inbox = memoryview(bytearray(_LARGE_BYTES))
+        # Every read lands here first, and is copied out before the next. A slice of a map is bytes at once.
+        self.last_read = mmap.mmap(-1, _LARGE_BYTES, mmap.MAP_PRIVATE)
+        self.inbox = memoryview(self.last_read)
         self.small_inbox = self.inbox[:SMALL_BYTES]
         # Apart, so that a worker's job is not read back behind a flood of new uploads.
         self.writer = ThreadPoolExecutor(1, "spool-writer")

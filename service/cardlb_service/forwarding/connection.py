@@ -75,7 +75,7 @@ class Connection(asyncio.BufferedProtocol):
         return buffers.inbox if buffers.memory < buffers.memory_limit else buffers.small_inbox
 
     def buffer_updated(self, nbytes: int) -> None:
-        data = self._buffers.inbox[:nbytes].tobytes()
+        data = self._buffers.last_read[:nbytes]
         if self._tls is None:
             self.received(data)
         else:

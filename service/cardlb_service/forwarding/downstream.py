@@ -180,11 +180,10 @@ class Downstream(Sender):
 
     def _read_head(self, data: bytes) -> bytes:
         context, heads = self._context, self._heads
-        started = heads.started
         try:
             raw, rest = heads.feed(data)
             if raw is None:
-                if heads.started and not started:
+                if heads.started and not self._head_bytes:  # these are its first bytes
                     self.deadline = context.clock() + context.config.timeouts.head
                 self._count_head(heads.started)
                 return b""
