@@ -15,9 +15,7 @@ from cardlb.distributions import Floats
 # Jobs are held if ordering them leaves less than this share of the delay that sharing causes. Above it, the
 # gain is within the noise. Holding ends only past the second share, so that it does not come and go.
 _ORDER_PAYS_BELOW, _ORDER_PAYS_UP_TO = 0.8, 0.95
-_SPARE_TO_GIVE_UP = 0.3  # holding may cost this share of the spare capacity, or twice as much once begun
-_LEAST_SPARE = 0.1  # a measured load says little beyond this
-_JOBS_A_CORE = 8  # what a backend that is not held back is taken to have, at most
+_LEAST_SLOWDOWN = 0.55  # a backend that gains more than this from a batch is not held back
 _LEAST_HOP_SHARE = 0.01  # of the mean size. A smaller hop is not worth sending ahead for
 _NEARLY_FULL = 0.9  # of a backend's greatest throughput
 
@@ -61,7 +59,9 @@ class Member(NamedTuple):
     def capacity(self) -> float:
         """The seconds of work that it does in a second, with as many jobs as it may get for long."""
         slots, most, overlap, *_ = self.allowance
-        return self.speed * self.concurrency.throughput(most if overlap is Overlap.FAIR_SHARE else slots)
+        return self.speed * self.concurrency.throughput(
+            most if overlap in (Overlap.BESIDE, Overlap.FAIR_SHARE) else slots
+        )
 
 
 class Work(NamedTuple):
@@ -93,7 +93,8 @@ def allowances(
     held_back_before: bool = False,
 ) -> list[Allowance]:
     """`holds_jobs` is about the policy. `fixed_capacity` is of the pool's backends that have set `slots`."""
-    ordered = bool(holds_jobs and work and _order_pays(backends, work, fixed_capacity, held_back_before))
+    most_delay = _ORDER_PAYS_UP_TO if held_back_before else _ORDER_PAYS_BELOW
+    ordered = bool(holds_jobs and work and work.order_gain < most_delay)
     limited = [_limited(backend, work, ordered, holds_jobs) for backend in backends]
     mixed = fixed_capacity > 0 or any(limited)
     return [
@@ -102,30 +103,15 @@ def allowances(
     ]
 
 
-def _shares_evenly(concurrency: Concurrency) -> bool:
-    """Or so nearly that holding it to one job a core may pay."""
-    return concurrency.slowdown > 0.7 and concurrency.cores < concurrency.at_once
-
-
-def _order_pays(backends: Sequence[Known], work: Work, fixed_capacity: float, before: bool) -> bool:
-    """Whether the backends that share their time should get one job a core, the smallest first."""
-    held = unheld = fixed_capacity
-    for most, concurrency, speed, _ in backends:
-        many = min(most, _JOBS_A_CORE * concurrency.cores)
-        unheld += speed * concurrency.throughput(many)
-        held += speed * concurrency.throughput(
-            min(concurrency.cores, many) if _shares_evenly(concurrency) else many
-        )
-    added_load, spare = work.rate / held - work.rate / unheld, max(1 - work.rate / unheld, _LEAST_SPARE)
-    good_estimates = work.order_gain < (_ORDER_PAYS_UP_TO if before else _ORDER_PAYS_BELOW)
-    return good_estimates and added_load <= _SPARE_TO_GIVE_UP * spare * (2 if before else 1)
-
-
 def _limited(backend: Known, work: Work | None, ordered: bool, holds_jobs: bool) -> Allowance | None:
     """None if it should get every job at once."""
     most, concurrency, _, refuses_more = backend
     hop = work.hop if work and holds_jobs and work.hop > _LEAST_HOP_SHARE * work.mean else 0.0
-    if ordered and _shares_evenly(concurrency) and concurrency.cores < most:
+    if (
+        ordered
+        and concurrency.slowdown > _LEAST_SLOWDOWN
+        and concurrency.cores < min(concurrency.at_once, most)
+    ):
         return Allowance(concurrency.cores, most, Overlap.BESIDE, concurrency, hop)
     if concurrency.at_once < most:
         return Allowance(concurrency.at_once, most, Overlap.AHEAD if hop else Overlap.NONE, concurrency, hop)

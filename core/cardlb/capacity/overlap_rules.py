@@ -13,7 +13,7 @@ class Overlap(IntEnum):
     """The rule that a backend is under."""
 
     NONE = 0
-    BESIDE = 1  # it shares its time: `fits_beside`, or `goes_ahead`
+    BESIDE = 1  # it shares its time: `fits_beside`, `has_long_queue` or `goes_ahead`
     AHEAD = 2  # it has a queue of its own: `goes_ahead`
     FAIR_SHARE = 3  # it gets what least-connections would give it: `is_under_its_share`
 
@@ -25,6 +25,16 @@ def fits_beside(together: float, cores: int, slowdown: float, wait: float) -> bo
     starts beside another if it is under half of what is left of that one.
     """
     return 2 * slowdown / cores * together < wait
+
+
+def has_long_queue(running: int, slowdown: float, waiting: float) -> bool:
+    """Whether a backend that is held back should take one more job. `waiting` is its share of the queue.
+
+    Behind a long queue, running a few small jobs together costs little. And it gains much if the backend
+    does more with several, so that holding back one that was misjudged never lets the queue run away. The
+    constants come from a search over slowdowns of 0.35 to 1, known and misjudged.
+    """
+    return waiting > 1.2 * math.pow(min(slowdown, 1.0), 3.5) * running
 
 
 def goes_ahead(left: float, hop: float, wait: float, waiting: int) -> bool:

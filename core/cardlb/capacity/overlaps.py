@@ -11,7 +11,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from cardlb.capacity.allowances import Allowance
-from cardlb.capacity.overlap_rules import Overlap, fits_beside, goes_ahead, is_under_its_share
+from cardlb.capacity.overlap_rules import Overlap, fits_beside, goes_ahead, has_long_queue, is_under_its_share
 from cardlb.capacity.roster import Roster
 from cardlb.concurrency import Concurrency
 from cardlb.ledger import Job, Worker
@@ -149,7 +149,10 @@ class Overlaps:
                 cost = seconds * len(left) / backend.capacity
             else:
                 shares = overlap is Overlap.BESIDE and len(left) < at_once
-                fits = shares and fits_beside(cost, cores, slowdown, wait)
+                its_queue = waiting * (backend.capacity / self._capacity if job.pin is None else 1)
+                fits = shares and (
+                    fits_beside(cost, cores, slowdown, wait) or has_long_queue(len(left), slowdown, its_queue)
+                )
                 if not fits and backend.excess == 0:
                     fits, cost = goes_ahead(left[0], hop, wait, waiting), left[0]
             if fits and cost < least_cost:

@@ -37,7 +37,7 @@ class Finding(NamedTuple):
         """What its slots may rest on."""
         close = (
             self.at_most.cores == self.likeliest.cores
-            and self.at_most.slowdown >= 0.7 * self.likeliest.slowdown
+            and self.at_most.slowdown >= 0.6 * self.likeliest.slowdown
         )
         concurrency = self.likeliest._replace(at_once=self.at_most.at_once) if close else self.at_most
         refuses = self.refuses_past is not None and self.refuses_past < max_slots

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cardlb.capacity.allowances import Member
-from cardlb.capacity.overlap_rules import Overlap, fits_beside, goes_ahead, is_under_its_share
+from cardlb.capacity.overlap_rules import Overlap, fits_beside, goes_ahead, has_long_queue, is_under_its_share
 from cardlb.capacity.overlaps import _MOST_TO_WEIGH
 from cardlb.concurrency import slowed_by
 from cardlb.distributions import Floats
@@ -117,7 +117,11 @@ def best_overlap(floor: Floor, backends: Records, overlaps: Overlaps, size: floa
             cost = seconds * backend.sent / book.capacity
         else:
             shares = book.overlap == _BESIDE and backend.sent < book.at_once
-            fits = shares and fits_beside(cost, book.cores, book.slowdown, wait)
+            its_queue = totals.held * (book.capacity / overlaps.capacity)
+            fits = shares and (
+                fits_beside(cost, book.cores, book.slowdown, wait)
+                or has_long_queue(backend.sent, book.slowdown, its_queue)
+            )
             if not fits and backend.sent == backend.slots:
                 fits, cost = goes_ahead(least_left, totals.hop, wait, totals.held), least_left
         if fits and cost < least_cost:
