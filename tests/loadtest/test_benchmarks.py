@@ -35,3 +35,14 @@ def test_compare_passes_the_kind_to_its_workers(tmp_path):
     (heat,) = json.loads((tmp_path / "out").read_text())["heats"]
     assert heat["scenario"]["load"] == 4
     assert list(heat["results"]["haproxy-leastconn"]["failures"]) == ["HTTP 429"]
+
+
+def test_real_completions_are_recorded_with_their_worker_and_size(tmp_path):
+    flags = "--service llama --slots 4 --seeds 1 --rounds 1 --time-line"
+    result = run("real_latency.py", flags, tmp_path / "out")
+    assert result.returncode == 0, result.stderr
+    (seed,) = json.loads((tmp_path / "out").read_text())
+    (theirs,), (ours,) = seed["haproxy-leastconn"], seed["cardlb --slots 4"]
+    assert [job["size"] for job in ours] == [job["size"] for job in theirs]
+    assert len({job["worker"] for job in ours + theirs}) == 4
+    assert all(job["due_s"] < job["began_s"] < job["answered_s"] for job in ours)
