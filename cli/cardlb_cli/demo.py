@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 
 _BASELINE = "least-connections"
 _WATCHED = "card"
-_POLICIES = ("reserve", "balanced", _WATCHED, "lwl", _BASELINE, "round-robin")
+_SIZE_AWARE = ("reserve", "balanced", _WATCHED, "lwl")
+_POLICIES = (*_SIZE_AWARE, _BASELINE, "round-robin")
 
 
 def demo(
@@ -25,7 +26,7 @@ def demo(
     cores: Cores = None,
     slowdown: Slowdown = None,
     slots: Annotated[
-        str, typer.Option(metavar="N|auto", help="Jobs that the proxies give each worker at once.")
+        str, typer.Option(metavar="N|auto", help="Jobs that size-aware policies give a worker at once.")
     ] = "1",
 ) -> None:
     """Compare policies on real requests, on this machine.
@@ -42,6 +43,9 @@ def demo(
     require_locust()
     kind = worker_kind.from_flags(at_once, cores, slowdown)
     slots_flag = f"--slots={worker_kind.checked_slots(slots)}"
+    # The others stand for an ordinary balancer, which lets a worker run as many jobs as it can.
+    ordinary_flag = "--queue=worker" if kind.at_once > 1 else "--slots=1"
+    flags = {policy: slots_flag if policy in _SIZE_AWARE else ordinary_flag for policy in _POLICIES}
     load = worker_kind.offered_load(kind, Scenario.load)
     scenario = Scenario(load=load, duration_s=duration, seed=seed, exact_load=True)
     schedule = poisson_schedule(scenario)
@@ -52,7 +56,8 @@ def demo(
         }
         bed.wait_ready()
         proxies = {
-            policy: bed.start_cardlb(pool, "--policy", policy, slots_flag) for policy, pool in pools.items()
+            policy: bed.start_cardlb(pool, "--policy", policy, flags[policy])
+            for policy, pool in pools.items()
         }
         bed.wait_ready()
         note(f"Watch {_WATCHED} at work on its live page: {proxies[_WATCHED].admin_url}/")

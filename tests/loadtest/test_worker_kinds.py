@@ -1,4 +1,5 @@
 import asyncio
+import json
 import math
 import random
 import re
@@ -137,3 +138,11 @@ async def test_a_full_worker_refuses_jobs_and_takes_them_again_later(bed, at_onc
     replies = sorted(await send_together(url, at_once + 2, 1.0), key=lambda reply: reply.elapsed)
     assert [reply.status_code for reply in replies] == [status] * 2 + [200] * at_once
     assert [reply.status_code for reply in await send_together(url, at_once, 0.05)] == [200] * at_once
+
+
+def test_the_demo_runs_on_workers_of_another_kind_with_automatic_slots(cardlb):
+    result = cardlb("demo", "--duration", 1, "--at-once", 2, "--slots", "auto", "--json")
+    assert result.returncode == 0, result.stderr
+    document = json.loads(result.stdout)
+    assert document["scenario"]["load"] == pytest.approx(0.85 * 2)
+    assert [row["count"] for row in document["results"]] == [170] * 6
