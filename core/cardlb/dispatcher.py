@@ -132,7 +132,7 @@ class Dispatcher(Generic[J]):
 
     @property
     def waiting_size(self) -> float:
-        return max(self._waiting_size, 0.0)
+        return self._waiting_size if self._waiting_size > 0 else 0.0
 
     def submit(self, job: J, now: float) -> Sequence[J]:
         self._enter(job, now)

@@ -1,5 +1,6 @@
 """Cuts message heads out of a byte stream and checks them. The fields keep their bytes and their order."""
 
+import functools
 import re
 
 from cardlb_service.wire.refusal import Refusal, malformed
@@ -13,6 +14,7 @@ _REQUEST = re.compile(rb"(%b++) ([!-~\x80-\xff]++) HTTP/1\.([01])\r\n(%b)" % (TO
 _REPLY = re.compile(rb"HTTP/1\.([01]) ([1-9]\d\d)( [\t -~\x80-\xff]*+)?\r\n(%b)" % _FIELDS)
 # RFC 3986, 3.2.2, less the comma, which is how a second Host field would hide.
 _HOST = re.compile(rb"(?:[-\w.~!$&'()*+;=%]++|\[[-\w.~:%]++\])(?::\d*+)?")
+_match_host = functools.lru_cache(16)(_HOST.fullmatch)  # most requests name one of a few hosts
 _FULL_URL = re.compile(rb"(?:http|ws)s?://([^/?#]*+)(.*)", re.IGNORECASE | re.DOTALL)
 _NEVER_IN_A_HEAD = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]|(?<!\r)\n")
 # A Connection field may name others for removal, but not those that the next hop needs to read the message.
@@ -113,8 +115,9 @@ class Head:
         options = self.connection
         if options and not options <= names:
             names = (names | options) - _ESSENTIAL
-        unwanted = names.intersection(self.fields)
-        return self._without(unwanted) if unwanted else self._lines
+        return (
+            self._lines if names.isdisjoint(self.fields) else self._without(names.intersection(self.fields))
+        )
 
     def _without(self, unwanted: frozenset[bytes]) -> bytes:
         lines = self._lines
@@ -144,7 +147,7 @@ class RequestHead(Head):
         if host is None:
             if not self.http10 and self.method != b"CONNECT":
                 raise malformed("an HTTP/1.1 request must have a Host field")
-        elif not _HOST.fullmatch(host):
+        elif not _match_host(host):
             raise malformed("there must be one Host field, with a host name or address and perhaps a port")
         if self.target[:1] != b"/" and self.method != b"CONNECT":
             self._read_other_target()

@@ -1,7 +1,7 @@
 """Turns a backend's reply into the bytes for the client."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from cardlb_service.wire.bodies import Body, ChunkedBody, FixedBody, as_chunks
 from cardlb_service.wire.dates import date_field
@@ -15,16 +15,24 @@ _DROPPED = HOP_BY_HOP | {b"x-cardlb-backend"}
 _NEEDED_BY_STATUS = {407: b"proxy-authenticate", 426: b"upgrade"}
 COPY_BYTES = 2**20
 
+
+def _any_of(names: Iterable[bytes]) -> bytes:
+    """A pattern for them in any case. `re` skips an alternative quickly only if it starts with a plain letter."""
+    starts = ((first, name[1:]) for name in sorted(names) for first in (name[:1], name[:1].upper()))
+    return b"|".join(b"%b(?i:%b)" % start for start in starts)
+
+
 # Most replies have an ordinary head: HTTP/1.1, a date, one stated length, and nothing to drop but a simple
-# Connection field. One match checks such a head, at half the cost of taking it apart. No line fits two of
-# the alternatives, so a head that does not match fails in linear time.
+# Connection field. One match checks such a head, at a third of the cost of taking it apart. No line fits two of
+# the alternatives, so a head that does not match fails in linear time. `(?(3)(?!))` fails if group 3 has
+# matched already, so it lets a field stand only once.
 _ORDINARY_HEAD = re.compile(
     rb"""
     HTTP/1\.1[ ] (?!204|304|407|426) (?P<status>[2-9]\d\d) [ ] %(rest)b
     (?:
-        (?! (?i:close|content-length|date|%(dropped)b): ) %(token)b++: %(rest)b
+        (?! (?:%(special)b): ) %(token)b++: %(rest)b
       | (?i:date): %(rest)b (?P<dated>)
-      | (?i:content-length):[ ] (?(3)(?!)) (?P<length>\d{1,18}) \r\n  # (?(3)(?!)) fails on a second one
+      | (?i:content-length):[ ] (?(3)(?!)) (?P<length>\d{1,18}) \r\n
       | (?(4)(?!)) (?P<hop_lines>
             (?i:connection):[ ] (?: [Kk]eep-[Aa]live | (?P<closes>close) ) \r\n
             (?: (?i:keep-alive): %(rest)b )?
@@ -32,7 +40,11 @@ _ORDINARY_HEAD = re.compile(
     )*
     (?(dated)|(?!)) (?(length)|(?!)) \r\n  # both must have been found
     """
-    % {b"rest": REST_OF_LINE, b"token": TOKEN, b"dropped": b"|".join(sorted(_DROPPED))},
+    % {
+        b"rest": REST_OF_LINE,
+        b"token": TOKEN,
+        b"special": _any_of(_DROPPED | {b"close", b"content-length", b"date"}),
+    },
     re.VERBOSE,
 )
 
