@@ -1,7 +1,7 @@
 """The busy workers of a large pool, from least work to most, without a sort for each job.
 
 They are kept in order of when they should be idle. That moment stands still while a job keeps to its
-estimate, so with exact tags the order is exact. Else it creeps later, and is mended where it is read.
+estimate, so with exact tags the order is exact. Otherwise it drifts, and is corrected when read.
 """
 
 import math
@@ -10,7 +10,7 @@ from collections.abc import Iterable
 
 from cardlb.ledger import Worker
 
-_MOST_MENDS = 2  # for one reading, which bounds its cost
+_MOST_CORRECTIONS = 2  # for one reading, which bounds its cost
 _TOLERANCE = 0.1  # of a worker's work
 
 
@@ -24,7 +24,7 @@ class Ranking:
     def at(self, rank: int, now: float, overrun: float) -> Worker:
         if self.changed:
             self._list_changed(now, overrun)
-        self._mend(rank, now, overrun)
+        self._correct(rank, now, overrun)
         return self._order[rank]
 
     def least_work(self, now: float, overrun: float) -> float:
@@ -38,10 +38,10 @@ class Ranking:
             self._list(worker, None if worker.running is None else now + worker.work(now, overrun))
         self.changed.clear()
         if self._order:
-            self._mend(0, now, overrun)  # a late job's worker drifts to the front, so it is found there
+            self._correct(0, now, overrun)  # a late job's worker drifts to the front, so it is found there
 
-    def _mend(self, rank: int, now: float, overrun: float) -> None:
-        for _ in range(_MOST_MENDS):
+    def _correct(self, rank: int, now: float, overrun: float) -> None:
+        for _ in range(_MOST_CORRECTIONS):
             worker = self._order[rank]
             work = worker.work(now, overrun)
             if abs(now + work - self._times[rank]) <= _TOLERANCE * work + 1e-9:

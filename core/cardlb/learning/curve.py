@@ -89,7 +89,7 @@ def _fit_bins(tags: Floats, seconds: Floats, logs: Floats) -> Curve:
     usual = max(float(np.median(tags[tags > 0])), _TINY)
     x = np.bincount(bins, np.minimum(tags, 1e15 * usual) / usual)[seen] / counts[seen]
     y = np.bincount(bins, seconds)[seen] / counts[seen] + _TINY
-    # The rare large jobs carry the load, so they get more say than their number.
+    # The rare large jobs carry the load, so they weigh more than their number.
     votes = counts[seen] * np.sqrt(np.minimum(y / seconds.mean(), 100) + 0.01)
 
     powers = _POWERS if len(tags) >= _ENOUGH_FOR_POWER else np.ones(1)

@@ -9,7 +9,7 @@ from cardlb.ledger import Job, Worker, is_rough
 from cardlb.lines.stranded import Stranded, by_urgency
 from cardlb.rules import Arrival
 
-_SEARCH_PAUSE_SECONDS = 0.001  # after a vain search for misplaced jobs, which would else follow every event
+_SEARCH_PAUSE_SECONDS = 0.001  # after a search finds no misplaced job, so that not every event has one
 
 
 class Lines:

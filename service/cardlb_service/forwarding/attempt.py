@@ -37,7 +37,7 @@ class Attempt:
     def __init__(self, owner: Owner, dialer: Dialer, pool: Pool, backend: Backend, relay: Relay) -> None:
         self._owner, self._dialer, self._pool, self.backend, self.relay = owner, dialer, pool, backend, relay
         self.upstream: Upstream | None = None
-        self._task: asyncio.Task[None] | None = None  # it connects, or finds out what a close has cost
+        self._task: asyncio.Task[None] | None = None  # it connects, or checks if a lost request was received
         self._reused_at: float | None = None  # when it took an idle connection
         self._postponed: list[Callable[[], None]] | None = None
         self._closed = self._answered = False
@@ -97,7 +97,7 @@ class Attempt:
         if not self._answered and self._repeatable and just_reused:
             self._lost(may_send_again=True)
         elif not self._answered and self.upstream.ended_in_order and (sock := self._copy_socket()):
-            self._task = asyncio.create_task(self._ask_kernel(sock))
+            self._task = asyncio.create_task(self._check_if_received(sock))
             self._task.add_done_callback(lambda _: sock.close())
         else:
             self._lost(may_send_again=False)
@@ -172,19 +172,19 @@ class Attempt:
             self._connect_failed(TimeoutError())
 
     def _copy_socket(self) -> socket.socket | None:
-        """The event loop is about to close its own."""
+        """A copy that can still be asked about, after the event loop has closed the socket."""
         assert self.upstream is not None
         with contextlib.suppress(OSError):
             return socket.socket(fileno=socket.dup(self.upstream.socket.fileno()))
         return None
 
-    async def _ask_kernel(self, sock: socket.socket) -> None:
+    async def _check_if_received(self, sock: socket.socket) -> None:
         never_taken = await tcp.refused_all_after(sock, self._sent_before)
         self._task = None
         self._lost(may_send_again=never_taken)
 
     def _lost(self, may_send_again: bool) -> None:
-        """The connection has closed before the reply's end. Closing an idle one is no fault of a backend."""
+        """The connection has closed before the reply's end. A backend may fairly close one that was idle."""
         detail = "the backend closed the connection before its reply ended"
         if may_send_again and self._reused_at is not None:
             self._dialer.drop(self.backend)

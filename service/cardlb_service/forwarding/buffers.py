@@ -40,12 +40,12 @@ class Buffers:
         self.disk = self.disk_limit = 0
         self.descriptors = self.descriptor_limit = 0  # of clients and files
         self.folder: Path | None = None
-        self.failing = False  # until a file has served its body, so that the log is told once
+        self.failing = False  # the disk has failed and not worked since, so the log has been told
         # Every read lands here first, and is copied out before the next. A slice of a map is bytes at once.
         self.last_read = mmap.mmap(-1, _LARGE_BYTES, mmap.MAP_PRIVATE)
         self.inbox = memoryview(self.last_read)
         self.small_inbox = self.inbox[:SMALL_BYTES]
-        # Apart, so that a worker's job is not read back behind a flood of new uploads.
+        # Reads have threads of their own, so that a running job's body does not wait behind new uploads.
         self.writer = ThreadPoolExecutor(1, "spool-writer")
         self.reader = ThreadPoolExecutor(2, "spool-reader")
 

@@ -107,10 +107,10 @@ class Connection(asyncio.BufferedProtocol):
         if self.lagging:
             self.recount()
 
-    def _say_goodbye(self) -> None:
+    def _send_close_notify(self) -> None:
         """Tell a TLS peer that what it has got is the whole."""
         if self._tls is not None and self._tls.established:
-            self._tls.say_goodbye()
+            self._tls.write_close_notify()
             self._send(self._tls.take())
 
     def _decrypt(self, tls: TlsSession, data: bytes) -> None:
@@ -123,7 +123,7 @@ class Connection(asyncio.BufferedProtocol):
         if data:
             self.received(data)
         if tls.failure:
-            self._outbox.settle(self.transport)  # the alert that says why
+            self._outbox.flush(self.transport)  # the alert that says why
             self.transport.abort()
         elif tls.ended:
             self._end()

@@ -23,7 +23,7 @@ class Dialer:
         self._buffers, self._outbox = buffers, outbox
         self._known: WeakKeyDictionary[Backend, IdleConnections] = WeakKeyDictionary()
         self._idle: dict[Backend, IdleConnections] = {}  # those of them that may have something to expire
-        self._room = 0  # for more idle connections, until the next `expire`
+        self._room = 0  # how many more connections may be idle; `expire` works it out
         self.preconnector = Preconnector(self.open)
         self.trust: dict[Path | None, SSLContext] = {}  # by tls.backend_ca
 
@@ -62,7 +62,7 @@ class Dialer:
             self.preconnector.expire(now)
         for backend, idle in list(self._idle.items()):
             idle.expire(math.inf if backend.removed else now)
-            if idle.settled:
+            if idle.is_empty:
                 del self._idle[backend]
         # Idle connections leave at least half of the free descriptors to clients that are yet to come.
         free = self._buffers.descriptor_limit - self._buffers.descriptors
@@ -78,7 +78,7 @@ class Dialer:
             await loop.create_connection(lambda: upstream, backend.address, backend.port)
         if tls is not None:
             try:
-                await upstream.shake_hands()
+                await upstream.complete_handshake()
             except BaseException:
                 upstream.close()
                 raise

@@ -28,7 +28,7 @@ class Clients:
     """Those that the proxy's tick looks after."""
 
     connections: set["Downstream"] = field(default_factory=set)
-    laggards: set["Downstream"] = field(default_factory=set)  # they have not read all that they were sent
+    slow_readers: set["Downstream"] = field(default_factory=set)  # they have not read all that they were sent
     exchanges: set[Exchange] = field(default_factory=set)
 
 
@@ -105,17 +105,17 @@ class Downstream(Sender):
         self._closing = True
         self._buffers.descriptors -= 1
         self._clients.connections.discard(self)
-        self._clients.laggards.discard(self)
+        self._clients.slow_readers.discard(self)
         exchange, self._exchange = self._exchange, None
         if exchange is not None:
             exchange.client_left()
 
     def pause_writing(self) -> None:
-        self._clients.laggards.add(self)
+        self._clients.slow_readers.add(self)
         super().pause_writing()
 
     def resume_writing(self) -> None:
-        self._clients.laggards.discard(self)
+        self._clients.slow_readers.discard(self)
         super().resume_writing()
 
     def congestion_changed(self) -> None:

@@ -35,17 +35,17 @@ class Exchange(Flow):
 
     def __init__(self, context: Context, live: set["Exchange"], client: Client, request: RequestHead) -> None:
         self._context, self._live, self._request, self._origin = context, live, request, client.origin
-        self._pool = context.default_pool  # until its own is known
+        self._pool = context.default_pool  # until it has been routed
         self._route: Route | None = None
         self._key: bytes | None = None  # for affinity
         self._repeatable = False  # it may safely run twice
         self._cookie = b""  # a field for the reply
-        self.phase, self.client, self._read_mark = READING, client, 0
+        self.phase, self.client, self._progress_bytes_due = READING, client, 0
         self.upload = self.upstream = None
         self.ticket: Ticket | None = None
         self.attempt: Attempt | None = None
         self._examining: asyncio.Task[None] | None = None
-        self._failures: tuple[Failure, ...] = ()  # that led to another attempt
+        self._failures: tuple[Failure, ...] = ()  # those that led to another attempt
         self.wants_input = self.tunnel = False
         self._left_at = self._resume_at = self.deadline = math.inf
         self.received_at = self._queued_at = self._client_at = self._backend_at = context.clock()
@@ -89,10 +89,10 @@ class Exchange(Flow):
         return rest
 
     def client_half_closed(self) -> None:
-        # One whose body is still being stored gets the chance of a free worker, as it would from memory.
+        # A request whose body is still being written to disk goes on, since a worker may be free for it.
         if self.wants_input or self.phase is WAITING:
             self._finish(CLIENT_LEFT)
-        elif self._pool.settings.cancel and self.client is not None:  # a plain close looks just like this
+        elif self._pool.settings.cancel and self.client is not None:  # a full close looks the same
             self.client.abort()
             self.client_left()
         else:
@@ -133,7 +133,7 @@ class Exchange(Flow):
             route.affinity.when_shared(self.attempt.postpone(out))
             return
         if relay.done:
-            # A cheap page says nothing of whether a worker can do its jobs.
+            # Only jobs count towards a backend's health: a cheap page may work while its jobs fail.
             if (status >= 400 or backend.watched) and self.ticket is not None:
                 self._pool.backends.report_status(backend, status, self.ticket)
             self._finish(status, relay.keep_client, last_bytes=out)
@@ -149,7 +149,7 @@ class Exchange(Flow):
             self._flow()
 
     def _open_tunnel(self) -> None:
-        """Only now is it known to be a WebSocket and no job, so only now is its slot given back."""
+        """The backend has accepted the WebSocket, so this is no job, and its slot is given back."""
         self.tunnel = self.wants_input = True
         if (ticket := self.ticket) is not None:
             self.ticket = None
@@ -211,7 +211,7 @@ class Exchange(Flow):
         """After a reload, a job whose pool has lost all its backends is routed afresh."""
         if self.phase is WAITING and not self._pool.backends:
             now, since = self._context.clock(), self._queued_at
-            self._let_go(now)
+            self._release(now)
             self._enter(READING)
             self._route, self.ticket, self._resume_at = None, None, math.inf
             try:
@@ -222,7 +222,7 @@ class Exchange(Flow):
 
     def _dispatch(self, found: Examined, now: float) -> None:
         route, self._key, (kind, tag) = found
-        if route.generation != self._context.router.generation:  # a reload came while its body did
+        if route.generation != self._context.router.generation:  # the config was reloaded since it was routed
             self._route = None
             self._examine(now)
             return
@@ -366,7 +366,7 @@ class Exchange(Flow):
         now = self._queued_at = self._context.clock()
         self._failures += (failure,)
         self._pool.counts["retry"] += 1
-        self._let_go(now)
+        self._release(now)
         if self.ticket is not None:
             self.ticket.repeated = True
         if pause := retries.pause_seconds(self._failures):
@@ -400,7 +400,9 @@ class Exchange(Flow):
         self._live.remove(self)
         if ticket is not None and (status == 202 or ticket.leaves_work):
             self._pool.accepting_routes.note(ticket, status)
-        self._let_go(now, served=status < 400)  # first, since a worker stands idle until its next job is sent
+        self._release(
+            now, served=status < 400
+        )  # first, since a worker stands idle until its next job is sent
         if self.upload is not None:
             self.upload.close()
         self.client = self.upload = self.ticket = None
@@ -418,7 +420,7 @@ class Exchange(Flow):
         )  # fmt: skip
         context.outcomes.append(tuple.__new__(Outcome, values))  # at half the cost of Outcome(...)
 
-    def _let_go(self, now: float, served: bool = False) -> None:
+    def _release(self, now: float, served: bool = False) -> None:
         """Give back the connection and the slot."""
         if self._examining is not None:
             self._examining.cancel()

@@ -11,11 +11,23 @@ from cardlb_service.pool.pool import Pool
 
 
 class Flow:
-    """Exchange sets these fields, which saves a call on the busy path."""
+    """The base of Exchange, which sets these fields itself to save a call for each request."""
 
     __slots__ = (
-        "_backend_at", "_client_at", "_context", "_left_at", "_pool", "_queued_at", "_read_mark",
-        "client", "deadline", "phase", "tunnel", "upload", "upstream", "wants_input",
+        "_backend_at",
+        "_client_at",
+        "_context",
+        "_left_at",
+        "_pool",
+        "_progress_bytes_due",
+        "_queued_at",
+        "client",
+        "deadline",
+        "phase",
+        "tunnel",
+        "upload",
+        "upstream",
+        "wants_input",
     )  # fmt: skip
 
     _context: Context
@@ -32,7 +44,7 @@ class Flow:
     _client_at: float
     _backend_at: float
     _left_at: float
-    _read_mark: int
+    _progress_bytes_due: int  # a congested client has made progress once it has been delivered this many
 
     @property
     def input_blocked(self) -> bool:
@@ -43,7 +55,7 @@ class Flow:
     def client_congested(self) -> None:
         self._client_at = self._backend_at = self._context.clock()
         if self.client is not None and self.client.congested:
-            self._read_mark = self.client.delivered() + PROGRESS_BYTES
+            self._progress_bytes_due = self.client.delivered() + PROGRESS_BYTES
         self._flow()
 
     def backend_congested(self) -> None:
@@ -66,7 +78,7 @@ class Flow:
 
     def _next_timeout(self) -> tuple[float, deadlines.Timeout]:
         client = self.client
-        if client is not None and client.congested and client.delivered() >= self._read_mark:
+        if client is not None and client.congested and client.delivered() >= self._progress_bytes_due:
             self.client_congested()  # slow, but it is reading
         return deadlines.earliest(self._timeouts(), self._pool.settings.timeouts)
 

@@ -36,7 +36,8 @@ class Preconnector:
 
     def started(self, backend: Backend, pool: Pool, now: float) -> None:
         """A request has been sent to a backend whose last reply closed its connection."""
-        # With replicas or several slots, the next job here may not be ours to send. TLS needs the worker.
+        # With replicas or several slots, the next job here may not be ours to send.
+        # And a busy worker cannot answer a TLS handshake.
         if (
             (backend.max_slots or backend.slots) == backend.active == 1
             and pool.shared is None
@@ -65,7 +66,7 @@ class Preconnector:
         return self.spares.pop(backend).upstream
 
     def ended(self, backend: Backend) -> None:
-        """Its next job, if it has one, starts within this turn of the event loop."""
+        """Its job has ended. A spare that no job takes within this turn of the event loop is closed."""
         self.busy.pop(backend, None)
         if (spare := self.spares.get(backend)) is not None:
             asyncio.get_running_loop().call_soon(self._drop_if_unused, backend, spare)

@@ -29,14 +29,14 @@ class HttpProber:
         upstream = await self._dialer.open(backend, settings)
         try:
             connected()
-            answer = upstream.listener = _Answer(settings.limits.head_bytes)
+            answer = upstream.listener = _StatusReader(settings.limits.head_bytes)
             upstream.write(_request(backend, settings.health))
             return await answer.status
         finally:
             upstream.close(flush=True)
 
 
-class _Answer:
+class _StatusReader:
     """Listens to a connection up to the head of its final reply."""
 
     def __init__(self, head_bytes: int) -> None:

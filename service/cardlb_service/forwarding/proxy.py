@@ -86,7 +86,7 @@ class Proxy:
         now, context = self.clock(), self._context
         if now >= self._review_at:
             self._review_at = now + _REVIEW_SECONDS
-            for connection in list(self._clients.laggards):
+            for connection in list(self._clients.slow_readers):
                 connection.review()
         for exchange in [exchange for exchange in self.exchanges if exchange.deadline <= now]:
             if exchange in self.exchanges:

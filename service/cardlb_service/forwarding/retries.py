@@ -16,16 +16,16 @@ class Failure(Enum):
     STALE = "the backend was closing the idle connection that it was sent on"
     MAY_HAVE_RUN = "the connection broke"
     REFUSED = "the reply's status is one of retries.statuses"
-    REFUSED_BY_OUTLIER = "so, by a backend that gets no more jobs for now"
+    REFUSED_BY_OUTLIER = "it was refused by a backend that gets no more jobs for now"
     FINAL = "another try would not help"
 
 
 def allowed(pool: Pool, failure: Failure, earlier: Sequence[Failure], repeatable: bool, age: float) -> bool:
-    """A yes for one that may have run is paid for from the pool's budget."""
+    """Allowing a request that may have run already spends from the pool's retry budget."""
     backends, settings, times = pool.backends, pool.settings, earlier.count(failure) + 1
     if failure is Failure.FINAL or backends.all_drained:
         return False
-    if failure is Failure.NOT_SENT:  # any method may go elsewhere, but the tour of a dead pool must end
+    if failure is Failure.NOT_SENT:  # any method may go elsewhere, but only so often if all are down
         return times < len(backends) + (2 if backends.ready else 0 if backends.usable else _MOST_WAITS)
     if failure is Failure.STALE:  # the next try is on a new connection, which cannot be stale
         return True
@@ -37,7 +37,7 @@ def allowed(pool: Pool, failure: Failure, earlier: Sequence[Failure], repeatable
 
 
 def pause_seconds(failures: Sequence[Failure]) -> float:
-    """After the last of them. Jobs that were refused together do not come back together."""
+    """The wait after the latest failure. It is random, so that jobs refused together return apart."""
     if failures[-1] is not Failure.REFUSED:
         return 0.0
     doubled = _FIRST_PAUSE_SECONDS * 2.0 ** (failures.count(Failure.REFUSED) - 1)

@@ -19,7 +19,7 @@ class Sender(Connection):
         self._room = room
         self._spool: Spool | None = None  # while there is one, everything goes through it
         self._offset = self._written = 0
-        self._finished = self._to_close = self._nowhere_to_wait = False
+        self._finished = self._to_close = self._cannot_spool = False
         self.congested = False
         # After close_notify the client closes first: one on uvloop would lose bytes to an early end of TCP.
         self.awaits_close = False
@@ -28,7 +28,7 @@ class Sender(Connection):
         raise NotImplementedError
 
     def undelivered(self) -> int:
-        """The kernel's share counts: it takes megabytes, and asks for more only once a third has gone."""
+        """Bytes in the kernel count too: it holds megabytes, and takes more only once a third has gone."""
         spooled = self._spool.length - self._offset if self._spool else 0
         in_kernel = 0 if self._lost else tcp.unacknowledged(self.socket)
         return spooled + self.transport.get_write_buffer_size() + in_kernel
@@ -39,11 +39,11 @@ class Sender(Connection):
     def finish(self, *, close: bool) -> None:
         """End our side after the last byte, however long that takes. With `close`, stop reading too."""
         if not self._finished:
-            self._say_goodbye()
+            self._send_close_notify()
             self.awaits_close = self._tls is not None and self._tls.established
             self._finished, self._tls = True, None  # what still comes is dropped unread
         self._to_close |= close
-        self._outbox.settle(self.transport)
+        self._outbox.flush(self.transport)
         if self._spool is None and not self.transport.is_closing():
             if self._to_close:
                 self.transport.close()
@@ -52,7 +52,7 @@ class Sender(Connection):
 
     def abort(self) -> None:
         """Reset the connection, so that a part of a reply cannot pass for the whole."""
-        self._outbox.settle(self.transport)
+        self._outbox.flush(self.transport)
         if not self._lost:
             tcp.reset_on_close(self.socket)
         self.transport.abort()
@@ -81,7 +81,7 @@ class Sender(Connection):
         self.recount()
         unsent, spool = self.transport.get_write_buffer_size(), self._spool
         if spool is None:
-            congested = unsent > self._room or (unsent > 0 and self._nowhere_to_wait)
+            congested = unsent > self._room or (unsent > 0 and self._cannot_spool)
         else:
             congested = spool.writing or spool.trouble is not None or unsent + spool.length > self._room
         if congested != self.congested:
@@ -91,7 +91,7 @@ class Sender(Connection):
     def _send(self, data: bytes) -> None:
         self._written += len(data)
         if self._spool is None:
-            self._nowhere_to_wait = self.lagging and self._buffers.full and not self._open_spool()
+            self._cannot_spool = self.lagging and self._buffers.full and not self._open_spool()
         if self._spool is None:
             self._outbox.send(self.transport, data)
             if not self.lagging:

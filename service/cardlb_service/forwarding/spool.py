@@ -190,7 +190,7 @@ class Spool:
             self._close_file()
 
     def _close_file(self) -> None:
-        """Not under a thread that is using it."""
+        """Does nothing while a thread is using the file, and `_ended` then calls it again."""
         if self._file is not None and not self._operations:
             with contextlib.suppress(RuntimeError):  # the process is ending
                 self._buffers.writer.submit(self._file.close)

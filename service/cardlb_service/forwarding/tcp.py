@@ -35,8 +35,9 @@ def keep_alive(sock: Any, seconds: float) -> None:
 
 
 def has_vanished(sock: Any, seconds: float) -> bool:
-    """Keepalive rests while bytes are unsent, and the kernel then tries for a quarter of an hour.
+    """Whether the peer has stopped answering, which keepalive does not check while bytes are unsent.
 
+    The kernel would then go on trying for a quarter of an hour.
     TCP_USER_TIMEOUT would not do: it also ends the connection of a live worker that is too busy to read.
     """
     if _LINUX:

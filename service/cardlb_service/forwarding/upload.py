@@ -10,7 +10,7 @@ from cardlb_service.forwarding.spool import Spool
 from cardlb_service.pool.share import Share
 from cardlb_service.wire.bodies import ChunkedBody, FixedBody, as_chunks
 from cardlb_service.wire.heads import RequestHead
-from cardlb_service.wire.json_fields import LineWatch, may_be_object
+from cardlb_service.wire.json_fields import NdjsonDetector, may_be_object
 from cardlb_service.wire.refusal import Refusal
 
 PROGRESS_BYTES = 64 * 1024  # a client that holds a worker or a file must move this much in each time-out
@@ -36,20 +36,20 @@ class Upload:
         length = request.length or 0
         self._limits, self._buffers, self._chunked = limits, buffers, request.chunked
         self._length = length
-        self._check(length)
+        self._check_length(length)
         self.is_json: bool | None = None if whole_json else False  # None until its first bytes tell
         may_be_too_long = whole_json and (request.chunked or length > limits.json_bytes)
-        self._lines = LineWatch() if may_be_too_long else None
+        self._ndjson = NdjsonDetector() if may_be_too_long else None
         self._start = self._first = self._last = b""
         self._first_bytes = START_BYTES if length > WHOLE_BYTES else WHOLE_BYTES
-        self._quote_at = -1  # of the first one after the start that is sampled
+        self._quote_at = -1  # the offset of the first quotation mark after the sampled start
         self._share: Share | None = None
-        self._shared = 0
+        self._share_bytes = 0
         self._body = ChunkedBody(limits.head_bytes) if request.chunked else FixedBody(length)
         self.streams = request.chunked or length > max(limits.request_buffer_bytes, buffers.disk_limit)
-        self._hold = limits.request_buffer_bytes  # of one that streams
-        self.received = self._sent = self._mark = 0
-        self._step = PROGRESS_BYTES if length > limits.request_buffer_bytes else 0
+        self._most_buffered = limits.request_buffer_bytes  # bytes of a body that streams
+        self.received = self._sent = self._progress_bytes_due = 0
+        self._progress_step = PROGRESS_BYTES if length > limits.request_buffer_bytes else 0
         self.replayable = self._spool_open = True
         self.sent_all = False
         self.spool = Spool(buffers, changed)
@@ -65,7 +65,7 @@ class Upload:
     @property
     def ready(self) -> bool:
         """All that is to wait here has come, and is stored."""
-        past_start = self.streams and self.is_json is False and self.received > self._hold
+        past_start = self.streams and self.is_json is False and self.received > self._most_buffered
         return (self._body.done or past_start) and not self.spool.writing
 
     @property
@@ -77,7 +77,7 @@ class Upload:
         """Returns the bytes that pass through to the backend, and those that follow the body."""
         payload, rest = self._body.feed(data)
         self.received += len(payload)
-        self._check(self.received)
+        self._check_length(self.received)
         if self.is_json is not False:
             self._check_json(payload)
         if not self._spool_open:
@@ -100,14 +100,14 @@ class Upload:
             except Refusal:
                 if not self.streams or self.is_json is not False:
                     raise
-                self._hold = 0  # the rest can wait with its client
+                self._most_buffered = 0  # read no more until it has a worker
         spool.append(payload)
         if spool.trouble:
             raise spool.trouble
         return b"", rest
 
     def take_sample(self) -> Sample:
-        """Its two ends, which are kept apart until now so that no disk need be read for them."""
+        """The start and the end of the body. They were copied as they came, so no disk is read."""
         length = max(self._length, self.received)
         start = self._first if length <= WHOLE_BYTES else self._first[:START_BYTES]
         end = self._last if self._body.done and length > WHOLE_BYTES else b""
@@ -121,21 +121,21 @@ class Upload:
     def join(self, limits: Limits, share: Share) -> None:
         """Come under a pool's limits."""
         self._limits, length = limits, max(self._length, self.received)
-        self._check(length)
-        self._leave()
+        self._check_length(length)
+        self._return_share()
         if length > SMALL_BYTES:
             share.take_bytes(waiting := self.received if self.streams else length)
-            self._share, self._shared = share, waiting
+            self._share, self._share_bytes = share, waiting
 
     def has_progressed(self) -> bool:
-        """Since the last yes. It takes the more bytes, the more that a dripping client would tie up."""
-        progressed = self.received >= self._mark
+        """Whether enough bytes have come since it last had. One that holds a file or a worker needs more."""
+        progressed = self.received >= self._progress_bytes_due
         if progressed:
-            self._mark = self.received + self._step
+            self._progress_bytes_due = self.received + self._progress_step
         return progressed
 
     def start(self, backend: Connection, head: bytes) -> None:
-        self._step = self._limits.request_buffer_bytes
+        self._progress_step = self._limits.request_buffer_bytes
         self._sent, self.sent_all = 0, False
         self.replayable &= self._body.done
         self.send_on(backend, head)
@@ -162,11 +162,11 @@ class Upload:
     def close(self) -> None:
         self._spool_open = False
         self.spool.close()
-        self._leave()
+        self._return_share()
 
-    def _leave(self) -> None:
+    def _return_share(self) -> None:
         if self._share is not None:
-            self._share.body_bytes -= self._shared
+            self._share.body_bytes -= self._share_bytes
             self._share = None
 
     def _check_json(self, payload: bytes) -> None:
@@ -174,9 +174,9 @@ class Upload:
             self.is_json = may_be_object(self._start + payload)
             self._start = (self._start + payload)[:3] if self.is_json is None else b""
         most = self._limits.json_bytes
-        if self.is_json and self._lines:
+        if self.is_json and self._ndjson:
             within_limit = payload[: max(most - (self.received - len(payload)), 0)]
-            self.is_json = not self._lines.finds_second_document(within_limit)
+            self.is_json = not self._ndjson.finds_second_document(within_limit)
         if self.is_json is not False and self.received > most:
             detail = f"a route must look into this JSON body, and it passes {most} bytes (limits.json_bytes)"
             raise Refusal(413, "body_too_large", detail)
@@ -184,6 +184,6 @@ class Upload:
     def _fits_memory(self, length: int, more: int) -> bool:
         return length <= SMALL_BYTES or self._buffers.may_hold(more)
 
-    def _check(self, length: int) -> None:
+    def _check_length(self, length: int) -> None:
         if length > (most := self._limits.body_bytes):
             raise Refusal(413, "body_too_large", f"the body passes {most} bytes (limits.body_bytes)")

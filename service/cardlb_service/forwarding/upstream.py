@@ -29,7 +29,7 @@ class Upstream(Connection):
         self.ended_in_order = False  # the backend ended its side before any reset
         self._handshake: asyncio.Future[None] | None = None
 
-    async def shake_hands(self) -> None:
+    async def complete_handshake(self) -> None:
         if (tls := self._tls) is not None:
             self._handshake = asyncio.get_running_loop().create_future()
             if not self.closing:
@@ -57,7 +57,7 @@ class Upstream(Connection):
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
-        self.tls_established()  # or never will be
+        self.tls_established()  # wakes `complete_handshake`, which then raises
         if self.listener is not None:
             self._read_what_is_left()
             # EPIPE, unlike ECONNRESET, means that the backend had ended its side in good order.
@@ -76,8 +76,8 @@ class Upstream(Connection):
         """With `flush`, what was written still goes out, if the backend reads it soon."""
         self.listener = None
         if flush and not self.closing:
-            self._say_goodbye()
-            self._outbox.settle(self.transport)
+            self._send_close_notify()
+            self._outbox.flush(self.transport)
             self.transport.close()
             if self.transport.get_write_buffer_size():
                 asyncio.get_running_loop().call_later(_FLUSH_SECONDS, self.transport.abort)

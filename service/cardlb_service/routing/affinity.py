@@ -24,7 +24,9 @@ class Affinity:
         self._pool = pool
         self._bound = Bindings()
         self._first_jobs: dict[bytes, Ticket] = {}  # the waiting job of each key that no job has bound yet
-        self._recalled: dict[Ticket, None] = {}  # jobs that must leave the queue, to wait for their backend
+        self._to_resubmit: dict[
+            Ticket, None
+        ] = {}  # jobs that must leave the queue, to wait for their backend
         pool.dispatcher.repin = self._repin
 
     def __len__(self) -> int:
@@ -57,7 +59,7 @@ class Affinity:
 
     def pin(self, ticket: Ticket, key: bytes, resume: Callable[[], None]) -> None:
         """Before each time that it is submitted. `resume` is called if it must be submitted again."""
-        was_free = ticket.key is not None and ticket.pin is None  # so polls since then do not hold it
+        was_free = ticket.key is not None and ticket.pin is None  # then a poll since does not pin it
         ticket.key, ticket.pin, ticket.resume = key, None, resume
         if key in self._first_jobs or self._bound[key].rank >= (CHOSEN if was_free else ASKED):
             ticket.pin = self._home(key, CHOSEN, takes_slot=True)
@@ -65,18 +67,18 @@ class Affinity:
             self._first_jobs[key] = ticket
 
     def may_start(self, ticket: Ticket, backend: Backend) -> bool:
-        """Its turn has come there. After a no, it is submitted again at the next tick."""
+        """Whether it may run on the backend that it was given. If not, the next tick submits it again."""
         assert ticket.key is not None
         url, rank, _ = self._bound[ticket.key]
         if rank >= REMEMBERED and self._pool.backends.by_url.get(url) not in (None, backend):
-            self._recalled[ticket] = None
+            self._to_resubmit[ticket] = None
         elif self._first_jobs.get(ticket.key) is ticket:
             self._bind(ticket.key, backend.url, CHOSEN)
-        return ticket not in self._recalled
+        return ticket not in self._to_resubmit
 
     def forget(self, ticket: Ticket) -> None:
-        """It is being released."""
-        self._recalled.pop(ticket, None)
+        """Call this when the ticket is released."""
+        self._to_resubmit.pop(ticket, None)
         if ticket.key and self._first_jobs.get(ticket.key) is ticket:
             del self._first_jobs[ticket.key]
 
@@ -100,8 +102,8 @@ class Affinity:
     def tick(self, now: float) -> None:
         settings = self._pool.settings
         self._bound.trim(now - settings.timeouts.affinity, settings.limits.affinity_keys)
-        for ticket in list(self._recalled):
-            if ticket in self._recalled and ticket.resume:
+        for ticket in list(self._to_resubmit):
+            if ticket in self._to_resubmit and ticket.resume:
                 self.forget(ticket)
                 self._pool.release(ticket, now)
                 ticket.repeated = True
@@ -123,7 +125,7 @@ class Affinity:
 
     def _store(self, key: bytes, url: str, rank: int) -> None:
         if rank >= CHOSEN and (first := self._first_jobs.pop(key, None)) and rank >= REMEMBERED:
-            self._recalled[first] = None
+            self._to_resubmit[first] = None
         self._bound.use(key, Binding(url, rank, self._pool.clock()), self._pool.settings.limits.affinity_keys)
 
     def _home(self, key: bytes, rank: int, takes_slot: bool) -> Backend:
@@ -176,5 +178,5 @@ class Affinity:
             return None
         if self._bound[ticket.key].rank < REMEMBERED:
             return self._keep_or_move(ticket.key, CHOSEN, takes_slot=True)
-        self._recalled[ticket] = None
+        self._to_resubmit[ticket] = None
         return None

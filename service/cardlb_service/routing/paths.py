@@ -16,18 +16,18 @@ def is_plain(path: bytes) -> bool:
 
 
 def resolved(path: bytes) -> bytes:
-    """As the most obliging backend reads it: decoded, without ;parameters, empty segments or dots."""
+    """As the most lenient backend reads it: decoded, without ;parameters, empty segments or dots."""
     path = _PARAMETERS.sub(b"", unquote_to_bytes(path.partition(b"#")[0]).replace(b"\\", b"/"))
     kept = _without_dots(path.split(b"/"))
     return b"/" + b"/".join(kept) + (b"/" if kept and path.endswith((b"/", b"/.", b"/..")) else b"")
 
 
 def literal(path: bytes) -> bytes:
-    """As the least obliging one does: decoded, but for slashes, and nothing more."""
+    """As the strictest backend reads it: decoded, except for slashes, and nothing more."""
     return unquote_to_bytes(_ENCODED_SLASH.sub(b"%25", path))
 
 
-def may_climb(path: bytes) -> bool:
+def may_have_dot_segment(path: bytes) -> bool:
     """Some backend may find a dot segment in it, and so a path that neither reading gives."""
     for _ in range(_DECODINGS):
         if _DOT_SEGMENT.search(path.replace(b"\\", b"/")):

@@ -123,9 +123,9 @@ class Router:
             raise Refusal(404, "no_route", detail)
         if route is None or route.slot:
             return route
-        # No spelling may win a job a place outside the queue, so it must be cheap on every reading.
+        # A job must not skip the queue by how its path is spelled, so it takes a slot if any reading would.
         doubtful = not plain and (
-            paths.may_climb(path) or self._takes_slot(request, paths.literal(path), body)
+            paths.may_have_dot_segment(path) or self._takes_slot(request, paths.literal(path), body)
         )
         for loose in {resolved.lower(), resolved.rstrip(b"/"), resolved.lower().rstrip(b"/")} - {resolved}:
             doubtful = doubtful or self._takes_slot(request, loose, body, before=route.number)

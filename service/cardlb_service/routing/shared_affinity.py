@@ -28,7 +28,7 @@ class SharedAffinity(Affinity):
         self._sharing, self._keys = sharing, sharing.keys
         self._checks = KeyChecks(sharing, self._bound, self._restate)
         self._remembers = False
-        self._second_tries = 0  # counts the replies' keys that had to be stored again
+        self._store_retries = 0  # counts the replies' keys that had to be stored again
         self._urls: set[str] = set()  # of the pool's backends, as of `_revision`
         self._revision = -1
         self._removed_at: dict[str, float] = {}  # of those that have left it lately
@@ -39,7 +39,7 @@ class SharedAffinity(Affinity):
         return self._sharing.trouble is None
 
     def configure(self, remembers: bool) -> None:
-        """Release 0.2.0 does not say which of its keys are remembered, so where any can be, all count."""
+        """A replica of 0.2.0 stores no ranks, so its keys count as remembered if any route remembers."""
         self._remembers = remembers
         self._keys.default_rank = REMEMBERED if remembers else CHOSEN
 
@@ -63,8 +63,8 @@ class SharedAffinity(Affinity):
             ticket.start = partial(self._claim, ticket, key, ticket.start)
 
     def when_shared(self, then: Callable[[], None]) -> None:
-        tries = self._second_tries
-        self._when_agreed(lambda: then() if tries == self._second_tries else self._when_agreed(then))
+        tries = self._store_retries
+        self._when_agreed(lambda: then() if tries == self._store_retries else self._when_agreed(then))
 
     def tick(self, now: float) -> None:
         super().tick(now)
@@ -106,7 +106,7 @@ class SharedAffinity(Affinity):
         if home is not None:  # this reply is the newest to name it, so its rank was too low
             statement = Statement(key, url, self._rank_above(home.rank))
             self._store(key, url, statement.rank)
-        self._second_tries += 1
+        self._store_retries += 1
         self._keys.ask(statement, partial(self._stored, statement))
 
     def _stored(self, statement: Statement, home: Home | None) -> None:
@@ -137,7 +137,7 @@ class SharedAffinity(Affinity):
         is_known = home.url in self._pool.backends.by_url or home.age > _DISCOVERY_SECONDS
         if not is_known and home.rank < REMEMBERED:
             return
-        if statement.idle and key not in self._first_jobs:  # a check is no use, so it prolongs nothing
+        if statement.idle and key not in self._first_jobs:  # a check must not prolong its life
             self._bound[key] = ours._replace(url=home.url, rank=home.rank)
         else:
             self._store(key, home.url, home.rank)
@@ -165,7 +165,7 @@ class SharedAffinity(Affinity):
             pool.submit(ticket, now)
 
         ticket.start = start
-        if ticket in self._recalled:
+        if ticket in self._to_resubmit:
             return
         if self._bound[key].rank < CHOSEN:
             self._bind(key, backend.url, CHOSEN)

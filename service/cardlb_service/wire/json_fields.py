@@ -25,7 +25,7 @@ def may_be_object(start: bytes) -> bool | None:
     return start[at : at + 1] == b"{" if at < len(start) else None
 
 
-class LineWatch:
+class NdjsonDetector:
     """Tells NDJSON from one JSON object, as the body comes, and keeps no more than two bytes of it."""
 
     def __init__(self) -> None:

@@ -17,15 +17,15 @@ COPY_BYTES = 2**20
 
 
 def _any_of(names: Iterable[bytes]) -> bytes:
-    """A pattern for them in any case. `re` skips an alternative quickly only if it starts with a plain letter."""
+    """A pattern for them in any case. `re` quickly skips an alternative that starts with a plain letter."""
     starts = ((first, name[1:]) for name in sorted(names) for first in (name[:1], name[:1].upper()))
     return b"|".join(b"%b(?i:%b)" % start for start in starts)
 
 
 # Most replies have an ordinary head: HTTP/1.1, a date, one stated length, and nothing to drop but a simple
-# Connection field. One match checks such a head, at a third of the cost of taking it apart. No line fits two of
-# the alternatives, so a head that does not match fails in linear time. `(?(3)(?!))` fails if group 3 has
-# matched already, so it lets a field stand only once.
+# Connection field. One match checks such a head, at a third of the cost of taking it apart. No line fits
+# two of the alternatives, so a head that does not match fails in linear time. `(?(3)(?!))` fails if group 3
+# has matched already, so it lets a field stand only once.
 _ORDINARY_HEAD = re.compile(
     rb"""
     HTTP/1\.1[ ] (?!204|304|407|426) (?P<status>[2-9]\d\d) [ ] %(rest)b

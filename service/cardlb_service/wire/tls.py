@@ -44,7 +44,7 @@ class TlsSession:
             self.failure = self.failure or error
         return b"".join(records)
 
-    def say_goodbye(self) -> None:
+    def write_close_notify(self) -> None:
         """Make close_notify. The peer's own is not awaited."""
         with contextlib.suppress(ssl.SSLError):
             self._tls.unwrap()

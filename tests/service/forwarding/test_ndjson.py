@@ -65,6 +65,6 @@ async def test_one_object_keeps_its_fields_and_its_limit_however_many_lines_it_h
 )
 def test_a_line_may_end_anywhere_in_a_piece(body, several):
     for size in range(1, len(body) + 1):
-        watch = json_fields.LineWatch()
+        watch = json_fields.NdjsonDetector()
         pieces = (body[at : at + size] for at in range(0, len(body), size))
         assert any(map(watch.finds_second_document, pieces)) == several
