@@ -46,7 +46,7 @@ class Backend:
         self._now = now
 
 
-def dispatcher_for(members, policy, thresholds, hop=0.0, **options):
+def dispatcher_for(members, policy, thresholds, **options):
     """Its workers' owners are the members' places."""
     most_slots = max(member.allowance.slots for member in members)
     slots = [
@@ -56,7 +56,7 @@ def dispatcher_for(members, policy, thresholds, hop=0.0, **options):
         if slot < member.allowance.slots
     ]
     spares = {
-        owner: Spares([Worker(owner, speed) for _ in range(its.most - its.slots)], *its[2:], hop)
+        owner: Spares.of(its, [Worker(owner, speed) for _ in its.spare_slots])
         for owner, (_, its, speed, _) in enumerate(members)
         if its.most > its.slots
     }

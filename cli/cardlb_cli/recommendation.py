@@ -71,6 +71,15 @@ def for_queueing_workers(found: "Tuning", percent: float | None) -> str:
     return f"With --queue worker, for workers that must queue for themselves: {answer}."
 
 
+def loses_to_least_connections(result: "Result", found: "Tuning", percent: float | None) -> bool:
+    from cardlb_simulator.advice import advise
+
+    assert found.least_connections is not None
+    return advise([found.least_connections._times], result._times, percent).best is not None or (
+        found.least_connections.stable and not result.stable
+    )
+
+
 def _needs_tags(workload: "Workload") -> str:
     how = "as closely as --noise says" if workload.noise else "exactly"
     return f"That is with tags that tell each job's size {how}."

@@ -36,8 +36,13 @@ def run(
     requests, seconds = comparison.first_jobs(recorded, options.jobs)
     load = DEFAULT_LOAD if options.load is None else options.load
     workload = options.on_pool(comparison.workload_of(seconds, options.workers, load))
-    notes = list(recorded.notes)
-    if borrowers := [name for name in names if untagged.borrows_estimates(get_policy(name))]:
+    notes = [*recorded.notes, *options.caveats(of_recorded_times=True)]
+    if not workload._kind.is_the_papers:
+        notes.append(
+            "The estimates are those learned on workers that run one job at a time, "
+            "and the thresholds are the recipe's for all of them, known from the start."
+        )
+    elif borrowers := [name for name in names if untagged.borrows_estimates(get_policy(name))]:
         notes.append(
             f"For {', '.join(borrowers)}, the estimates are those learned under lwl, "
             "and the thresholds are the recipe's for all of them, known from the start."

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from cardlb import InputError
 from cardlb.policies import POLICIES
 from cardlb_cli.measurements import note, progress
+from cardlb_cli.predictions import slots_in_words
 from cardlb_cli.workload_options import WorkloadOptions
 from cardlb_service.config.atomic_file import replace_file
 
@@ -54,9 +55,10 @@ def write(
     title = options.sizes or ("Standard input" if options.trace == "-" else Path(options.trace or "").name)
     plotted = _worth_plotting([result for _, result in rows], answer.result)
     marked = [report.Row(label, result, label in fixed, id(result) in plotted) for label, result in rows]
+    slots = slots_in_words(result for _, result in rows)
     with progress("of the report", after_s=2) as show:
         page = report.render(
-            title, [*notes, f"Seed {options.seed}."], workload, marked,
+            title, [*notes, *slots, f"Seed {options.seed}."], workload, marked,
             answer=answer.sentences, command=answer.command,
             no_tags=[report.Row(label, result, False) for label, result in answer.no_tags],
             jobs=options.jobs, trials=options.trials, seed=options.seed, progress=show,

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from cardlb import InputError, policy_names
+from cardlb import InputError, Thresholds, policy_names
+from cardlb.policies import get_policy
 from cardlb_cli import predictions, recorded, reporting
 from cardlb_cli.measurements import note, progress
 from cardlb_cli.workload_options import Json, Report, WorkloadOptions, with_workload
@@ -47,7 +48,11 @@ def simulate(
     names = predictions.spelled_out(policy or [settings.policy if settings else "card", "lwl"])
     if settings and options.max_wait is None:
         options = replace(options, max_wait=settings.max_wait)
+    if settings and options.kind.concurrency.at_once > 1:
+        options = _with_slots_of(settings, options)
     workload, notes = options.build(has_config=config is not None)
+    if workload._kind.slots == "auto":  # as the proxy does, since the number of slots varies
+        params = {name: _stretched(given, name, workload) for name, given in params.items()}
     if settings and workload.in_seconds and any(given.unit == "tags" for given in settings.params.values()):
         note(f"Warning: {config} has thresholds in the unit of the tags, and these sizes must be in it too.")
 
@@ -86,7 +91,7 @@ def _answer(options: WorkloadOptions, workload: "Workload", results: list["Resul
     usual = next(result for result in results if result.policy == name)
     best = min(asked, key=Objective("mean").ranking(usual))
     sentence = predictions.verdict("The best of those run", best, usual)
-    return reporting.Answer(best, [sentence], predictions.serve_command(best.policy, options.max_wait))
+    return reporting.Answer(best, [sentence], predictions.serve_command(best.policy, workload))
 
 
 def _simulate_requests(
@@ -98,6 +103,18 @@ def _simulate_requests(
         recorded.print_json(outcome, outcome.comparison.results, exact_tags=exact)
     else:
         recorded.print_text(outcome)
+
+
+def _stretched(thresholds: Thresholds, name: str, workload: "Workload") -> Thresholds:
+    policy = get_policy(name)
+    return policy.fit(thresholds, len(workload._setting_for(policy).speeds)) or thresholds
+
+
+def _with_slots_of(settings: "PoolSettings", options: WorkloadOptions) -> WorkloadOptions:
+    """Flags go before the config."""
+    slots = options.slots or ("auto" if options.max_slots else str(settings.slots))
+    most = settings.max_slots if options.max_slots is None and slots == "auto" else options.max_slots
+    return replace(options, slots=slots, max_slots=most)
 
 
 def _pool_settings(path: Path, pool: str | None) -> "PoolSettings":

@@ -6,13 +6,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from cardlb import InputError, policy_names
+from cardlb import InputError, Thresholds, policy_names
 from cardlb.policies import POLICIES
 from cardlb_cli import predictions, recorded, reporting
 from cardlb_cli.measurements import note, print_table, progress
 from cardlb_cli.predictions import figure
-from cardlb_cli.recommendation import Recommendation, for_queueing_workers, recommend
-from cardlb_cli.tuned_config import how_to_serve, present_setup, write_policy
+from cardlb_cli.recommendation import (
+    Recommendation,
+    for_queueing_workers,
+    loses_to_least_connections,
+    recommend,
+)
+from cardlb_cli.tuned_config import how_to_serve, present_setup, write_result
 from cardlb_cli.workload_options import Json, Report, WorkloadOptions, with_workload
 
 if TYPE_CHECKING:
@@ -30,7 +35,8 @@ def tune(
         Option(
             help="The policy whose thresholds to find, or several with commas, or all, "
             "to compare and recommend. "
-            f"[default: card; with --requests, the best of {', '.join(_CANDIDATES)}]"
+            "[default: card, and balanced too for workers that run several jobs; "
+            f"with --requests, the best of {', '.join(_CANDIDATES)}]"
         ),
     ] = None,
     objective: Annotated[str, Option(help="What to minimise: mean, or a percentile such as p99.")] = "mean",
@@ -62,7 +68,8 @@ def tune(
         refused = {"target": target, "report": report, "pool": None if out else options.pool}
         _tune_requests(options, policy, objective, out, pool, refused, as_json)
         return
-    names = predictions.spelled_out(["card" if policy is None else policy])
+    by_default = "card" if options.kind.is_the_papers else "card,balanced"
+    names = predictions.spelled_out([by_default if policy is None else policy])
     policy, compares = ",".join(names), len(names) > 1
     if report:
         reporting.check_target(report, options.trace, out)
@@ -70,7 +77,7 @@ def tune(
 
     from cardlb_simulator import tuning
 
-    present = present_setup(out, pool, workload.workers, in_seconds=workload.in_seconds)
+    present = present_setup(out, pool, options, in_seconds=workload.in_seconds)
     with progress("tuned", after_s=2) as show:
         found = tuning.tune(
             workload, policy, objective=objective, _present=(present.policy, present.pinned),
@@ -84,17 +91,19 @@ def tune(
     verdict = [*answer.sentences, *_remarks(found, tuned, percent, options)]
     if answer.advice.passed_over and not best and "balanced" not in (*names, present.policy):
         verdict.append("balanced guards the tail, and was not compared: add it to --policy.")
-    command = best and predictions.serve_command(best.policy, options.max_wait, tagged=not answer.no_tags)
+    command = best and predictions.serve_command(best.policy, workload, tagged=not answer.no_tags)
     note("\n".join([*verdict, *([f"Run it with: {command}"] if command and not out else [])]))
     if out and compares and present.in_config and not best:
         note(f"Left {out} as it is.")
+    elif (
+        out and not (best or options.kind.is_the_papers) and loses_to_least_connections(tuned, found, percent)
+    ):
+        note(f"Did not write {out}: {tuned.policy} would do worse than least-connections on these workers.")
     elif out:
-        config_writer.write_params(
-            out, pool, tuned.policy, tuned.params, in_seconds=workload.in_seconds, max_wait=options.max_wait
-        )
+        pins = write_result(out, pool, workload, tuned.policy, tuned.params)
         command = how_to_serve(out, pool)
         note(f"Wrote {out}. {command if tuned.stable else 'It is for an overloaded pool.'}")
-        if answer.no_tags and tuned.params.as_json():
+        if answer.no_tags and pins:
             note("It pins thresholds for exact sizes. Remove them to get what was simulated with no tags.")
     needs = {} if target is None else _find_capacity(workload, target, objective, options.seed)
 
@@ -168,18 +177,22 @@ def _remarks(
     found: "Tuning", tuned: "Result", percent: float | None, options: WorkloadOptions
 ) -> Iterator[str]:
     policy = POLICIES[tuned.policy]
-    if policy.has_thresholds and tuned.params == policy.as_fallback(options.workers):
+    if policy.has_thresholds and tuned.params == policy.as_fallback(
+        len(found.scored_on._setting_for(policy).speeds)
+    ):
         yield (
             f"With exact sizes, no thresholds for {policy.name} beat {policy.fallback.name} on the jobs "
             "kept for scoring, so those given make it act as that."
         )
-    if len(found._asked) == len(POLICIES):
+    if len(found._asked) == len(POLICIES) and options.kind.is_the_papers:
         yield for_queueing_workers(found, percent)
     if not tuned.stable:
         yield _why_unstable(found.scored_on, options)
 
 
 def _why_unstable(scored_on: "Workload", options: WorkloadOptions) -> str:
+    if scored_on.load < 1 and not (options.kind.is_the_papers or scored_on.replayed_jobs):
+        return "The workers cannot keep up with that many jobs at once: try other --slots."
     if scored_on.load < 1:
         return "The queues kept growing over the scored jobs, so the figures depend on the trace's length."
     mend = "more --workers" if options.load is None else "a --load below 1"
@@ -194,18 +207,19 @@ def _tune_requests(
     from cardlb_simulator.advice import advise
     from cardlb_simulator.tuning import Objective
 
-    goal, present = Objective(objective), present_setup(out, pool, options.workers)
+    goal, present = Objective(objective), present_setup(out, pool, options)
     names = _CANDIDATES if policy is None else predictions.spelled_out([policy])
     played = list(dict.fromkeys([*names, present.policy]))
     outcome = recorded.run(options, played, refused, exact_tags=False)
     results = {result.policy: result for result in (outcome.comparison.baseline, *outcome.comparison.results)}
     advice = advise([results[name]._times for name in names], results[present.policy]._times, goal.percentile)
     best = results[advice.best.policy if advice.best else present.policy]
-    command = predictions.serve_command(best.policy, options.max_wait, tagged=False)
+    command = predictions.serve_command(best.policy, outcome.workload, tagged=False)
     if out and present.in_config and not advice.best:
         note(f"Left {out} as it is.")
     elif out:
-        write_policy(out, pool, best.policy, options.max_wait)
+        write_result(out, pool, outcome.workload, best.policy, Thresholds())
+        note(f"Wrote the policy to {out}; thresholds are learned online. {how_to_serve(out, pool)}")
     if as_json:
         beats_lwl = goal.of(best) < goal.of(results["lwl"]) if "lwl" in results else None
         recorded.print_json(

@@ -1,12 +1,19 @@
 """The config that `tune --out` writes: what it held before, and how to serve it."""
 
+import json
+import math
 import shlex
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cardlb import InputError, Thresholds
 from cardlb.policies import get_policy
 from cardlb_cli.measurements import note
+from cardlb_cli.predictions import slot_settings
+from cardlb_cli.workload_options import WorkloadOptions
+
+if TYPE_CHECKING:
+    from cardlb_simulator import Workload
 
 
 class Present(NamedTuple):
@@ -17,7 +24,9 @@ class Present(NamedTuple):
     in_config: bool = False
 
 
-def present_setup(path: Path | None, pool: str, workers: int, *, in_seconds: bool = True) -> Present:
+def present_setup(
+    path: Path | None, pool: str, options: WorkloadOptions, *, in_seconds: bool = True
+) -> Present:
     """The policy that the config names for this pool, if it names one."""
     from cardlb_service.config.loader import load_config, read_toml
 
@@ -34,24 +43,49 @@ def present_setup(path: Path | None, pool: str, workers: int, *, in_seconds: boo
         name = "card"  # pinning its thresholds names it, too
     if settings is None or name is None:
         return Present()
+    if not options.kind.is_the_papers:  # what the file's policy gives there rests on its slots
+        note(f"The comparison is with {Present().policy}, though {path} names {name}.")
+        return Present(in_config=True)
     given = settings.params.get(name)
     note(f"The comparison is with {name}, which {path} names.")
     if given is None or (given.unit == "seconds") != in_seconds:
         return Present(name, None, True)
-    return Present(name, get_policy(name).fit(given.thresholds(), workers), True)
+    return Present(name, get_policy(name).fit(given.thresholds(), options.workers), True)
 
 
-def write_policy(path: Path, pool: str, policy: str, max_wait: float | None) -> None:
-    from cardlb_service.config.loader import read_toml
-    from cardlb_service.config.routes import DEFAULT_POOL
+def write_result(path: Path, pool: str, workload: "Workload", policy: str, thresholds: Thresholds) -> bool:
+    """Returns whether it pinned thresholds. Beside "auto" it pins only those that fit any pool."""
     from cardlb_service.config.writer import write_params
 
-    write_params(path, pool, policy, Thresholds(), in_seconds=True, max_wait=max_wait)
-    note(f"Wrote the policy to {path}; thresholds are learned online. {how_to_serve(path, pool)}")
-    _, settings = read_toml(path)
-    params = (settings if pool == DEFAULT_POOL else settings["pools"][pool]).get("params")
-    if isinstance(params, dict) and policy in params:
+    written = _written_for(path, pool)
+    slots = slot_settings(policy, workload, may_learn=written.get("queue") != "worker")
+    if slots.get("slots") == "auto" and "max_slots" in written:
+        slots["max_slots"] = workload.max_slots
+    lengths = get_policy(policy).lengths
+    if slots.get("slots") == "auto" and lengths(2) != lengths(3):
+        thresholds = Thresholds()
+        note(f'With slots = "auto" the number of slots varies, so {policy} learns its thresholds as it runs.')
+    max_wait = None if workload.max_wait == math.inf else workload.max_wait
+    write_params(
+        path, pool, policy, thresholds, in_seconds=workload.in_seconds, max_wait=max_wait, slots=slots
+    )
+    if slots:
+        note(f"Setting {', '.join(f'{name} = {json.dumps(value)}' for name, value in slots.items())}.")
+    pins, params = bool(thresholds.as_json()), written.get("params")
+    if not pins and isinstance(params, dict) and policy in params:
         note(f"Warning: {path} still pins thresholds for {policy}. Remove them to get what was simulated.")
+    return pins
+
+
+def _written_for(path: Path, pool: str) -> dict[str, Any]:
+    """The pool's settings as the file has them, with those that it takes from the top level."""
+    from cardlb_service.config.loader import read_toml
+    from cardlb_service.config.routes import DEFAULT_POOL
+
+    written = read_toml(path)[1] if path.is_file() else {}
+    if pool == DEFAULT_POOL:
+        return written
+    return {**written, "params": {}, **written.get("pools", {}).get(pool, {})}
 
 
 def how_to_serve(path: Path, pool: str) -> str:

@@ -3,16 +3,21 @@
 import functools
 import inspect
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 from typer import Option
 
 from cardlb import InputError
+from cardlb.policies import POLICIES
 from cardlb_cli import trace_options
 from cardlb_cli.measurements import note
+from cardlb_cli.worker import AtOnce, Cores, Slowdown
+from cardlb_simulator.backends import is_ordinary
+from cardlb_simulator.worker_kind import DEFAULT_MAX_SLOTS, KindOptions, Slots, WorkerKind
 
 if TYPE_CHECKING:
     from cardlb_simulator import Workload
@@ -25,7 +30,7 @@ Report = Annotated[Path | None, Option(metavar="FILE.html", help="Write a page w
 
 @dataclass(frozen=True)
 class WorkloadOptions:
-    workers: Annotated[int, Option(help="How many FCFS workers there are.")]
+    workers: Annotated[int, Option(help="How many workers there are: backends, not their slots.")]
     load: Annotated[
         float | None, Option(help="Share of their capacity in use. [default: the trace's, or 0.8]")
     ] = None
@@ -44,6 +49,20 @@ class WorkloadOptions:
         float, Option(metavar="SIGMA", help="Policies see only tags: the size times a lognormal error.")
     ] = 0.0
     speeds: Annotated[str | None, Option(metavar="1,1,2", help="Of each worker. [default: all 1]")] = None
+    at_once: AtOnce = None
+    cores: Cores = None
+    slowdown: Slowdown = None
+    slots: Annotated[
+        str | None,
+        Option(
+            metavar="N|auto",
+            help="Jobs that the proxy gives a worker at once.",
+            show_default="auto if it runs several",
+        ),
+    ] = None
+    max_slots: Annotated[
+        int | None, Option(help="The most that auto gives a worker.", show_default=str(DEFAULT_MAX_SLOTS))
+    ] = None
     max_wait: Annotated[
         float | None, Option(metavar="SECONDS", help="A held job that has waited this long goes next.")
     ] = None
@@ -66,7 +85,29 @@ class WorkloadOptions:
         With a config, `pool` has a use even if the jobs come from something that knows no pools.
         """
         workload, notes = self._traffic(has_config, with_requests)
-        return self.on_pool(workload), notes
+        caveats = self.caveats(of_recorded_times=self.trace is not None)
+        for sentence in caveats:
+            note(sentence)
+        return self.on_pool(workload), (*notes, *caveats)
+
+    @property
+    def kind(self) -> WorkerKind:
+        return WorkerKind.of(**self._kind_options)
+
+    def caveats(self, *, of_recorded_times: bool) -> list[str]:
+        """What a reader must know of results for workers that are not the paper's."""
+        if self.kind.is_the_papers:
+            return []
+        ordinary = ", ".join(name for name, policy in POLICIES.items() if is_ordinary(policy))
+        sentences = [f"The rows of {ordinary} send every job at once, with no limit, as other balancers do."]
+        if self.kind.slots == "auto":
+            sentences.append("The slots are those that auto comes to. Its time to learn them is not counted.")
+        if of_recorded_times and self.kind.concurrency.slowdown:
+            sentences.append(
+                "Warning: the recorded times are taken for what each job would take alone. If jobs shared a "
+                "worker when they were recorded, the times include that slowing, and it is counted twice."
+            )
+        return sentences
 
     def check_for_requests(self, refused: Mapping[str, object]) -> None:
         """`refused` has more flags that make no sense with --requests, each None unless it was given."""
@@ -79,10 +120,9 @@ class WorkloadOptions:
             )
 
     def on_pool(self, workload: "Workload") -> "Workload":
-        """The same traffic with these flags' noise, longest wait and speeds."""
-        workload = replace(
-            workload, noise=self.noise, max_wait=math.inf if self.max_wait is None else self.max_wait
-        )
+        """The same traffic with these flags' noise, longest wait, speeds and kind of worker."""
+        max_wait = math.inf if self.max_wait is None else self.max_wait
+        workload = replace(workload, noise=self.noise, max_wait=max_wait, **self._kind_options)
         if self.speeds is None:
             return workload
         try:
@@ -91,6 +131,20 @@ class WorkloadOptions:
             raise InputError(f"--speeds must be numbers such as 1,1,2, not {self.speeds!r}") from None
         sped = workload.at_speeds(speeds)
         return sped if workload.replayed_jobs and self.load is None else sped.at_load(workload.load)
+
+    @property
+    def _kind_options(self) -> KindOptions:
+        """The slots may be any text here. `WorkerKind` checks them."""
+        slots = int(self.slots) if self.slots and re.fullmatch(r"[0-9]{1,9}", self.slots) else self.slots
+        if self.max_slots is not None and isinstance(slots, int):
+            raise InputError(f"--max-slots is for --slots auto, not for --slots {slots}: drop one of them")
+        return KindOptions(
+            at_once=self.at_once,
+            cores=self.cores,
+            slowdown=self.slowdown,
+            slots=cast(Slots | None, slots),
+            max_slots=DEFAULT_MAX_SLOTS if self.max_slots is None else self.max_slots,
+        )
 
     def _traffic(self, has_config: bool, with_requests: bool) -> tuple["Workload", tuple[str, ...]]:
         if (self.sizes is None) == (self.trace is None):
@@ -121,8 +175,8 @@ class WorkloadOptions:
             note(sentence)
         asked = load if trace.arrivals is None else self.load
         if asked is None:
-            trace_options.check_own_pace(trace, self.workers)
-        workload = Workload.from_trace(trace, workers=self.workers, load=asked)
+            trace_options.check_own_pace(trace, round(self.workers * self.kind.concurrency.best_throughput()))
+        workload = Workload.from_trace(trace, workers=self.workers, load=asked, **self._kind_options)
         if asked is None and not trace.in_seconds and workload.load >= 1:
             note(f"As seconds, these sizes make a load of {workload.load:.3g}: give --load or --size-unit.")
         return workload, trace.notes

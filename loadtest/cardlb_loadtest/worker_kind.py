@@ -2,25 +2,16 @@
 
 from cardlb.concurrency import UNLIMITED, Concurrency
 from cardlb.errors import InputError
-from cardlb_loadtest.scenario import MAX_LOAD, require_within
-
-MAX_SLOWDOWN = 100
+from cardlb_loadtest.scenario import MAX_LOAD
+from cardlb_simulator.worker_kind import concurrency_of
 
 
 def from_flags(
     at_once: int | None = None, cores: int | None = None, slowdown: float | None = None, mode: str = "sleep"
 ) -> Concurrency:
     """None stands for a flag that was not given."""
-    shares_cores = mode == "share" or cores is not None
-    if at_once is None:
-        at_once = UNLIMITED if shares_cores or slowdown is not None else 1
-    if slowdown is None:
-        slowdown = 1.0 if shares_cores else 0.0
-    kind = Concurrency(at_once, 1 if cores is None else cores, slowdown)
-    require_within("--at-once", kind.at_once, 1, UNLIMITED)
-    require_within("--cores", kind.cores, 1, UNLIMITED)
-    require_within("--slowdown", kind.slowdown, 0, MAX_SLOWDOWN)
-    if mode == "burn" and at_once > 1:
+    kind = concurrency_of(at_once, 1 if cores is None and mode == "share" else cores, slowdown)
+    if mode == "burn" and kind.at_once > 1:
         raise InputError("--mode burn runs one job at a time: drop it, or --at-once, --cores and --slowdown")
     return kind
 
@@ -38,8 +29,7 @@ def checked_slots(text: str) -> str:
 
 def offered_load(kind: Concurrency, share: float) -> float:
     """The seconds of work a second that are this share of the most that one such worker can do."""
-    # Throughput rises up to `cores` jobs, and from there on it only rises or only falls.
-    most = max(kind.throughput(kind.cores), kind.throughput(kind.at_once))
+    most = kind.best_throughput()
     if most > MAX_LOAD:
         raise InputError(
             f"such a worker does {most:,.0f} seconds of work a second, and a test offers at most {MAX_LOAD}: "

@@ -18,12 +18,6 @@ def slot_owners(members: Sequence[Member]) -> list[int]:
     return [owner for _, owner in sorted(slots)]
 
 
-def slot_speeds(members: Sequence[Member]) -> tuple[float, ...]:
-    """Each slot's part of its backend's capacity, which is what recipes go by."""
-    parts = [member.capacity / member.allowance.slots for member in members]
-    return tuple(parts[owner] for owner in slot_owners(members))
-
-
 def capacity_without_slots(members: Sequence[Member]) -> float:
     """The seconds of work that they do in a second under a backlog, if every job is sent at once."""
     return sum(each.speed * each.concurrency.throughput(each.concurrency.at_once) for each in members)
@@ -34,8 +28,9 @@ def allowed_afresh(members: Sequence[Member], work: Work, policy: Policy) -> tup
     automatic = [member for member in members if member.auto]
     if not automatic:
         return tuple(members)
+    max_slots = max(member.allowance.most for member in automatic)  # one that may have fewer refuses more
     found = allowances(
-        [Known(each.allowance.most, each.concurrency, each.speed) for each in automatic],
+        [Known(its.most, kind, speed, its.most < max_slots) for kind, its, speed, _ in automatic],
         work,
         holds_jobs=policy.holding is not None,
         fixed_capacity=sum(member.capacity for member in members if not member.auto),

@@ -9,7 +9,7 @@ from cardlb_simulator.results import Result
 from cardlb_simulator.search import fewest
 from cardlb_simulator.simulation import check_seed, run_entries
 from cardlb_simulator.tuning import Objective, fit
-from cardlb_simulator.workload import MAX_WORKERS, Workload
+from cardlb_simulator.workload import Workload
 
 _EFFORT = 30_000_000
 _JOBS, _TRIALS = 500_000, 4
@@ -34,14 +34,14 @@ def workers_needed(
         pool = workload.on_workers(workers)
         if pool.load >= 1:
             return None
-        choices: list[Thresholds | None] = [chosen.as_fallback(workers)]
+        choices: list[Thresholds | None] = [chosen.as_fallback(len(pool._setting_for(chosen).speeds))]
         if chosen.has_thresholds:
             choices.append(fit(pool, chosen, goal, seed, _EFFORT))
         results = run_entries(pool, [(chosen, thresholds) for thresholds in choices], jobs, trials, seed)
         return min((r for r in results if r.stable and goal.of(r) <= target), key=goal.of, default=None)
 
     busy = workload.load * workload.workers  # in workers of the mean speed
-    most = min(max(math.ceil(busy / LIGHTEST_LOAD), workload.workers), MAX_WORKERS)
+    most = min(max(math.ceil(busy / LIGHTEST_LOAD), workload.workers), workload._most_workers)
     # No policy is faster than the jobs themselves, which `lwl` shows on a pool that is nearly idle.
     (floor,) = run_entries(
         workload.on_workers(most), [(get_policy("lwl"), None)], jobs and jobs // 10, trials, seed

@@ -65,7 +65,10 @@ def render(
         jobs, trials = min(jobs, _MOST_JOBS), min(trials, _MOST_TRIALS)
     plotted = [row for row in rows if row.plotted]
     by_load = sweep(workload, plotted, jobs, trials, seed, progress)
-    bounds = {load: _bound(workload, load) for load in by_load if load < 1 and not workload.speeds}
+    the_papers = workload._kind.is_the_papers
+    bounds = {
+        load: _bound(workload, load) for load in by_load if the_papers and load < 1 and not workload.speeds
+    }
     labels, results = [row.label for row in plotted], [row.result for row in plotted]
     ours = f" At this load it is {_number(bounds[workload.load])} s." if workload.load in bounds else ""
     bursty = " A replayed trace is not Poisson, so here it is only a guide." if workload.replayed_jobs else ""
@@ -88,7 +91,7 @@ def render(
             f"with arrivals sped up or slowed down. {_thresholds_used(plotted)}Bars are 95% intervals. "
             "A hollow point is from a run too short or uneven to trust, and an unstable run has no point."
         ),
-        _paragraph(f"The lower bound on the mean {_BOUND_HOLDS}.{bursty}{ours}"),
+        *([_paragraph(f"The lower bound on the mean {_BOUND_HOLDS}.{bursty}{ours}")] if the_papers else []),
         "<h2>Tails</h2>",
         _wide(plots.tails(labels, results)),
         _paragraph("The share of jobs that took longer than each time. Lower and further left is better."),

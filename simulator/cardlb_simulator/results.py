@@ -9,9 +9,11 @@ import numpy as np
 from scipy.special import stdtrit
 
 from cardlb import Thresholds
+from cardlb.capacity.allowances import Allowance, Member
 from cardlb.distributions import Floats
 from cardlb.policies import POLICIES
 from cardlb_simulator.advice import Times
+from cardlb_simulator.backends import capacity_without_slots, is_ordinary
 from cardlb_simulator.twin.tally import STRETCHES, Tally
 from cardlb_simulator.workload import Workload
 
@@ -31,6 +33,8 @@ class Result:
     warnings: tuple[str, ...]
     _tally: Tally = field(repr=False, compare=False)
     _recorded_jobs: int = field(default=0, repr=False, compare=False)  # `jobs`, less any repeats
+    # Of each worker, unless they are the paper's or the policy sends every job at once.
+    _allowance: Allowance | None = field(default=None, repr=False, compare=False)
 
     @property
     def _times(self) -> Times:
@@ -82,6 +86,7 @@ class Result:
             "params": self.params.as_json(),
             "by_size": self.by_size,
             "holds_jobs": POLICIES[self.policy].holding is not None,  # if so, the lower bound does not apply
+            **({"slots": self._allowance.slots} if self._allowance else {}),
             "jobs": self.jobs,
             "stable": self.stable,
             "warnings": list(self.warnings),
@@ -101,7 +106,9 @@ class Pooled:
         self.means += trial.means
         self.overflowed |= trial.overflowed
 
-    def result(self, policy: str, params: Thresholds, workload: Workload) -> Result:
+    def result(
+        self, policy: str, params: Thresholds, workload: Workload, members: Sequence[Member] = ()
+    ) -> Result:
         counts, sums = self.tally.counts.stretches.T
         jobs = int(counts.sum())
         mean = float(sums.sum() / jobs)
@@ -110,10 +117,22 @@ class Pooled:
         independent = len(self.means) > 1 and not workload.replayed_jobs
         ci95 = _half_width(self.means if independent else stretch_means)
 
+        allowance, load = None, workload.load  # as a share of what the workers can do under this policy
+        if members and is_ordinary(POLICIES[policy]):
+            load *= workload._capacity / capacity_without_slots(members)
+        elif members:
+            allowance = members[0].allowance
+            load *= workload._capacity / sum(member.capacity for member in members)
+
         warnings = []
         if workload.load >= 1:
             warnings.append(
                 f"unstable: at load {workload.load:.3g} the queues grow for as long as the run lasts"
+            )
+        elif load >= 1 and not workload.replayed_jobs:
+            given = f"with slots = {allowance.slots}" if allowance else "with every job sent at once"
+            warnings.append(
+                f"unstable: {given}, the workers can do only {1 / load:.0%} of the work that comes"
             )
         elif self.overflowed or _grows(stretch_means):
             warnings.append("unstable: response times kept growing, so a worker gets more than it can do")
@@ -124,12 +143,14 @@ class Pooled:
             )
         elif stable and not workload.replayed_jobs:
             # A queue forgets its past in about this many jobs.
-            memory = (1 + workload.sizes.scv) / (1 - workload.load) ** 2
+            memory = (1 + workload.sizes.scv) / (1 - load) ** 2
             if ci95 > 0.1 * mean or jobs / len(self.means) < max(20 * memory, 100 * workload.workers):
                 warnings.append("too short to trust at this load and spread of sizes: raise --jobs")
         distinct = jobs // len(self.means) if workload.replayed_jobs else jobs
         recorded = min(distinct, workload._recorded_jobs or distinct)
-        return Result(policy, params, mean, ci95, jobs, stable, tuple(warnings), self.tally, recorded)
+        return Result(
+            policy, params, mean, ci95, jobs, stable, tuple(warnings), self.tally, recorded, allowance
+        )
 
 
 def _half_width(values: Sequence[float]) -> float:

@@ -20,6 +20,7 @@ Mapper = Callable[[Callable[[Floats], float], Sequence[Floats]], Iterable[float]
 _BATCH = 1 << 15
 _FAR = 14.0  # a share or a limit e^14 from the usual acts as none or all
 _MOST_KNOTS = 10
+_FEW_WAIT = 0.001  # a share of the jobs that is too small to tune for
 _TAIL_PENALTY = 20  # a tail 1% over its limit outweighs a mean that is lower by a sixth
 
 
@@ -51,15 +52,26 @@ class Sample:
         if not policy.guards_tail:
             return self
         usual = POLICIES["least-connections"], Thresholds()
-        limits = self._tail_of(*usual)
+        as_work = replace(self, setting=replace(self.setting, hop=0.0))
+        limits = as_work._tail_of(*usual)
         if self.hop:
             bare = self.jobs._replace(sizes=np.maximum(self.jobs.sizes - self.hop, 0))
-            with_hop, limits = limits, replace(self, jobs=bare)._tail_of(*usual)
+            with_hop, limits = limits, replace(as_work, jobs=bare)._tail_of(*usual)
             if traffic:
                 limits = np.maximum(
                     limits, np.minimum(self._tail_of(policy, policy.recipe(traffic)), with_hop)
                 )
         return replace(self, tail_limits=limits)
+
+    def never_waits(self, policy: Policy) -> bool:
+        """Whether slots are nearly always to spare. The thresholds then make no difference."""
+        members, slots = self.setting.members, len(self.setting.speeds)
+        if slots == len(members) or not (members and (policy.holding or (policy.ranked and members[1:]))):
+            return False
+        arrivals = np.cumsum(self.jobs.gaps)
+        ends = np.sort(arrivals + self.responses(POLICIES["least-connections"], Thresholds()))
+        found = np.arange(len(arrivals)) - np.searchsorted(ends, arrivals)
+        return bool(np.mean(found >= slots - 1) < _FEW_WAIT)
 
     def _tail_of(self, policy: Policy, thresholds: Thresholds) -> Floats:
         return np.asarray(np.percentile(self.responses(policy, thresholds), self.tail))

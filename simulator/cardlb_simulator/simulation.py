@@ -65,15 +65,16 @@ def run_entries(
     acting = [
         policy.when_blind if workload._useless_tags and not given else policy for policy, given in entries
     ]
+    settings = [workload._setting_for(policy) for policy, _ in entries]
     runs = [
-        (policy, given or policy.recipe(workload._traffic))
-        for policy, (_, given) in zip(acting, entries, strict=True)
+        (policy, given or policy.recipe(workload._traffic_in(setting)), setting)
+        for policy, (_, given), setting in zip(acting, entries, settings, strict=True)
     ]
-    setting, class_ends, total = workload._setting, workload._class_ends, warmup + jobs
+    class_ends, total = workload._class_ends, warmup + jobs
     done, stopped = [0] * trials, threading.Event()
 
     def run_trial(trial: int) -> list[Pooled]:
-        models = [new_model(policy, thresholds, setting) for policy, thresholds in runs]
+        models = [new_model(*run) for run in runs]
         pooled = [Pooled(Tally(warmup, total, class_ends, workload.sizes.mean)) for _ in runs]
         for batch in workload._batches(total, [seed, 0, trial]):
             if stopped.is_set():
@@ -100,8 +101,8 @@ def run_entries(
             for pooled, trial in zip(totals, outcome, strict=True):
                 pooled.add(trial)
     return [
-        pooled.result(policy.name, thresholds, workload)
-        for (policy, _), (_, thresholds), pooled in zip(entries, runs, totals, strict=True)
+        pooled.result(policy.name, thresholds, workload, setting.members)
+        for (policy, _), (_, thresholds, setting), pooled in zip(entries, runs, totals, strict=True)
     ]
 
 

@@ -94,7 +94,7 @@ def tune(
         part = part_of(progress, 0.8 * index / len(fitted), 0.8 * (index + 1) / len(fitted))
         effort = _EFFORT // (1 if len(names) == 1 else min(len({*names, "lwl", _USUAL}), 5))
         entries[each.name, "own"] = fit(seen, each, goal, seed, effort, part)
-        entries[each.name, "recipe"] = each.recipe(seen._traffic)
+        entries[each.name, "recipe"] = each.recipe(seen._traffic_for(each))
     for name in [*names, present_name, *(each.fallback.name for each in fitted), "lwl", _USUAL]:
         entries.setdefault((name, "own"), None)
     if pinned:
@@ -107,7 +107,7 @@ def tune(
     def best_run(each: Policy) -> Result:
         """The search may have done worse than the recipe, or than acting as the fallback."""
         runs = [results[key] for kind in ("own", "recipe") if (key := (each.name, kind)) in results]
-        if each.has_thresholds and (same := each.as_fallback(workload.workers)):
+        if each.has_thresholds and (same := each.as_fallback(len(unseen._setting_for(each).speeds))):
             runs.insert(0, replace(results[each.fallback.name, "own"], policy=each.name, params=same))
         return min(runs, key=goal.ranking(usual if each.guards_tail or len(asked) > 1 else None))
 
@@ -136,10 +136,11 @@ def fit(
     progress: Progress | None = None,
 ) -> Thresholds:
     """Search on jobs that no trial of `simulate` draws, simulating about `effort` jobs in all."""
-    recorded = workload._recorded_jobs
+    recorded, setting = workload._recorded_jobs, workload._setting_for(policy)
+    traffic = workload._traffic_in(setting)
     if policy.guards_tail and goal.percentile is None and recorded and not can_judge(TAIL[0], recorded):
-        return policy.recipe(workload._traffic)  # a search would spend the tail that it cannot see
-    effort = int(effort / (1 + workload.workers / 30) / (3 if policy.holding else 1))
+        return policy.recipe(traffic)  # a search would spend the tail that it cannot see
+    effort = int(effort / (1 + traffic.workers / 30) / (6 if setting.members else 3 if policy.holding else 1))
     if workload.replayed_jobs:
         count = min(workload.replayed_jobs, _MOST_FITTED_JOBS)
     else:
@@ -149,8 +150,9 @@ def fit(
     if not workload.replayed_jobs:
         # A heavy-tailed sample misses its nominal load, and the best thresholds depend on that most of all.
         jobs.gaps[:] *= jobs.sizes.mean() / workload.sizes.mean
-    sample = Sample(jobs, workload._setting, goal.percentile, recorded_jobs=recorded)
-    traffic = workload._traffic
+    sample = Sample(jobs, setting, goal.percentile, recorded_jobs=recorded)
+    if sample.never_waits(policy):
+        return policy.recipe(traffic)
     with all_cores() as executor:
         shape = search(policy, sample, traffic, max(effort // count, 40), None, executor.map, progress)
     return shape.thresholds(traffic.sizes)

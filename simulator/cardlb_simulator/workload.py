@@ -3,22 +3,27 @@
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Self, Unpack
 
 import numpy as np
 
 from cardlb import Empirical, InputError, SizeDistribution, parse_sizes
+from cardlb.capacity.allowances import Work, delay_in_order
 from cardlb.distributions import Floats
 from cardlb.learning.curve import Accuracy, Curve, fit_curve, measure
+from cardlb.policies import Policy
 from cardlb.recipes import Traffic
+from cardlb_simulator.backends import allowed_afresh, is_ordinary
 from cardlb_simulator.traces import Trace
 from cardlb_simulator.twin.batches import Jobs
 from cardlb_simulator.twin.models import Setting
+from cardlb_simulator.worker_kind import DEFAULT_MAX_SLOTS, KindOptions, Slots, WorkerKind
 
 MAX_WORKERS = 100_000
 _BATCH = 1 << 14  # fits the processor's cache
 _MIN_SPLIT_JOBS = 100
+_ORDERED_JOBS = 200_000  # show how well the estimates put jobs in order
 
 
 @dataclass(frozen=True)
@@ -28,10 +33,17 @@ class Workload:
     sizes: SizeDistribution
     workers: int
     load: float
-    speeds: tuple[float, ...] | None = None  # of each worker; the load is a share of their sum
+    speeds: tuple[float, ...] | None = None  # of each worker; the load is a share of what all can do
     noise: float = 0.0  # sigma of the lognormal error in the tags
     max_wait: float = math.inf  # seconds after which a held job goes next
     _trace: Trace | None = None
+    _: KW_ONLY
+    # For workers that run several jobs at once. Sizes are then the times that jobs would take alone.
+    at_once: int | None = None  # 1, or no limit if `cores` or `slowdown` is given
+    cores: int | None = None  # so many jobs do not slow each other
+    slowdown: float | None = None  # past that; 0, or 1 if `cores` is given
+    slots: Slots | None = None  # of each worker; "auto" if it runs several jobs
+    max_slots: int = DEFAULT_MAX_SLOTS
 
     def __post_init__(self) -> None:
         if not 1 <= self.workers <= MAX_WORKERS:
@@ -48,14 +60,23 @@ class Workload:
             raise InputError(f"--noise must be from 0 to 10, not {self.noise:g}")
         if not self.max_wait > 0:
             raise InputError(f"--max-wait must be above 0, not {self.max_wait:g}")
+        if self.workers > self._most_workers:
+            raise InputError(
+                f"{self.workers:,} workers of {self._kind.most_slots:,} slots have over {MAX_WORKERS:,}: "
+                f"lower --workers or --{'max-slots' if self._kind.slots == 'auto' else 'slots'}"
+            )
 
     @classmethod
-    def poisson(cls, sizes: SizeDistribution | str, *, workers: int, load: float) -> Self:
+    def poisson(
+        cls, sizes: SizeDistribution | str, *, workers: int, load: float, **kind: Unpack[KindOptions]
+    ) -> Self:
         """Poisson arrivals. `sizes` may be text such as "weibull:mean=1,scv=10"."""
-        return cls(parse_sizes(sizes) if isinstance(sizes, str) else sizes, workers, load)
+        return cls(parse_sizes(sizes) if isinstance(sizes, str) else sizes, workers, load, **kind)
 
     @classmethod
-    def from_trace(cls, trace: Trace, *, workers: int, load: float | None = None) -> Self:
+    def from_trace(
+        cls, trace: Trace, *, workers: int, load: float | None = None, **kind: Unpack[KindOptions]
+    ) -> Self:
         """Replay a trace, with time rescaled to `load` if that is given.
 
         A trace without times needs a load, and gives Poisson arrivals with sizes drawn from it.
@@ -67,8 +88,8 @@ class Workload:
         elif trace.arrivals[-1] <= trace.arrivals[0]:
             raise InputError("the trace's jobs all arrive at once: give --time-column none and a --load")
         elif load is None:
-            load = _work_rate(trace) / max(workers, 1)
-        return cls(sizes, workers, load, _trace=trace)
+            load = _work_rate(trace) / max(workers, 1) / WorkerKind.of(**kind).concurrency.best_throughput()
+        return cls(sizes, workers, load, _trace=trace, **kind)
 
     @property
     def replayed_jobs(self) -> int | None:
@@ -98,6 +119,43 @@ class Workload:
     # The rest is for this package.
 
     @functools.cached_property
+    def _kind(self) -> WorkerKind:
+        return WorkerKind.of(self.at_once, self.cores, self.slowdown, self.slots, self.max_slots)
+
+    @property
+    def _most_workers(self) -> int:
+        return MAX_WORKERS // self._kind.most_slots
+
+    def _setting_for(self, policy: Policy, order_gain: float | None = None) -> Setting:
+        """Under "auto" the slots depend on the policy, and on the estimates: see `delay_in_order`."""
+        if self._kind.is_the_papers:
+            return self._setting
+        gain = self._order_gain if order_gain is None else order_gain
+        work = Work(self.load * self._capacity, self.sizes.mean, gain)
+        members = [self._kind.member(speed) for speed in self._setting.speeds]
+        return self._setting.of_members(allowed_afresh(members, work, policy))
+
+    def _traffic_for(self, policy: Policy) -> Traffic:
+        return self._traffic_in(self._setting_for(policy))
+
+    def _traffic_in(self, setting: Setting) -> Traffic:
+        if not setting.members:
+            return self._traffic
+        return Traffic(self._traffic.sizes, self.load * self._capacity / sum(setting.speeds), setting.speeds)
+
+    def _slots_for(self, policy: Policy) -> int | None:
+        """Of each worker. None if every job is sent at once."""
+        if self._kind.is_the_papers:
+            return 1
+        return None if is_ordinary(policy) else self._setting_for(policy).members[0].allowance.slots
+
+    @functools.cached_property
+    def _order_gain(self) -> float:
+        rng = np.random.default_rng(0)
+        sizes = self.sizes.sample(rng, _ORDERED_JOBS)
+        return delay_in_order(sizes, self._estimates(sizes, rng))
+
+    @functools.cached_property
     def _traffic(self) -> Traffic:
         """As a policy sees it: the sizes are the estimates."""
         sizes = Empirical(self._calibration[1]) if self.noise else self.sizes
@@ -110,7 +168,8 @@ class Workload:
 
     @property
     def _capacity(self) -> float:
-        return sum(self.speeds) if self.speeds else self.workers
+        """The seconds of work that the workers do in a second, at their best."""
+        return (sum(self.speeds) if self.speeds else self.workers) * self._kind.concurrency.best_throughput()
 
     @functools.cached_property
     def _calibration(self) -> tuple[Curve, Floats, Accuracy]:
@@ -129,8 +188,12 @@ class Workload:
     def _tags(self, sizes: Floats, rng: np.random.Generator) -> Floats:
         return sizes * np.exp(self.noise * rng.standard_normal(len(sizes)))
 
+    def _estimates(self, sizes: Floats, rng: np.random.Generator) -> Floats:
+        return self._calibration[0].all_seconds(self._tags(sizes, rng)) if self.noise else sizes
+
     @functools.cached_property
     def _setting(self) -> Setting:
+        """As if the workers were the paper's."""
         overrun = max(self._calibration[2].overrun, 1e-9) if self.noise else 0.0
         return Setting(self.speeds or [1.0] * self.workers, overrun, self.max_wait)
 
@@ -156,8 +219,7 @@ class Workload:
                 logs = np.log(1 - rng.random(count, np.float32))
                 gaps = np.multiply(logs, -self.sizes.mean / (self.load * self._capacity), dtype=np.float64)
                 sizes = self.sizes.sample(rng, count)
-            estimates = self._calibration[0].all_seconds(self._tags(sizes, tag_rng)) if self.noise else sizes
-            yield Jobs(gaps, sizes, estimates, rng.random(count))
+            yield Jobs(gaps, sizes, self._estimates(sizes, tag_rng), rng.random(count))
 
     @functools.cached_property
     def _time_scale(self) -> float:

@@ -9,9 +9,10 @@ from cardlb import Empirical, Thresholds, parse_sizes
 from cardlb.capacity.allowances import Allowance, Member
 from cardlb.capacity.overlap_rules import Overlap
 from cardlb.concurrency import UNLIMITED, Concurrency
+from cardlb.learning.concurrency.members import slot_speeds
 from cardlb.policies import POLICIES
 from cardlb.recipes import Traffic
-from cardlb_simulator.backends import is_ordinary, slot_speeds
+from cardlb_simulator.backends import is_ordinary
 from cardlb_simulator.search import Sample
 from cardlb_simulator.twin.batches import Jobs
 from cardlb_simulator.twin.models import Setting, new_model
@@ -25,8 +26,8 @@ def fixed(kind, slots, speed=1.0):
     return Member(kind, Allowance(slots, slots), speed)
 
 
-def ruled(kind, slots, most, overlap, speed=1.0):
-    return Member(kind, Allowance(slots, most, overlap, kind), speed, auto=True)
+def ruled(kind, slots, most, overlap, speed=1.0, hop=0.0):
+    return Member(kind, Allowance(slots, most, overlap, kind, hop), speed, auto=True)
 
 
 def setting_of(members, **more):
@@ -72,9 +73,11 @@ POOLS = {
     "one batcher": setting_of([fixed(BATCHING, 4)]),
     "unequal": setting_of([fixed(TWO_CORES, 3), fixed(FOUR, 2, 2.0), fixed(ONE, 2, 0.5)], overrun=0.6),
     "worker queues": setting_of([fixed(TWO_CORES, 2), fixed(BATCHING, 3)], send_at_once=True, hop=0.05),
-    "beside": setting_of([ruled(SHARING, 1, 4, Overlap.BESIDE)] * 3, hop=0.02, max_wait=15.0),
+    "beside": setting_of([ruled(SHARING, 1, 4, Overlap.BESIDE, hop=0.02)] * 3, hop=0.02, max_wait=15.0),
     "ahead": setting_of(
-        [ruled(ONE, 1, 8, Overlap.AHEAD), ruled(FOUR, 4, 8, Overlap.AHEAD)], hop=0.1, overrun=0.3
+        [ruled(ONE, 1, 8, Overlap.AHEAD, hop=0.1), ruled(FOUR, 4, 8, Overlap.AHEAD, hop=0.1)],
+        hop=0.1,
+        overrun=0.3,
     ),
     "mixed": setting_of(
         [
@@ -101,7 +104,7 @@ def test_the_twin_decides_as_the_dispatcher_does(pool, policy):
     jobs = draw_jobs("lognormal:scv=4", 0.9 * sum(setting.speeds), 1000, setting.overrun, 2 * hop)
     thresholds = POLICIES[policy].recipe(Traffic(Empirical(jobs.estimates), 0.9, setting.speeds))
     dispatcher = dispatcher_for(
-        members, policy, thresholds, hop, send_at_once=setting.send_at_once, draw=iter(jobs.draws).__next__
+        members, policy, thresholds, send_at_once=setting.send_at_once, draw=iter(jobs.draws).__next__
     )
     dispatcher.overrun, dispatcher.max_wait = setting.overrun, setting.max_wait
     _, live = serve(dispatcher, [Backend(each.concurrency, each.speed) for each in members], *jobs[:3], hop)
@@ -127,7 +130,7 @@ def test_an_ordinary_balancer_sends_every_job_at_once_whatever_the_slots(policy)
 def test_a_job_that_is_sent_ahead_saves_the_hop():
     jobs = Jobs(np.zeros(100), np.full(100, 1.0), np.full(100, 1.0), np.zeros(100))
     held, ahead = (
-        Sample(jobs, setting_of([ruled(ONE, 1, 8, overlap)], hop=0.25)).responses(
+        Sample(jobs, setting_of([ruled(ONE, 1, 8, overlap, hop=0.25)], hop=0.25)).responses(
             POLICIES["fcfs"], Thresholds()
         )
         for overlap in (Overlap.NONE, Overlap.AHEAD)

@@ -26,17 +26,24 @@ def view_scaling(pool: Pool) -> ScalingView | None:
         return None
     present, shared = len(pool.dispatcher.workers), pool.shared
     replicas, theirs = (shared.replicas, shared.outstanding) if shared and not shared.trouble else (1, 0)
-    needed = demand.workers(now, present, pool.outstanding + theirs, pool.dispatcher.waiting_size * replicas)
+    counted = len({worker.owner for worker in pool.dispatcher.workers}) if demand.backend else present
+    needed = demand.workers(now, counted, pool.outstanding + theirs, pool.dispatcher.waiting_size * replicas)
     slots = (
         [backend.slots for backend in pool.backends]
         or [settings.most_slots(spec.slots) for spec in settings.backends]
         or [settings.most_slots()]
     )
+    busy = demand.busy(now)
+    if demand.backend:  # the demand is counted in backends
+        each = sum(slots) / len(slots)
+        backends, needed, busy = needed, math.ceil(needed * sum(slots) / len(slots)), busy and busy * each
+    else:
+        backends = math.ceil(needed * len(slots) / sum(slots))
     return ScalingView(
-        backends_needed=math.ceil(needed * len(slots) / sum(slots)),
+        backends_needed=backends,
         workers_needed=needed,
         workers=present,
-        busy=demand.busy(now),
+        busy=busy,
         reachable=demand.staffing.reachable if demand.staffing else None,
         mean=settings.scaling.mean,
         p99=settings.scaling.p99,

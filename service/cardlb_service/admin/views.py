@@ -88,7 +88,9 @@ class LearningView(BaseModel):
 
 class Prediction(BaseModel):
     policy: str
-    workers: int
+    workers: int = Field(description="The pool's slots now, or with a backend more or fewer")
+    backends: int
+    slots: int | None = Field(description="Those that this policy gets; null if it sends every job at once")
     load: float
     mean: float
     p50: float

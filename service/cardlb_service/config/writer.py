@@ -3,7 +3,7 @@
 import contextlib
 import os
 import tomllib
-from collections.abc import Callable, MutableMapping
+from collections.abc import Callable, Mapping, MutableMapping
 from pathlib import Path
 from typing import Any
 
@@ -27,27 +27,35 @@ def check_target(path: Path, pool: str) -> None:
         check_pool_name(pool)
     except ValueError as error:
         raise InputError(f"--pool {error}") from None
-    _edited(path, pool, "card", {"size_cuts": [1.0]}, None)
+    _edited(path, pool, "card", {"size_cuts": [1.0]}, {})
 
 
 def write_params(
-    path: Path, pool: str, policy: str, thresholds: Thresholds, *, in_seconds: bool, max_wait: float | None
+    path: Path,
+    pool: str,
+    policy: str,
+    thresholds: Thresholds,
+    *,
+    in_seconds: bool,
+    max_wait: float | None,
+    slots: Mapping[str, int | str] | None = None,
 ) -> None:
+    """`slots` has that setting and any that go with it."""
     params: dict[str, Any] = {name: list(values) for name, values in vars(thresholds).items() if values}
     if params and not in_seconds:
         params["unit"] = "tags"
-    text = _edited(path, pool, policy, params, max_wait if in_seconds else None)
+    wait = {"max_wait": max_wait} if in_seconds and max_wait is not None else {}
+    text = _edited(path, pool, policy, params, {**wait, **(slots or {})})
     try:
         replace_file(path, text.encode())
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
-def _edited(path: Path, pool: str, policy: str, params: dict[str, Any], max_wait: float | None) -> str:
+def _edited(path: Path, pool: str, policy: str, params: dict[str, Any], settings: Mapping[str, Any]) -> str:
     place: Keys = () if pool == DEFAULT_POOL else ("pools", pool)
     changes: dict[Keys, Any] = {("format_version",): FORMAT_VERSION, (*place, "policy"): policy}
-    if max_wait is not None:
-        changes[*place, "max_wait"] = max_wait
+    changes |= {(*place, name): value for name, value in settings.items()}
     if params:
         changes[*place, "params", policy] = params
     text = _existing(path)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cardlb import Empirical, InputError, Thresholds
+from cardlb import Empirical, InputError
 from cardlb.distributions import Floats
 from cardlb.policies import get_policy
 from cardlb_simulator.online.untagged import Learned, Run, Trial, ignores_sizes, read_all
@@ -85,23 +85,22 @@ def compare(
     sized = [name for name in names if not ignores_sizes(get_policy(name))]
     entries = [(name, False) for name in dict.fromkeys([BASELINE, *names])]
     entries += [(name, True) for name in sized if exact_tags]
-    readings = read_all(requests if sized else ())
+    readings = read_all(requests if sized or not workload._kind.is_the_papers else ())
     pooled = {entry: Pooled(_new_tally(seconds)) for entry in entries}
-    thresholds: dict[tuple[str, bool], Thresholds] = {}
+    last_runs: dict[tuple[str, bool], Run] = {}
     learned: list[Learned | None] = []
     for number in range(trials):
         trial = Trial(workload, seconds, readings, [seed, number])
         for done, (name, tagged) in enumerate(entries, 1):
             run = (trial.with_exact_tags if tagged else trial.without_tags)(get_policy(name))
             _add(pooled[name, tagged], run, seconds)
-            thresholds[name, tagged] = run.thresholds
+            last_runs[name, tagged] = run
             if [name] == sized[:1] and not tagged:
                 learned.append(run.learned)
             if progress:
                 progress((number + done / len(entries)) / trials)
     results = {
-        entry: _result(pooled[entry], entry[0], thresholds[entry], workload, len(seconds))
-        for entry in entries
+        entry: _result(pooled[entry], entry[0], last_runs[entry], workload, len(seconds)) for entry in entries
     }
     return Comparison(
         [results[name, False] for name in names],
@@ -149,9 +148,9 @@ def _add(pooled: Pooled, run: Run, seconds: Floats) -> None:
     pooled.means.append(float(run.responses.mean()))
 
 
-def _result(pooled: Pooled, name: str, thresholds: Thresholds, workload: Workload, recorded: int) -> Result:
+def _result(pooled: Pooled, name: str, last: Run, workload: Workload, recorded: int) -> Result:
     """The usual advice to raise --jobs is of no use with a file's fixed length."""
-    result = replace(pooled.result(name, thresholds, workload), _recorded_jobs=recorded)
+    result = replace(pooled.result(name, last.thresholds, workload, last.members), _recorded_jobs=recorded)
     if not result.stable or workload.replayed_jobs:
         return result
     unsure = result.ci95 > 0.25 * result.mean

@@ -7,6 +7,7 @@ import numpy as np
 
 from cardlb import Empirical, Thresholds
 from cardlb.backlog import Congestion
+from cardlb.learning.demand import as_far_as_seen
 from cardlb.learning.learner import Choice, Recent
 from cardlb.policies import POLICIES
 from cardlb.recipes import Traffic
@@ -32,6 +33,9 @@ def as_sample(recent: Recent, max_wait: float = np.inf) -> Sample:
     jobs = Jobs(recent.gaps, recent.estimates if exact else recent.sizes, recent.estimates, draws)
     overrun = 0.0 if exact else max(recent.overrun, _NEARLY_EXACT)
     setting = Setting(recent.speeds, overrun, max_wait, recent.send_at_once)
+    if recent.members:
+        members = tuple(as_far_as_seen(member, member.allowance.most) for member in recent.members)
+        setting = replace(setting.of_members(members), hop=recent.hop)
     return Sample(Jobs._make(map(np.ascontiguousarray, jobs)), setting, hop=recent.hop)
 
 
@@ -48,6 +52,8 @@ def review(recent: Recent) -> Choice | None:
     middle = int(_FITTED_SHARE * len(recent.gaps))
     earlier, later = whole.jobs.part(0, middle), whole.jobs.part(middle)
     if not all(part.gaps.any() and part.sizes.any() and part.estimates.any() for part in (earlier, later)):
+        return None
+    if whole.never_waits(policy):
         return None
     # Thresholds for too light a load cost far more than the reverse, so the load is taken a little high.
     spread = float(np.mean(whole.jobs.sizes**2) / whole.jobs.sizes.mean() ** 2)

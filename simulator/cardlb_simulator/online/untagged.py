@@ -1,23 +1,25 @@
 """Serves recorded requests that carry no tags. Every run starts knowing nothing, and counts every job."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from cardlb import Empirical, Thresholds, rules
+from cardlb.capacity.allowances import Member, delay_in_order
 from cardlb.distributions import Floats
 from cardlb.learning.curve import measure
 from cardlb.learning.routes import kind_of
-from cardlb.policies import Policy
+from cardlb.policies import POLICIES, Policy
 from cardlb.prediction import reading
 from cardlb.prediction.features import Names
-from cardlb.recipes import Traffic
+from cardlb_simulator.backends import is_ordinary
 from cardlb_simulator.online.loop import LearningLoop, Reading
 from cardlb_simulator.search import Sample
 from cardlb_simulator.traces.recorded import Request
 from cardlb_simulator.twin.batches import Jobs
-from cardlb_simulator.twin.models import Setting
 from cardlb_simulator.workload import Workload
 
 
@@ -39,6 +41,7 @@ class Run(NamedTuple):
     responses: Floats
     thresholds: Thresholds  # at the end
     learned: Learned | None = None
+    members: tuple[Member, ...] = ()
 
 
 def read_all(requests: Sequence[Request]) -> Readings:
@@ -52,7 +55,7 @@ def read_all(requests: Sequence[Request]) -> Readings:
 def ignores_sizes(policy: Policy) -> bool:
     if policy.holding:
         return policy.holding.key is rules.oldest_first
-    return policy.counts_jobs or policy.rule in (rules.round_robin, rules.uniform_random)
+    return is_ordinary(policy)
 
 
 def borrows_estimates(policy: Policy) -> bool:
@@ -74,6 +77,11 @@ class Trial:
         self._loops: dict[str, tuple[LearningLoop, Run]] = {}
 
     def without_tags(self, policy: Policy) -> Run:
+        if not (self._workload._kind.is_the_papers or is_ordinary(policy)):
+            loop, run = self._learn(POLICIES["lwl"])
+            blind = bool(loop.plan.recent and loop.plan.recent.useless_estimates)
+            found = self._on_recipe(policy, loop.estimates, loop.plan.overrun, blind)
+            return found._replace(learned=run.learned)
         if ignores_sizes(policy):
             return self._on_recipe(policy, self._tagged.sizes)
         if not borrows_estimates(policy):
@@ -83,13 +91,17 @@ class Trial:
 
     def with_exact_tags(self, policy: Policy) -> Run:
         """Thresholds are still learned, so that only the estimates differ."""
-        if ignores_sizes(policy) or borrows_estimates(policy):
+        if ignores_sizes(policy) or borrows_estimates(policy) or not self._workload._kind.is_the_papers:
             return self._on_recipe(policy, self._tagged.sizes)
         loop = self._new_loop(policy)
         return Run(loop.responses(self._tagged), loop.plan.thresholds or Thresholds())
 
     def _new_loop(self, policy: Policy) -> LearningLoop:
-        return LearningLoop(policy, self._workload._setting.speeds, self._workload.max_wait)
+        """It knows only the paper's workers, so for others it gets as many as can do the same work."""
+        workload = self._workload
+        if workload._kind.is_the_papers:
+            return LearningLoop(policy, workload._setting.speeds, workload.max_wait)
+        return LearningLoop(policy, [1.0] * math.ceil(workload._capacity), workload.max_wait)
 
     def _learn(self, policy: Policy) -> tuple[LearningLoop, Run]:
         if policy.name not in self._loops:
@@ -100,13 +112,14 @@ class Trial:
             self._loops[policy.name] = loop, run
         return self._loops[policy.name]
 
-    def _on_recipe(self, policy: Policy, estimates: Floats, overrun: float = 0.0) -> Run:
-        workload, speeds = self._workload, self._workload._setting.speeds
-        thresholds = policy.recipe(Traffic(Empirical(estimates), workload.load, speeds))
-        sample = Sample(
-            self._tagged._replace(estimates=estimates), Setting(speeds, overrun, workload.max_wait)
-        )
-        return Run(sample.responses(policy, thresholds), thresholds)
+    def _on_recipe(self, policy: Policy, estimates: Floats, overrun: float = 0.0, blind: bool = False) -> Run:
+        workload, settled = self._workload, slice(len(estimates) // 2, None)
+        gain = delay_in_order(self._tagged.sizes[settled], estimates[settled])
+        setting = replace(workload._setting_for(policy, gain), overrun=overrun)
+        acting = policy.when_blind if blind else policy
+        thresholds = acting.recipe(replace(workload._traffic_in(setting), sizes=Empirical(estimates)))
+        sample = Sample(self._tagged._replace(estimates=estimates), setting)
+        return Run(sample.responses(acting, thresholds), thresholds, members=setting.members)
 
 
 def _learned(loop: LearningLoop, sizes: Floats) -> Learned | None:

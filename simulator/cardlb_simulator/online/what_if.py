@@ -1,60 +1,111 @@
-"""Replays recent traffic under each other policy, and on one worker more or fewer, and advises."""
+"""Replays recent traffic under each other policy, and on one backend more or fewer, and advises."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cardlb import Empirical, Thresholds
+from cardlb.capacity.allowances import Member, Work, delay_in_order
 from cardlb.distributions import Floats
+from cardlb.learning.demand import best_capacity, typical_backend
 from cardlb.learning.learner import Recent
 from cardlb.policies import POLICIES, Policy
 from cardlb.recipes import Traffic
-from cardlb_simulator.advice import Times, advise
+from cardlb_simulator.advice import Change, Times, advise
+from cardlb_simulator.backends import allowed_afresh, capacity_without_slots, is_ordinary
 from cardlb_simulator.online.review import as_sample, load_of
 from cardlb_simulator.search import Sample
+from cardlb_simulator.twin.models import Setting
 from cardlb_simulator.twin.tally import STRETCHES
 
 _MOST_JOBS = 50_000
+_USUAL = "least-connections"
 
 
 def what_if(recent: Recent, max_wait: float) -> dict[str, Any]:
-    """The first row is the present setup."""
+    """The first row is the present setup. In the others, ordinary balancers send every job at once."""
     whole = as_sample(recent, max_wait)
-    jobs, present = whole.jobs.part(-_MOST_JOBS), POLICIES[recent.policy]
-    sizes = Empirical(jobs.estimates)
-    on_these_workers: list[Times] = []
+    replay, present = Sample(whole.jobs.part(-_MOST_JOBS), whole.setting), POLICIES[recent.policy]
+    jobs, sizes = replay.jobs, Empirical(replay.jobs.estimates)
+    as_it_is = replace(whole.setting, always_in_slots=True)
 
-    def row(policy: Policy, speeds: tuple[float, ...], as_it_is: bool = False) -> dict[str, Any]:
-        sample, load = Sample(jobs, replace(whole.setting, speeds=speeds)), load_of(jobs, speeds)
-        if as_it_is:
+    def row(policy: Policy, setting: Setting) -> tuple[dict[str, Any], Times]:
+        sample, members = Sample(jobs, setting), setting.members
+        unlimited = bool(members) and is_ordinary(policy) and not setting.always_in_slots
+        load = load_of(jobs, (capacity_without_slots(members),) if unlimited else tuple(setting.speeds))
+        if setting is as_it_is:
             responses = _responses(recent, sample, policy, recent.thresholds)
         else:
-            responses = likely_responses(recent, sample, policy, Traffic(sizes, load, speeds))
-        if speeds == recent.speeds:
-            on_these_workers.append(_times(policy, responses))
+            responses = likely_responses(recent, sample, policy, Traffic(sizes, load, setting.speeds))
+        times = _times(policy, responses)
         p50, p99, p999 = np.percentile(responses, [50, 99, 99.9]).tolist()
-        mean = float(responses.mean())
         return {
             "policy": policy.name,
-            "workers": len(speeds),
+            "workers": len(setting.speeds if policy is present else recent.speeds),
+            "backends": len(members or setting.speeds),
+            "slots": None if unlimited else len(setting.speeds),
             "load": load,
-            "mean": mean,
+            "mean": times.mean,
             "p50": p50,
             "p99": p99,
             "p999": p999,
-        }
+        }, times
 
-    speeds = recent.speeds
-    rows = [row(present, speeds, as_it_is=True)]
-    rows += [row(policy, speeds) for policy in POLICIES.values() if policy is not present]
-    rows.append(row(present, (*speeds, float(np.median(speeds)))))
-    if len(speeds) > 1:
-        rows.append(row(present, tuple(sorted(speeds)[1:])))
-    now, *others = on_these_workers
-    # A pool whose workers queue for themselves cannot be given a policy that holds jobs.
-    possible = [times for times in others if not (recent.send_at_once and POLICIES[times.policy].holding)]
-    return {"jobs": len(jobs.gaps), "results": rows, "recommendation": advise(possible, now).as_json()}
+    def setting_for(policy: Policy) -> Setting:
+        """Under "auto", policies that hold jobs get other slots than those that do not."""
+        alike = not recent.members or bool(policy.holding) == bool(present.holding)
+        return whole.setting if alike else on_members(replay, whole.setting.members, policy)
+
+    first, now = row(present, as_it_is)
+    others = [row(policy, setting_for(policy)) for policy in POLICIES.values() if policy is not present]
+    resized = [row(present, setting) for setting in _one_more_and_fewer(Sample(jobs, as_it_is), present)]
+    return {
+        "jobs": len(jobs.gaps),
+        "results": [first, *(each for each, _ in (*others, *resized))],
+        "recommendation": _recommendation(recent, now, [times for _, times in others]),
+    }
+
+
+def on_members(sample: Sample, members: Sequence[Member], policy: Policy) -> Setting:
+    """For the same jobs on these backends, of which those with "auto" get their slots afresh."""
+    gaps, sizes, estimates, _ = sample.jobs
+    gain = delay_in_order(sizes, estimates)
+    work = Work(float(sizes.sum() / gaps.sum()), float(sizes.mean()), gain, sample.setting.hop)
+    return sample.setting.of_members(allowed_afresh(members, work, policy))
+
+
+def _one_more_and_fewer(sample: Sample, policy: Policy) -> list[Setting]:
+    """A typical backend joins, or the weakest leaves."""
+    speeds, members = sample.setting.speeds, sample.setting.members
+    if members:
+        pools = [(*members, typical_backend(members)), tuple(sorted(members, key=best_capacity)[1:])]
+        return [on_members(sample, pool, policy) for pool in pools if pool]
+    resized = (*speeds, float(np.median(speeds))), tuple(sorted(speeds)[1:])
+    return [replace(sample.setting, speeds=each) for each in resized if each]
+
+
+def _recommendation(recent: Recent, now: Times, others: Sequence[Times]) -> dict[str, Any]:
+    """Only a policy whose row the user would get by naming it."""
+
+    def can_be_had(policy: Policy) -> bool:
+        if recent.send_at_once:
+            return not policy.holding
+        if recent.members and is_ordinary(policy):  # the proxy would keep it to the slots
+            return False
+        return policy.follows_load or not any(member.auto for member in recent.members)
+
+    advice = advise([times for times in others if can_be_had(POLICIES[times.policy])], now).as_json()
+    usual = [times for times in others if times.policy == _USUAL and not can_be_had(POLICIES[_USUAL])]
+    best = next((times for times in others if times.policy == advice["policy"]), now)
+    if advise(usual, best).best:
+        slots = "max_slots" if all(member.auto for member in recent.members) else 'slots, or slots = "auto"'
+        advice["text"] += (
+            f" To send every job at once, as {_USUAL} does elsewhere, would be better: "
+            f"{Change.of(usual[0], now)}. Try a higher {slots}."
+        )
+    return advice
 
 
 def _times(policy: Policy, responses: Floats) -> Times:

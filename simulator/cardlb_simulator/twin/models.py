@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from cardlb import Thresholds
 from cardlb.capacity.allowances import Member
+from cardlb.learning.concurrency.members import slot_speeds
 from cardlb.policies import Policy
 from cardlb_simulator.backends import is_ordinary, slot_owners
 from cardlb_simulator.twin.batches import Model
@@ -25,10 +26,13 @@ class Setting:
     overrun: float = 0.0  # see cardlb.ledger.work_left; 0 says that estimates are exact
     max_wait: float = math.inf  # a held job that has waited this long goes next
     send_at_once: bool = False  # workers queue for themselves, so no job can move
-    # For a pool that is not of the paper's workers. `speeds` is then as `backends.slot_speeds` gives it.
+    # For a pool that is not of the paper's workers. `speeds` is then as `slot_speeds` gives it.
     members: tuple[Member, ...] = ()
     hop: float = 0.0  # the seconds of each size that a job spends on its way to a member, and back
     always_in_slots: bool = False  # ordinary balancers keep to the members' slots too, as in the proxy
+
+    def of_members(self, members: tuple[Member, ...]) -> "Setting":
+        return replace(self, speeds=slot_speeds(members), members=members)
 
 
 def new_model(policy: Policy, thresholds: Thresholds, setting: Setting) -> Model:

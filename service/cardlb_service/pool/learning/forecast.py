@@ -27,10 +27,14 @@ class Forecast:
             recent, source = self._learning.plan.recent, self._source
             if recent is None:
                 raise TunerError("there has been too little traffic to replay: ask again after 30 requests")
-            same_setup = source and (source.policy, len(source.speeds)) == (recent.policy, len(recent.speeds))
+            same_setup = source and _setup(source) == _setup(recent)
             current = recent is source or (same_setup and self._clock() < self._made_at + _FRESH_SECONDS)
             if self._table is None or (not current and tuner.may_run("what_if")):
                 self._table = await tuner.call("what_if", recent, max_wait)
                 self._table["time"] = time.time()
                 self._source, self._made_at = recent, self._clock()
             return self._table
+
+
+def _setup(recent: Recent) -> tuple[str, int, int]:
+    return recent.policy, len(recent.speeds), len(recent.members)

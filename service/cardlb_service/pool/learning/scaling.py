@@ -43,7 +43,7 @@ class Scaler:
         except TunerError as error:
             log.warning("%s; the number of workers needed rests on its last answer", error)
         else:
-            self.demand.staffing = found
+            self.demand.adopt(found)
             if not found.reachable and (before is None or before.reachable):
                 log.warning("the jobs themselves take too long for the target in [scaling]: raise it")
         self._asking = None

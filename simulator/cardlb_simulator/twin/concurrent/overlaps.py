@@ -35,12 +35,13 @@ class Overlaps(NamedTuple):
 def new_overlaps(members: Sequence[Member]) -> Overlaps:
     books = widened(
         np.zeros(len(members), [("capacity", "f8")]),
-        ["slowdown", "counted_until"],
+        ["slowdown", "hop", "counted_until"],
         ["at_once", "cores", "overlap", "spares", "spares_in_use", "first", "last"],
     )
     allowances = [member.allowance for member in members]
     books[["at_once", "cores", "slowdown"]] = [tuple(each.concurrency) for each in allowances]
     books["overlap"], books["first"] = [each.overlap for each in allowances], NOBODY
+    books["hop"] = [each.hop for each in allowances]
     books["spares"] = [each.most - each.slots for each in allowances]
     books["capacity"] = [
         speed * (its.concurrency.throughput(its.slots) if its.most > its.slots else its.slots)
@@ -123,7 +124,7 @@ def best_overlap(floor: Floor, backends: Records, overlaps: Overlaps, size: floa
                 or has_long_queue(backend.sent, book.slowdown, its_queue)
             )
             if not fits and backend.sent == backend.slots:
-                fits, cost = goes_ahead(least_left, totals.hop, wait, totals.held), least_left
+                fits, cost = goes_ahead(least_left, book.hop, wait, totals.held), least_left
         if fits and cost < least_cost:
             best, least_cost = index, cost
     return best
