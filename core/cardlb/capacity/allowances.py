@@ -27,6 +27,7 @@ class Known(NamedTuple):
     concurrency: Concurrency = Concurrency(UNLIMITED)
     speed: float = 1.0
     refuses_more: bool = False
+    unslowed: int = 0  # jobs that it has clearly run together at full speed
 
 
 class Allowance(NamedTuple):
@@ -96,16 +97,18 @@ def allowances(
     most_delay = _ORDER_PAYS_UP_TO if held_back_before else _ORDER_PAYS_BELOW
     ordered = bool(holds_jobs and work and work.order_gain < most_delay)
     limited = [_limited(backend, work, ordered, holds_jobs) for backend in backends]
-    mixed = fixed_capacity > 0 or any(limited)
+    if not (fixed_capacity or any(limited)):
+        return [Allowance(backend.most, backend.most) for backend in backends]
+    widest = max((allowance.slots for allowance in limited if allowance), default=1)
     return [
-        allowance or (_among_limited(backend, holds_jobs) if mixed else Allowance(backend.most, backend.most))
+        allowance or _among_limited(backend, widest, holds_jobs)
         for backend, allowance in zip(backends, limited, strict=True)
     ]
 
 
 def _limited(backend: Known, work: Work | None, ordered: bool, holds_jobs: bool) -> Allowance | None:
     """None if it should get every job at once."""
-    most, concurrency, _, refuses_more = backend
+    most, concurrency = backend.most, backend.concurrency
     hop = work.hop if work and holds_jobs and work.hop > _LEAST_HOP_SHARE * work.mean else 0.0
     if (
         ordered
@@ -115,18 +118,15 @@ def _limited(backend: Known, work: Work | None, ordered: bool, holds_jobs: bool)
         return Allowance(concurrency.cores, most, Overlap.BESIDE, concurrency, hop)
     if concurrency.at_once < most:
         return Allowance(concurrency.at_once, most, Overlap.AHEAD if hop else Overlap.NONE, concurrency, hop)
-    return Allowance(most, most) if refuses_more else None
+    return Allowance(most, most) if backend.refuses_more else None
 
 
-def _among_limited(backend: Known, holds_jobs: bool) -> Allowance:
+def _among_limited(backend: Known, widest: int, holds_jobs: bool) -> Allowance:
     """With all its slots, it would draw every job that the others cannot take at once."""
-    most, concurrency, *_ = backend
-    if not concurrency.slowdown:  # nothing shows yet what it can do
-        return (
-            Allowance(1, most, Overlap.FAIR_SHARE, Concurrency(UNLIMITED))
-            if holds_jobs
-            else Allowance(most, most)
-        )
+    most, concurrency = backend.most, backend.concurrency
+    if not concurrency.slowdown:  # no limit has shown, so it counts as at least the equal of any other
+        slots = min(max(widest, backend.unslowed), most) if holds_jobs else most
+        return Allowance(slots, most, Overlap.FAIR_SHARE if slots < most else Overlap.NONE, concurrency)
     enough = _NEARLY_FULL * concurrency.throughput(most)
     slots = next(jobs for jobs in range(1, most + 1) if concurrency.throughput(jobs) >= enough)
     return Allowance(slots, most, Overlap.FAIR_SHARE if holds_jobs else Overlap.NONE, concurrency)

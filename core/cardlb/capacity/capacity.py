@@ -47,10 +47,15 @@ class Capacity:
         """A spare worker for a job that would have to wait, to see if its backend can run one more."""
         for owner, patience in islice(self.probes.items(), _MOST_PROBES_TO_TRY):
             slots, spares = self.roster.owned_by(owner), self.spares.get(owner)
-            if not (slots and spares) or job.pin not in (None, owner):
+            if not (slots and spares) or job.pin not in (None, owner) or owner in self.over_limit:
                 continue
-            busy = [worker for worker in (*slots, *spares.workers) if worker.running is not None]
-            if len(busy) == len(slots) and min(worker.work(now, self.overrun) for worker in busy) < patience:
+            # What is left of each running job, without the line behind it.
+            left = [
+                each.work(now, self.overrun) - each.waiting_size / each.speed
+                for each in (*slots, *spares.workers)
+                if each.running
+            ]
+            if len(left) == len(slots) and min(left) < patience:
                 del self.probes[owner]
                 return spares.free_worker()
         return None

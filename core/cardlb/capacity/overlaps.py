@@ -93,16 +93,19 @@ class Overlaps:
     def started(self, worker: Worker, now: float) -> None:
         """Call it in place of the roster's `mark_busy`."""
         backend = self._backends.get(worker.owner)
-        if backend is not None and worker in backend.withheld:  # whoever chose it knew less than we do
-            backend.withheld.remove(worker)
-        else:
+        if backend is None:
             self._roster.mark_busy(worker)
-        if backend is not None:
-            backend.count_delays(now)
-            backend.busy.append(worker)
-            if worker not in self._roster:
-                self.spares_in_use += 1
-                self._withhold(backend)
+            return
+        backend.count_delays(now)
+        backend.busy.append(worker)
+        if worker in backend.withheld:  # it was chosen elsewhere, as by the leading replica
+            backend.withheld.remove(worker)
+        elif worker in self._roster:
+            self._roster.mark_busy(worker)
+            return
+        else:
+            self.spares_in_use += 1
+        self._withhold(backend)
 
     def ended(self, worker: Worker, now: float) -> None:
         """Call it in place of the roster's `mark_idle`."""
@@ -161,7 +164,8 @@ class Overlaps:
 
     def _withhold(self, backend: _Backend) -> None:
         """Take idle slots from the policy, until it has no more than the backend has room for."""
-        idle = [each for each in backend.slots if each.running is None and each not in backend.withheld]
+        taken = {*backend.busy, *backend.withheld}
+        idle = [each for each in backend.slots if each not in taken]
         for worker in idle[max(-backend.excess, 0) :]:
             self._roster.mark_busy(worker)
             backend.withheld.append(worker)

@@ -210,14 +210,17 @@ class Learner:
         return recent if due else None
 
     def due_for_probes(self) -> list[int]:
-        """The backends that should get one job beyond their slots, to show whether they can do more."""
+        """The backends that should get one job beyond their slots, to show whether they can do more.
+
+        Under the other rules they get such jobs anyway.
+        """
         if self._plan is None:
             return []
         most, given = self._plan.context.several.max_slots, self._plan.allowances.items()
         limited = {
             each: its.slots
             for each, its in given
-            if its.slots < most and its.overlap is not Overlap.FAIR_SHARE
+            if its.slots < most and its.overlap in (Overlap.NONE, Overlap.AHEAD)
         }
         return self.studies.take_probes(limited)
 

@@ -65,6 +65,7 @@ class Pool:
             name, settings.learning, clock, Tuner(tuner, clock), self._context, self._enforce, self.counts
         )
         self.learning.visits.running, self.learning.probe = self._running_since, self._probe
+        self.learning.visits.waiting = lambda: self.dispatcher.waiting
         self._restored_jobs, path = self.learning.jobs, settings.learning.state_file
         ran_before = saved_policy(path) if path and self._restored_jobs else None
         self.chooser = Chooser(self.learning.restored_tags(WINDOW_JOBS), ran_before)

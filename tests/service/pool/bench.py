@@ -1,6 +1,7 @@
 """A pool by itself: its clock is a number, its probes are scripted, and no socket is opened."""
 
 import asyncio
+import math
 
 from cardlb_service.config.settings import PoolSettings
 from cardlb_service.pool.learning.tuner import TunerProcesses
@@ -45,6 +46,12 @@ class Bench:
         self.pool.tick(self.now)
         for _ in range(5):  # the turns that a probe's task takes
             await asyncio.sleep(0)
+
+    async def learn(self):
+        """A tick, and the step of the learner that it begins."""
+        self.pool.learning._step_at = -math.inf  # else its pause would depend on this machine's speed
+        self.pool.tick(self.now)
+        await self.pool.learning._stepping
 
     async def probe(self, backend, settings, connected):
         self.probed.append(backend.hostname)

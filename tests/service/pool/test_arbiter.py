@@ -5,6 +5,9 @@ import json
 import numpy as np
 import pytest
 
+from cardlb.capacity.allowances import Allowance
+from cardlb.capacity.overlap_rules import Overlap
+from cardlb.concurrency import UNLIMITED, Concurrency
 from cardlb.learning.learner import Choice, Recent
 from cardlb_service.config.settings import PoolSettings
 from cardlb_service.pool.redis.arbiter import Arbiter
@@ -60,6 +63,21 @@ def test_a_job_on_a_taken_or_withdrawn_slot_counts_towards_the_limit(arbiter, se
     arbiter.hear(state, 50.0, 50.0)
     assert arbiter.take_orders() == {"term": 1, "grants": [], "heir": ""}
     assert grants_after(arbiter, ("ended", "s-1")) == [("r-2", "a#1")]
+
+
+@pytest.mark.parametrize(("terms", "grants"), [({"spares": True}, [("s-1", "a#1")]), ({}, [])])
+def test_a_slot_beyond_the_offer_is_granted_only_while_every_replica_would_take_one(arbiter, terms, grants):
+    arbiter.allow({"a": Allowance(1, 4, Overlap.BESIDE, Concurrency(UNLIMITED, 1, 1.0))}, 1050.0)
+    grants_after(arbiter, offer("r", "a"), offer("s", "a"), job("r-1", 50, size=100, spares=True))
+    assert grants_after(arbiter, job("s-1", 50, **terms)) == grants
+
+
+def test_no_job_is_named_ahead_while_one_runs_beyond_the_offer(arbiter):
+    arbiter.allow({"a": Allowance(1, 2, Overlap.BESIDE, Concurrency(UNLIMITED, 1, 1.0))}, 1050.0)
+    jobs = (job(f"r-{number}", 50, size=size, spares=True) for number, size in enumerate([100, 1, 90]))
+    grants_after(arbiter, offer("r", "a"))
+    arbiter.hear(list(jobs), 50.0, 1050.0)
+    assert arbiter.take_orders() == {"term": 1, "grants": [("r-0", "a#0"), ("r-1", "a#1")], "heir": ""}
 
 
 def test_a_job_that_comes_back_from_a_drained_slot_keeps_its_place(arbiter):

@@ -11,6 +11,7 @@ from cardlb.learning.concurrency.timeline import RUNNING, VISIT
 from cardlb.learning.window import Rows
 
 _MOST_REMEMBERED = 1000  # backends that have left
+_LONG_QUEUE = 4  # jobs for each slot. Behind it a probe costs little, and may gain much
 
 
 class Visits(NamedTuple):
@@ -18,6 +19,7 @@ class Visits(NamedTuple):
 
     ended: Rows = np.zeros(0, VISIT)
     running: Rows = np.zeros(0, RUNNING)
+    waiting: int = 0  # jobs in the pool's queue
 
 
 class TimesAlone(NamedTuple):
@@ -30,10 +32,11 @@ class Studies:
     def __init__(self) -> None:
         self.findings: dict[int, Finding] = {}  # by backend. Some may come from saved state
         self._studies: dict[int, Study] = {}
+        self._waiting = 0
 
     def observe(self, visits: Visits, estimates_of: Callable[[Rows], Floats]) -> TimesAlone:
         """`estimates_of` is given the numbers of jobs."""
-        since = {}
+        since, self._waiting = {}, visits.waiting
         running = _by_backend(visits.running)
         for backend, ended in _by_backend(visits.ended).items():
             if backend not in self._studies:
@@ -56,8 +59,12 @@ class Studies:
 
     def take_probes(self, slots: Mapping[int, int]) -> list[int]:
         """Those of these backends that are due one job beyond their slots."""
-        studies = self._studies
-        return [each for each, count in slots.items() if each in studies and studies[each].take_probe(count)]
+        studies, long_queue = self._studies, self._waiting > _LONG_QUEUE * sum(slots.values())
+        return [
+            each
+            for each, count in slots.items()
+            if each in studies and studies[each].take_probe(count, long_queue)
+        ]
 
     def keep_only(self, backends: Collection[int]) -> None:
         """What was found of any other is remembered for a while, in case it comes back."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cardlb.capacity.allowances import Known
-from cardlb.concurrency import Concurrency
+from cardlb.concurrency import UNLIMITED, Concurrency
 from cardlb.distributions import Floats
 from cardlb.learning.concurrency.evidence import NO_SLOWING, Evidence
 from cardlb.learning.concurrency.likelihood import log_likelihoods
@@ -17,9 +17,9 @@ from cardlb.learning.window import Rows
 _KEPT_JOBS = 512
 _MOST_JOBS = 20_000  # are kept for the sake of a job that has run beside them all
 _FITTED_JOBS = 480  # show how good the estimates are
-_LEAST_FITTED_JOBS = 6
+_LEAST_FITTED_JOBS, _FITTED_JOBS_AFTER_CHANGE = 6, 24
 _MOST_UNJUDGED_JOBS = 80
-_JOBS_BETWEEN_PROBES, _JOBS_BETWEEN_PROBES_IN_DOUBT = 60, 5
+_JOBS_BETWEEN_PROBES, _JOBS_BETWEEN_PROBES_BEHIND_QUEUE, _JOBS_BETWEEN_PROBES_IN_DOUBT = 60, 12, 5
 
 
 class Finding(NamedTuple):
@@ -40,8 +40,9 @@ class Finding(NamedTuple):
             and self.at_most.slowdown >= 0.6 * self.likeliest.slowdown
         )
         concurrency = self.likeliest._replace(at_once=self.at_most.at_once) if close else self.at_most
+        unslowed = self.most_open if self.clear and self.likeliest == NO_SLOWING else 0
         refuses = self.refuses_past is not None and self.refuses_past < max_slots
-        return Known(min(self.refuses_past or max_slots, max_slots), concurrency, speed, refuses)
+        return Known(min(self.refuses_past or max_slots, max_slots), concurrency, speed, refuses, unslowed)
 
 
 class Study:
@@ -54,7 +55,8 @@ class Study:
         self._running_since: Floats = np.zeros(0)
         self._most_open = self.finding.most_open
         self._judged = self._unjudged = self._since_probe = 0  # jobs
-        self._probing = False  # in doubt, so each job is judged as it ends
+        self._probed_with = UNLIMITED  # jobs at once. A job that has met so many is judged with no delay
+        self._probe_ended = False
 
     def add(self, visits: Rows, running_since: Floats) -> None:
         kept, self._running_since = self._visits[-_MOST_JOBS:], running_since
@@ -64,17 +66,20 @@ class Study:
         self._visits = every[np.argsort(every["end"], kind="stable")]
         open_at_start = self._timeline(visits).open_at_start(visits)
         self._most_open = max(self._most_open, int(open_at_start.max()))
+        if open_at_start.max() >= self._probed_with:
+            self._probe_ended, self._probed_with = True, UNLIMITED
         self._refusals.add(open_at_start, visits["ending"] == Ending.FAILED)
         self._unjudged += int(np.sum(visits["ending"] == Ending.SERVED))
         self._since_probe += len(visits)
 
     def weigh(self, estimates_of: Callable[[Rows], Floats]) -> None:
         """Add the latest jobs to the evidence, if they are enough to be worth it."""
-        enough = 1 if self._probing else min(1 + self._judged // 8, _MOST_UNJUDGED_JOBS)
-        jobs = self._served()[-_FITTED_JOBS:]
-        if self._unjudged < enough or len(jobs) < _LEAST_FITTED_JOBS:
+        enough = 1 if self._probe_ended else min(1 + self._judged // 8, _MOST_UNJUDGED_JOBS)
+        if self._unjudged < enough or len(jobs := self._served()[-_FITTED_JOBS:]) < _LEAST_FITTED_JOBS:
             return
-        judged, self._unjudged = min(self._unjudged, len(jobs)), 0
+        since_change = int(np.sum(jobs["end"] >= self.evidence.true_since))
+        jobs = jobs[-max(since_change, self._unjudged, _FITTED_JOBS_AFTER_CHANGE) :]
+        judged, self._unjudged, self._probe_ended = min(self._unjudged, len(jobs)), 0, False
         self._judged += judged
         if self._timeline(jobs[-judged:]).most_open > 1:
             found = log_likelihoods(self._timeline(jobs), jobs, estimates_of(jobs["number"]), judged)
@@ -99,16 +104,17 @@ class Study:
             seconds = np.where(found.possible, found.alone[0], seconds)
         return jobs["number"], seconds
 
-    def take_probe(self, slots: int) -> bool:
+    def take_probe(self, slots: int, long_queue: bool) -> bool:
         """Whether it is time to see what it does with one job more. The probe then counts as made."""
         if slots == self._refusals.limit:
-            self._probing, pause = False, self._refusals.jobs_between_probes
+            pause = self._refusals.jobs_between_probes
+        elif self.evidence.may_do_more_with(slots + 1):
+            pause = _JOBS_BETWEEN_PROBES_IN_DOUBT
         else:
-            self._probing = self.evidence.may_do_more_with(slots + 1)
-            pause = _JOBS_BETWEEN_PROBES_IN_DOUBT if self._probing else _JOBS_BETWEEN_PROBES
+            pause = _JOBS_BETWEEN_PROBES_BEHIND_QUEUE if long_queue else _JOBS_BETWEEN_PROBES
         due = self._since_probe >= pause
         if due:
-            self._since_probe = 0
+            self._since_probe, self._probed_with = 0, slots + 1
         return due
 
     def _served(self) -> Rows:

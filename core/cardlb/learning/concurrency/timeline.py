@@ -46,7 +46,8 @@ class Timeline:
     def open_at_start(self, jobs: Rows) -> Rows:
         """With the job itself. Jobs that were sent at one moment each count all of them."""
         started = np.searchsorted(self._starts, jobs["start"], "right")
-        return np.asarray(np.maximum(started - np.searchsorted(self._ends, jobs["start"], "right"), 1))
+        ended = np.searchsorted(self._ends, jobs["start"], "right") - (jobs["end"] <= jobs["start"])
+        return np.asarray(np.maximum(started - ended, 1))
 
     def overtaken_by(self, jobs: Rows) -> Rows:
         """For each, how many jobs were sent clearly before it and ended clearly after it."""

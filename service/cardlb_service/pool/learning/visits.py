@@ -14,6 +14,7 @@ _pack_visit = struct.Struct("qqddq").pack
 class VisitLog:
     def __init__(self) -> None:
         self.running: Callable[[], list[tuple[int, float]]] = list  # each open job's backend and start
+        self.waiting: Callable[[], int] = int
         self.has_failures = False  # then the learner should look soon
         self._ended = bytearray()
 
@@ -24,4 +25,8 @@ class VisitLog:
 
     def take(self) -> Visits | None:
         ended, self._ended, self.has_failures = self._ended, bytearray(), False
-        return Visits(np.frombuffer(ended, VISIT), np.array(self.running(), RUNNING)) if ended else None
+        return (
+            Visits(np.frombuffer(ended, VISIT), np.array(self.running(), RUNNING), self.waiting())
+            if ended
+            else None
+        )
