@@ -136,6 +136,8 @@ class Dispatcher(Generic[J]):
 
     def submit(self, job: J, now: float) -> Sequence[J]:
         self._enter(job, now)
+        if self._in_force.acting.holding and (worker := self._free_without_contest(job)):
+            return list(self._assign(job, worker, now))
         started = self._place(job, now) or self.advance(now)
         if self._capacity.probes and job.started_at is None and not self._suspended:
             return (*started, *self._probe_with(job, now))
@@ -273,6 +275,11 @@ class Dispatcher(Generic[J]):
         job.arrived_at, job.started_at, job.worker = now, None, None
         self._jobs[job] = None
         self._waiting_size += job.size
+
+    def _free_without_contest(self, job: J) -> Worker | None:
+        """Where the held queue would start a new job at once: no other waits, and a worker stays idle."""
+        idle, alone = self._capacity.roster.idle, len(self._jobs) == self._running + 1
+        return idle[0] if alone and len(idle) > 1 and job.pin is None and not self._suspended else None
 
     def _place(self, job: J, now: float) -> Sequence[J]:
         capacity = self._capacity

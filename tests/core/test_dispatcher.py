@@ -152,3 +152,25 @@ def test_without_usable_sizes_card_binds_late_if_it_may(send_at_once, acting):
     dispatcher.set_policy("card", None, 0, blind=True)
     assert dispatcher.acting.name == acting
     assert list(dispatcher.release(second, 0.1)) == ([] if send_at_once else [third])
+
+
+@pytest.mark.parametrize("policy", [name for name, policy in POLICIES.items() if policy.holding])
+def test_a_job_that_skips_the_empty_held_queue_starts_as_it_would_from_there(policy):
+    class AlwaysQueues(Dispatcher):
+        def _free_without_contest(self, job):
+            return None
+
+    def starts(kind):
+        draw, workers = random.Random(1), [Worker(slot // 2, 1 + slot // 2) for slot in range(4)]
+        dispatcher, jobs = kind(workers, policy, recipe(policy, parse_sizes("weibull:scv=10"), 4, 0.8)), []
+        for now in range(500):
+            running = [worker.running for worker in workers if worker.running]
+            if running and draw.random() < 0.55:
+                dispatcher.release(draw.choice(running), now)
+            else:
+                jobs.append(job := Job(draw.expovariate(0.02)))
+                job.pin = draw.choice([None, None, None, 0, 1])
+                dispatcher.submit(job, now)
+        return [(job.started_at, job.worker and workers.index(job.worker)) for job in jobs]
+
+    assert starts(Dispatcher) == starts(AlwaysQueues)
