@@ -30,6 +30,14 @@ def _check_slots(given: Any) -> Any:
         ) from None
 
 
+def _refuse_switch(given: Any) -> Any:
+    """pydantic would take true for 1."""
+    if isinstance(given, bool):
+        raise ValueError(f"write a whole number from 1 to {UNLIMITED:,}, not {str(given).lower()}")
+    return given
+
+
+MaxSlots = Annotated[SlotCount, BeforeValidator(_refuse_switch)]
 Slots = Annotated[SlotCount | Literal["auto"], BeforeValidator(_check_slots)]
 
 

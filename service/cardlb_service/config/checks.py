@@ -76,6 +76,10 @@ def _doubts(config: Config, pools: dict[str, PoolSettings]) -> Iterator[str]:
             yield f"the pool {name} has no backends, so its requests wait for one (timeouts.no_backend)"
         if (pools[name].max_wait or 0) >= pools[name].timeouts.queue:
             yield f"in the pool {name}, a job is shed at timeouts.queue before max_wait can put it first"
+    for name, given in {DEFAULT_POOL: config, **config.pools}.items():
+        affected = pools.values() if name == DEFAULT_POOL else [pools[name]]
+        if "max_slots" in given.model_fields_set and not any(pool.learns_slots for pool in affected):
+            yield f'in the pool {name}, max_slots has no effect without slots = "auto"'
     for name in config.pools.keys() - {route.pool for route in routes}:
         yield f"no route goes to the pool {name}"
     for number, route in enumerate(routes, start=1):

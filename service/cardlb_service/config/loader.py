@@ -82,7 +82,7 @@ def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
 
 
 def _hint(text: str, error: tomllib.TOMLDecodeError) -> str:
-    """For marks that come along with text copied from a page. It quotes no line, which may hold a secret."""
+    """For bare words, and marks that come with copied text. It quotes no line, which may hold a secret."""
     if not (place := re.search(r"at line (\d+), column (\d+)", str(error))):
         return ""
     rest = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :]
@@ -91,6 +91,8 @@ def _hint(text: str, error: tomllib.TOMLDecodeError) -> str:
     if rest and not rest[0].isascii():
         name = unicodedata.name(rest[0], "unnamed").lower()
         return f": replace the character there, U+{ord(rest[0]):04X} ({name}), with plain ASCII"
+    if str(error).startswith("Invalid value") and rest[:1].isalpha():
+        return ': put a word in quotes, as in slots = "auto", and write true and false in lower case'
     return ""
 
 
@@ -136,6 +138,8 @@ def _describe(problem: Mapping[str, Any]) -> str:
             return f"{place} is a setting of a route: put it under [[routes]]"
         if model is Route and inner in PoolSettings.model_fields and inner != "retries":
             return f"{place} is a setting of a pool, and not of a route"
+        if "backends" in parts[-3:-2] and parts[-1] in PoolSettings.model_fields:
+            return f"{place} is a setting of a pool, and not of one backend: put it beside `backends`"
         if model is PoolSettings and isinstance(problem["input"], dict) and "backends" in problem["input"]:
             return f'{place} is not a setting: a name with a dot needs quotes, as in [pools."{place[6:]}"]'
         names, last = _setting_names(model), inner.rpartition(".")[2]

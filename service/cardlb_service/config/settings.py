@@ -18,7 +18,7 @@ from pydantic import (
 
 from cardlb import Thresholds
 from cardlb.policies import get_policy
-from cardlb_service.config.backend_spec import AUTO, BackendSpec, SlotCount, Slots
+from cardlb_service.config.backend_spec import AUTO, BackendSpec, MaxSlots, Slots
 from cardlb_service.config.hosts import check_listener, check_url
 from cardlb_service.config.routes import DEFAULT_POOL, FIELD_NAME, Route
 from cardlb_service.config.section import Section
@@ -226,7 +226,7 @@ class PoolSettings(Section):
     params: dict[PolicyName, Params] = {}
     max_wait: Seconds | None = None  # a held job then goes next; half of timeouts.queue unless given
     slots: Slots = 1
-    max_slots: SlotCount = 64  # for "auto". Few servers do more with more, and each job takes their memory
+    max_slots: MaxSlots = 64  # for "auto". Few servers do more with more, and each job takes their memory
     queue: Literal["proxy", "worker"] = "proxy"
     discovery_interval: Annotated[float, Field(ge=0.1)] = 5
     discovery_keep: Annotated[float, Field(ge=0)] = 20  # longer would outlast a pod's usual preStop
