@@ -10,6 +10,7 @@ from cardlb_cli.measurements import print_table
 from cardlb_cli.predictions import figure
 from cardlb_cli.workload_options import Json
 
+_MOST_NAMES = 8  # on one line
 _NOT_PREDICTING = {
     "off": "size.predict is false",
     "not_worth_it": "jobs are too short or frequent to repay it",
@@ -48,6 +49,9 @@ def status(
         for each in state["pools"]
     ]  # fmt: skip
     print_table(["Pool", "policy", "state", "backends up", "outstanding", "waiting"], rows)
+    for each in state["pools"]:
+        if each.get("suggestion") and each["name"] != "default":
+            print(f"Pool {each['name']}: {each['suggestion']}")
     print("Give --pool NAME for more of one.")
 
 
@@ -103,11 +107,27 @@ def _print_pool(title: str, state: dict[str, Any]) -> None:
     for backend in backends:
         if backend["trouble"]:
             print(f"{backend['url']}: {backend['trouble']}")
+    _print_concurrency(backends)
+    if suggestion := state.get("suggestion"):
+        print(suggestion)
+
+
+def _print_concurrency(backends: list[dict[str, Any]]) -> None:
+    """Backends that are alike share a line."""
+    alike: dict[str, list[str]] = {}
+    for backend in backends:
+        if told := backend.get("concurrency"):
+            alike.setdefault(f"{told['found']} {told['action']}", []).append(backend["url"])
+    for words, urls in alike.items():
+        more = f" and {len(urls) - _MOST_NAMES} more" if len(urls) > _MOST_NAMES else ""
+        names = "Each backend" if len(urls) == len(backends) > 1 else ", ".join(urls[:_MOST_NAMES]) + more
+        print(f"{names}: {words}")
 
 
 def _row(backend: dict[str, Any]) -> list[str]:
+    slots = f"{backend['slots']} (auto)" if backend.get("max_slots") else str(backend["slots"])
     return [
-        backend["url"], _word(backend), str(backend["slots"]), f"{backend['speed']:.2f}",
+        backend["url"], _word(backend), slots, f"{backend['speed']:.2f}",
         str(backend["jobs"]), str(backend.get("requests", "?")), f"{backend['work']:.3f}",
     ]  # fmt: skip
 

@@ -32,6 +32,7 @@ _BY_BACKEND = {
     "requests": ("open_requests", "Open requests, with a slot or without"),
     "healthy": ("healthy", "1 if healthy"),
     "enabled": ("enabled", "0 if drained"),
+    "slots": ("slots", "Set or learned slots"),
     "speed": ("speed", "Set or learned speed"),
 }
 _SHED = ("too_many_connections", "queue_full", "too_much_work", "queue_timeout", "buffers_full")

@@ -18,6 +18,7 @@ from cardlb_service.admin.live.traffic import Traffic
 from cardlb_service.admin.lookup import PoolName, find_pool
 from cardlb_service.admin.observers import ByPool
 from cardlb_service.forwarding.proxy import Proxy
+from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.learning.records import Change
 from cardlb_service.pool.pool import Pool
 
@@ -49,7 +50,7 @@ def add_page(app: FastAPI, proxy: Proxy) -> None:
             **_summary(shown),
             "draining": proxy.draining,
             "pools": [each.model_dump() for each in pools],
-            "queues": view_queues(shown.dispatcher, proxy.clock()),
+            "queues": view_queues(shown.dispatcher, proxy.clock(), _drawn_whole(shown)),
             "sizes": distribution,
             "traffic": traffic[shown].view(),
             "backends": _backends(shown, backend),
@@ -59,6 +60,14 @@ def add_page(app: FastAPI, proxy: Proxy) -> None:
         return JSONResponse(view)
 
 
+def _drawn_whole(pool: Pool) -> list[Backend]:
+    """Learned slots are many and mostly idle, and some jobs run beyond them. So each backend is one row."""
+    if not any(backend.max_slots for backend in pool.backends):
+        return []
+    everyone = (*pool.backends, *pool.backends.leaving.values())
+    return [backend for backend in everyone if backend.usable or backend.active]
+
+
 def _summary(pool: Pool) -> dict[str, Any]:
     """As /v1/state, without the parts that grow with the pool."""
     shared = views.view_shared(pool)
@@ -66,6 +75,7 @@ def _summary(pool: Pool) -> dict[str, Any]:
         **views.view_policy(pool).model_dump(exclude={"params"}),
         "in_force": pool.decision.policy,
         "reason": pool.decision.reason,
+        "suggestion": pool.suggestion.text,
         "pool": pool.name,
         "outstanding": pool.outstanding,
         "waiting": pool.waiting,
@@ -85,6 +95,7 @@ def _backends(pool: Pool, search: str) -> dict[str, Any]:
         "count": len(everyone),
         "in_service": sum(backend.enabled and backend.healthy for backend in everyone),
         "found": len(found),
+        "auto": any(backend.max_slots for backend in everyone),
         "shown": [views.view_backend(pool, found[index]).model_dump() for index in shown],
     }
 

@@ -6,6 +6,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, Field
 
 from cardlb.learning.learner import Source
+from cardlb_service.admin.concurrency import ConcurrencyView, view_concurrency
 from cardlb_service.forwarding.proxy import Proxy
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.learning.records import Change
@@ -25,12 +26,14 @@ class BackendView(BaseModel):
     backed_off: bool = Field(
         description="It gets no jobs for now, since it refuses or fails more than others"
     )
-    slots: int
+    slots: int = Field(description='Those in force, also with slots = "auto"')
+    max_slots: int | None = Field(description='Null unless its slots are "auto"')
+    concurrency: ConcurrencyView | None = Field(description="Null with slots = 1, or with queue = worker")
     speed: float
     jobs: int = Field(description="Waiting and running")
     waiting: int
     requests: int = Field(description="All that are open there, with a slot or without, and tunnels")
-    work: float = Field(description="Seconds of work left, over all its slots")
+    work: float = Field(description="Seconds that its jobs still need, summed as if each ran alone")
 
 
 class PolicyView(BaseModel):
@@ -136,6 +139,7 @@ class PoolView(BaseModel):
     policy: str
     acting_as: str
     reason: str | None
+    suggestion: str | None
     ready: bool
     backends: int
     in_service: int = Field(description="The backends that are healthy and enabled")
@@ -150,6 +154,7 @@ class StateView(PolicyView):
         description="The policy, what was chosen in its place, or what stands in while it has no thresholds"
     )
     reason: str | None = Field(description="Why the pool chose as it did. Null if a policy is named")
+    suggestion: str | None = Field(description="What to change, while slots is not set and the queue grows")
     queue: str
     ready: bool
     draining: bool
@@ -184,6 +189,8 @@ def view_backend(pool: Pool, backend: Backend) -> BackendView:
         trouble=backend.trouble,
         backed_off=backend.backed_off,
         slots=backend.slots,
+        max_slots=backend.max_slots,
+        concurrency=view_concurrency(pool, backend),
         speed=backend.speed,
         jobs=pool.jobs_of(backend),
         waiting=sum(len(worker.line) for worker in backend.workers) + len(pinned),
@@ -266,6 +273,7 @@ def view_pools(proxy: Proxy) -> list[PoolView]:
             policy=pool.settings.policy,
             acting_as=acting_as(pool),
             reason=pool.decision.reason,
+            suggestion=pool.suggestion.text,
             ready=proxy.is_ready(pool),
             backends=len(pool.backends),
             in_service=sum(backend.enabled and backend.healthy for backend in pool.backends),
@@ -282,6 +290,7 @@ def view_state(proxy: Proxy, pool: Pool) -> StateView:
         **dict(view_policy(pool)),
         acting_as=acting_as(pool),
         reason=pool.decision.reason,
+        suggestion=pool.suggestion.text,
         queue=pool.settings.queue,
         ready=proxy.is_ready(None if pool is proxy.pool else pool),
         draining=proxy.draining,

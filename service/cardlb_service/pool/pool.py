@@ -30,6 +30,7 @@ from cardlb_service.pool.retry_budget import RetryBudget
 from cardlb_service.pool.share import Share
 from cardlb_service.pool.spreading import AcceptingRoutes, Turns
 from cardlb_service.pool.standby import NoneUsable, Standby, Waiter
+from cardlb_service.pool.telling.teller import SlotChanges, Suggestion
 from cardlb_service.pool.ticket import Ticket
 from cardlb_service.sizing.sizer import Sizer
 from cardlb_service.wire.heads import RequestHead
@@ -78,6 +79,7 @@ class Pool:
             self.shared.learning.leader_runs = self._follow_leader
         self.health = HealthChecker(self.backends, clock, prober)
         self.discovery = Discovery(self.backends, clock)
+        self._slot_changes, self.suggestion = SlotChanges(self), Suggestion(self)
         self.configure(settings)
 
     def configure(self, settings: PoolSettings, busy_elsewhere: Iterable[Backend] = ()) -> None:
@@ -213,6 +215,8 @@ class Pool:
         self.scaler.tick(now, self.settings.scaling, self.dispatcher.max_wait, hears_all)
         self.health.tick(now)
         self.discovery.tick(now)
+        self._slot_changes.tick(now)
+        self.suggestion.tick(now)
 
     async def close(self) -> None:
         self.discovery.close()

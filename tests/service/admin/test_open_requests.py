@@ -50,6 +50,6 @@ async def test_on_the_live_page(rig, page):
     end = await drain_with_open(rig, STREAM)
     await page.goto(rig.server.admin.url)
     await expect(page.locator("#backends .badge")).to_have_text("Draining")
-    await expect(page.locator("#backends td.minor")).to_have_text(["×1", "0", "1"])
+    await expect(page.locator("#backends td.minor")).to_have_text(["1", "×1", "0", "1"])
     await end()
     await expect(page.locator("#backends .badge")).to_have_text("Drained")

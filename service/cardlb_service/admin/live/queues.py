@@ -1,5 +1,6 @@
 """The workers' lines and the central queue, as blocks to draw."""
 
+import heapq
 import math
 from bisect import bisect_right
 from collections.abc import Iterable, Sequence
@@ -7,11 +8,13 @@ from itertools import islice
 from typing import Any
 
 from cardlb import Dispatcher
-from cardlb.ledger import Job, work_left
+from cardlb.ledger import Job, Worker, work_left
 from cardlb_service.admin.views import backend_name
+from cardlb_service.pool.backend import Backend
 
 MAX_WORKERS = 24
 MAX_LINE_JOBS = 60
+MAX_RUNNING_JOBS = 64  # of one backend
 MAX_HELD_JOBS = 150
 _TONES = 5  # the style sheet's colours, from the smallest jobs to the largest
 _CUTS_FOR_COLOUR = (0.01, 0.1, 1.0, 10.0)  # under a policy that has none of its own
@@ -31,21 +34,26 @@ def band_tone(band: int, size_cuts: Sequence[float]) -> int:
     return round(band / len(size_cuts) * (_TONES - 1))
 
 
-def view_queues(dispatcher: Dispatcher[Any], now: float) -> dict[str, Any]:
+def view_queues(dispatcher: Dispatcher[Any], now: float, backends: Sequence[Backend] = ()) -> dict[str, Any]:
+    """A lane for each worker, or for each of `backends` if any are given."""
     policy, overrun, workers = dispatcher.acting, dispatcher.overrun, dispatcher.workers
     cuts = dispatcher.thresholds.size_cuts if dispatcher.thresholds else ()
-    if policy.ranked:
+    if policy.ranked and not backends:
         workers = sorted(workers, key=lambda worker: worker.work(now, overrun) or -worker.speed)
 
     def blocks(jobs: Iterable[Job], most: int, speed: float = 1.0) -> list[tuple[float, int]]:
         return [(round(job.size / speed, 6), tone(job.size, cuts)) for job in islice(jobs, most)]
 
+    def running_on(some: Iterable[Worker]) -> list[tuple[float, int]]:
+        return sorted(
+            (work_left(job.size / worker.speed, now - worker.started_at, overrun), tone(job.size, cuts))
+            for worker in some
+            if (job := worker.running) is not None
+        )
+
     def lane(position: int) -> dict[str, Any]:
         worker = workers[position]
-        backend, job, running = worker.owner, worker.running, None
-        if job is not None:
-            left = work_left(job.size / worker.speed, now - worker.started_at, overrun)
-            running = left, tone(job.size, cuts)
+        backend, running = worker.owner, running_on([worker])
         return {
             "position": position + 1,
             "backend": backend_name(backend),
@@ -53,10 +61,32 @@ def view_queues(dispatcher: Dispatcher[Any], now: float) -> dict[str, Any]:
             "work": worker.work(now, overrun),
             "limit": _work_limit(dispatcher, position),
             "running": running,
+            "jobs": worker.jobs,
             "waiting": len(worker.line),
             "line": blocks(worker.line, MAX_LINE_JOBS, worker.speed),
         }
 
+    def backend_lane(position: int) -> dict[str, Any]:
+        backend = backends[position]
+        busy = [worker for worker in backend.workers if worker.jobs]
+        waiting = (job for worker in busy for job in worker.line)
+        return {
+            "position": position + 1,
+            "backend": backend_name(backend),
+            "slots": backend.slots if backend.usable else 0,
+            "work": sum(worker.work(now, overrun) for worker in busy),
+            "limit": None,
+            "running": running_on(busy)[:MAX_RUNNING_JOBS],
+            "jobs": sum(worker.jobs for worker in busy),
+            "waiting": sum(len(worker.line) for worker in busy),
+            "line": blocks(waiting, MAX_LINE_JOBS, backend.speed),
+        }
+
+    if backends:
+        busiest = heapq.nlargest(MAX_WORKERS, range(len(backends)), key=lambda each: backends[each].active)
+        lanes = [backend_lane(position) for position in sorted(busiest)]
+    else:
+        lanes = [lane(position) for position in spread(len(workers), MAX_WORKERS)]
     held = None
     if policy.holding:
         oldest = next(iter(dispatcher.held), None)
@@ -67,10 +97,11 @@ def view_queues(dispatcher: Dispatcher[Any], now: float) -> dict[str, Any]:
             "line": blocks(dispatcher.held, MAX_HELD_JOBS),
         }
     return {
-        "ranked": policy.ranked,
+        "ranked": policy.ranked and not backends,
         "acts_as": policy.name,
         "workers": len(workers),
-        "lanes": [lane(position) for position in spread(len(workers), MAX_WORKERS)],
+        "backends": len(backends),
+        "lanes": lanes,
         "held": held,
     }
 

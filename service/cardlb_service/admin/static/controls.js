@@ -55,7 +55,7 @@ function newRow(name) {
     const request = call("POST", inPool(`backends/${encodeURIComponent(name)}/${action}`));
     act(request, `${name} is ${action === "drain" ? "drained" : "enabled"}.`, `Could not ${action} ${name}`);
   });
-  const middle = ["text", "minor", "minor", "minor"].map((className) => element("td", className));
+  const middle = ["text", "minor", "minor", "minor", "minor"].map((className) => element("td", className));
   return element("tr", "", Object.assign(cell(name), { title: name }), ...middle, cell(button));
 }
 
@@ -78,9 +78,10 @@ export function drawBackends({ backends: { count, found, shown } }) {
     const row = rows.get(backend.name), button = row.querySelector("button");
     if (body.children[index] !== row) body.insertBefore(row, body.children[index] ?? null);
     fill(row.cells[1], health(backend));
-    setText(row.cells[2], `×${number(backend.speed)}`);
-    setText(row.cells[3], whole(backend.jobs));
-    setText(row.cells[4], whole(backend.requests));
+    setText(row.cells[2], whole(backend.slots) + (backend.max_slots ? " (auto)" : ""));
+    setText(row.cells[3], `×${number(backend.speed)}`);
+    setText(row.cells[4], whole(backend.jobs));
+    setText(row.cells[5], whole(backend.requests));
     setText(button, backend.enabled ? "Drain" : "Enable");
     button.value = button.textContent.toLowerCase();
     button.setAttribute("aria-label", `${button.textContent} ${backend.name}`);

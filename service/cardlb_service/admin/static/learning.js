@@ -2,6 +2,7 @@
 
 import { byId, element, figure, fill, setText } from "./dom.js";
 import { clock, count, duration, percent, whole } from "./format.js";
+import { workerNoun } from "./slots.js";
 
 export function drawTags({ learning: { accuracy } }) {
   const note = accuracy
@@ -21,14 +22,15 @@ function listed([name, { first, count }]) {
   return element("small", "", `${name.replace("_", " ")}: ${values}${more}`);
 }
 
-function changeItem({ time, policy, workers, source, params, predicted_gain: gain }) {
-  const title = ` for ${policy} on ${count(workers, "worker")}`;
+function changeItem({ time, policy, workers, source, params, predicted_gain: gain }, noun) {
+  const title = ` for ${policy} on ${count(workers, noun)}`;
   const promise = gain === null ? "" : `, predicted to lower the mean by ${percent(gain)}`;
   const heading = [element("time", "", clock(time)), element("b", "", source), title + promise];
   return element("li", "", ...heading, ...Object.entries(params).map(listed));
 }
 
-export function drawChanges({ changes }) {
+export function drawChanges(live) {
+  const { changes } = live;
   setText(byId("changes-note"), changes.length ? "The latest first." : "None so far.");
-  fill(byId("changes"), changes.map(changeItem));
+  fill(byId("changes"), changes.map((change) => changeItem(change, workerNoun(live))));
 }

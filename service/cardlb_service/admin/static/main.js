@@ -9,6 +9,7 @@ import { choosePool, chosenPool, drawPools, inPool } from "./pools.js";
 import { drawPredictor } from "./predictor.js";
 import { drawQueues, resetAxis } from "./queues.js";
 import { drawSizes } from "./sizes.js";
+import { drawSlots } from "./slots.js";
 import { drawFigures, drawTimes, warningsOf } from "./traffic.js";
 import { followWhatIf, resetWhatIf } from "./what-if.js";
 
@@ -17,7 +18,7 @@ const LONGEST_REST_SECONDS = 10;
 const FALLBACK_NOTICE_MS = 20_000;
 const PANELS = [
   drawPools, drawPolicy, drawFigures, drawQueues, drawSizes, drawTimes, drawBackends, drawPredictor, drawTags,
-  drawChanges, followWhatIf,
+  drawChanges, drawSlots, followWhatIf,
 ];
 const main = document.querySelector("main");
 let timer, heardAt, paused = false, latest = 0, fellBackAt = -Infinity;

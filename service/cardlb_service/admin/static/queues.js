@@ -1,4 +1,4 @@
-// Each worker's line as blocks against its work limit, and the central queue.
+// Each worker's line as blocks against its work limit, and the central queue. With learned slots, a row is a backend.
 
 import { axis, byId, element, fill, placed, setText, toned } from "./dom.js";
 import { count, duration, whole } from "./format.js";
@@ -31,6 +31,8 @@ function block(className, [seconds, tone]) {
   return Object.assign(toned(`block ${className}`, tone), { title: duration(seconds) });
 }
 
+const undrawn = (lane) => lane.jobs - lane.running.length - lane.line.length;
+
 function track(lane) {
   const node = element("div", "track");
   let start = 0;
@@ -39,10 +41,10 @@ function track(lane) {
     start += job[0];
     node.append(placed(block(className, job), { left, width: along(start) - left }));
   };
-  if (lane.running) add("running", lane.running);
-  else node.append(element("small", "", "idle"));
+  for (const job of lane.running) add("running", job);
+  if (!lane.jobs) node.append(element("small", "", "idle"));
   for (const job of lane.line) add("", job);
-  if (lane.waiting > lane.line.length) add("rest", [Math.max(lane.work - start, 0), "none"]);
+  if (undrawn(lane)) add("rest", [Math.max(lane.work - start, 0), "none"]);
   if (lane.limit !== null) {
     const label = element("span", "", `limit ${duration(lane.limit)}`), left = along(lane.limit);
     node.append(placed(element("div", left === 1 ? "limit beyond" : "limit", label), { left }));
@@ -55,8 +57,8 @@ function drawLane(lane) {
   const who = element("div", "who", element("b", "", whole(lane.position)), element("span", "", name));
   who.title = name;
   const work = element("b", lane.limit !== null && lane.work > lane.limit ? "warn" : "", duration(lane.work));
-  const jobs = element("small", "", count(lane.waiting + (lane.running ? 1 : 0), "job"));
-  const total = element("div", "total", ...(lane.running ? [work, " "] : []), jobs);
+  const total = element("div", "total", ...(lane.jobs ? [work, " "] : []), element("small", "", count(lane.jobs, "job")));
+  if ("slots" in lane) total.append(element("small", "slots", lane.slots ? count(lane.slots, "slot") : "out of service"));
   const node = element("div", "lane", who, track(lane), total);
   node.setAttribute("role", "listitem");
   return node;
@@ -85,7 +87,7 @@ function describe({ in_force: policy, policies, queues, learning }, limited) {
 }
 
 export function drawQueues(live) {
-  const { lanes, held, workers } = live.queues;
+  const { lanes, held, workers, backends } = live.queues;
   const limited = lanes.some((lane) => lane.limit !== null);
   fitAxis(lanes.length ? lanes : [{ work: 0, limit: null }]);
   setText(byId("queues-note"), describe(live, limited));
@@ -98,8 +100,15 @@ export function drawQueues(live) {
   fill(byId("lanes-axis"), lanes.length ? [axis(ticks)] : []);
 
   const notes = [lanes.length ? "Work left, on a square-root scale." : "No worker may take jobs."];
-  if (workers > lanes.length) notes.push(`Showing ${lanes.length} of ${whole(workers)} workers, evenly spaced.`);
-  const merged = lanes.reduce((sum, lane) => sum + lane.waiting - lane.line.length, 0);
+  if (backends) notes.push("A backend's jobs are drawn end to end, each as long as it would take alone.");
+  if (backends > lanes.length) {
+    const drawn = lanes.reduce((sum, lane) => sum + lane.jobs - lane.waiting, 0);
+    const others = count(Math.max(live.outstanding - live.waiting - drawn, 0), "job");
+    notes.push(`Showing the busiest ${lanes.length} of ${whole(backends)} backends. The others run ${others}.`);
+  } else if (!backends && workers > lanes.length) {
+    notes.push(`Showing ${lanes.length} of ${whole(workers)} workers, evenly spaced.`);
+  }
+  const merged = lanes.reduce((sum, lane) => sum + undrawn(lane), 0);
   if (merged) notes.push(`Grey stands for ${count(merged, "more job")}.`);
   if (live.shared) notes.push("Only this replica's jobs are drawn, so ranks and work may differ from the shared ledger's.");
   setText(byId("lanes-note"), notes.join(" "));

@@ -2,6 +2,7 @@
 
 import { barCell, byId, cell, element, figure, fill, setText } from "./dom.js";
 import { count, duration, number, percent, range, whole } from "./format.js";
+import { workerNoun } from "./slots.js";
 
 const MAX_NAMED_POOLS = 5;
 const THRESHOLDS = {
@@ -42,7 +43,7 @@ export function drawFigures(live) {
     figure("Load", percent(learning.load), "of capacity, as learned", learning.load >= 1 ? "bad" : ""),
     figure("Waiting", whole(waiting), `and ${whole(outstanding - waiting)} running`),
     figure("Backends in service", `${whole(backends.in_service)} of ${whole(backends.count)}`,
-      count(queues.workers, "worker") + replicas, short ? "warn" : ""),
+      count(queues.workers, workerNoun(live)) + replicas, short ? "warn" : ""),
   ]);
 }
 

@@ -230,6 +230,7 @@ if call.since then
   if call.orphans and leader == me then redis.call('HSET', facts, 'orphans', call.orphans) end
   answer.orphans = tonumber(redis.call('HGET', facts, 'orphans') or 0)
   answer.outstanding = redis.call('HLEN', jobs)
+  answer.running = redis.call('HLEN', slots)
   tell(me, {})
 end
 return cjson.encode(answer)

@@ -159,7 +159,7 @@ class SharedQueue(Sharing):
             for name in late:
                 self._take(name, self._late_grants.pop(name))
         if is_beat:
-            self.orphans = answer["orphans"]
+            self.orphans, self.running = answer["orphans"], answer["running"]
             if leader and leader is self._leader and not answer["leader"]:
                 self._leader = None
         return answer

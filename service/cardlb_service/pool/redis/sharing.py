@@ -62,7 +62,7 @@ class Sharing(ABC):
         self.learning = SharedLearning(host.learning)
         self.joined: Callable[[], None] = lambda: None
         self.trouble: str | None = "not connected yet"
-        self.replicas = self.outstanding = self.orphans = 0
+        self.replicas = self.outstanding = self.running = self.orphans = 0
         self.repairs = Counter(dict.fromkeys(_REPAIRS, 0))
         self._events = Events(host.clock)
         self._job_numbers = itertools.count()

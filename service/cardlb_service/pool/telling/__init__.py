@@ -1,0 +1,1 @@
+"""What a pool tells people about its slots: in the log, and in words for the admin port."""
