@@ -99,3 +99,26 @@ async def test_the_suggestion_is_shown_while_it_holds(rig, page, cardlb):
     for backend in rig.backends:
         backend.gate.set()
     await expect(page.locator("#suggestion")).to_be_hidden()
+
+
+async def test_what_if_counts_backends_and_marks_the_policies_that_have_no_slots(rig, page):
+    await rig.start(await rig.backend(), slots=4, policy="sjf", learning={"tune": False})
+    for size in range(1, 61):
+        await rig.ask("POST", size=size, body=b"job")
+    rows = [("sjf", 1, 4), ("fcfs", 1, 4), ("least-connections", 1, None), ("sjf", 2, 8)]
+    times = dict.fromkeys(["load", "mean", "p50", "p99", "p999"], 0.5)
+    results = [
+        {"policy": policy, "workers": slots or 4, "backends": backends, "slots": slots} | times
+        for policy, backends, slots in rows
+    ]
+    table = {
+        "time": 0,
+        "jobs": 60,
+        "results": results,
+        "recommendation": {"text": "", "judged_percentiles": []},
+    }
+    await page.route("**/v1/what-if*", lambda route: route.fulfill(json=table))
+    await page.goto(rig.server.admin.url)
+    await expect(page.locator("#what-if td.text")).to_have_text(
+        ["sjf on 1 backend", "fcfs", "least-connections, every job at once", "sjf on 2 backends"]
+    )

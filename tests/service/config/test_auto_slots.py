@@ -95,7 +95,9 @@ async def test_a_reload_goes_from_a_number_to_auto_and_back_while_jobs_wait(rig)
 
     async def reload(**settings):
         rig.settings |= settings
-        state = (await rig.admin.post("/v1/reload")).json()
+        assert (await rig.admin.post("/v1/reload")).status_code == 200
+        await until(lambda: rig.seen(backend).slots == rig.proxy.pool.settings.most_slots())
+        state = await rig.state()
         return state["backends"][0]["slots"], state["backends"][0]["max_slots"], state["waiting"]
 
     assert await reload(slots="auto", max_slots=4) == (4, 4, 4)

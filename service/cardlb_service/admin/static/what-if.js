@@ -13,6 +13,13 @@ let asking = null, askedAt = -Infinity, shownSetup = null, shownJobs = 0;
 
 const setupOf = (policy, workers) => `${policy} on ${count(workers, "worker")}`;
 
+// Where a backend has several slots, a setup has a backend more or fewer, and some policies have no slots.
+function nameOf(row, results) {
+  const [present] = results, noun = results.some((each) => each.slots !== each.backends) ? "backend" : "worker";
+  if (row === present || row.backends !== present.backends) return `${row.policy} on ${count(row.backends, noun)}`;
+  return row.slots === null ? `${row.policy}, every job at once` : row.policy;
+}
+
 function draw({ time, jobs, results, recommendation }) {
   const [present] = results;
   shownSetup = setupOf(present.policy, present.workers);
@@ -25,7 +32,7 @@ function draw({ time, jobs, results, recommendation }) {
   // One hopeless policy must not flatten the other bars.
   const longest = Math.min(Math.max(...results.map((row) => row.mean)), 4 * present.mean);
   fill(byId("what-if"), [...results].sort((a, b) => a.mean - b.mean).map((row) => {
-    const name = row.workers === present.workers && row !== present ? row.policy : setupOf(row.policy, row.workers);
+    const name = nameOf(row, results);
     return element(
       "tr", row === present ? "present" : "", element("td", "text", row.load >= 1 ? `${name} (overloaded)` : name),
       cell(duration(row.mean)), barCell(Math.min(row.mean / longest, 1)),
