@@ -17,7 +17,7 @@ from cardlb_cli.recommendation import (
     loses_to_least_connections,
     recommend,
 )
-from cardlb_cli.tuned_config import how_to_serve, present_setup, write_result
+from cardlb_cli.tuned_config import how_to_serve, present_setup, within_max_slots_of, write_result
 from cardlb_cli.workload_options import Json, Report, WorkloadOptions, with_workload
 
 if TYPE_CHECKING:
@@ -64,6 +64,7 @@ def tune(
         raise InputError(f"--target must be a number of seconds above 0, not {target:g}")
     if out:
         config_writer.check_target(out, pool)
+        options = within_max_slots_of(out, pool, options)
     if options.requests is not None:
         refused = {"target": target, "report": report, "pool": None if out else options.pool}
         _tune_requests(options, policy, objective, out, pool, refused, as_json)
@@ -93,11 +94,12 @@ def tune(
         verdict.append("balanced guards the tail, and was not compared: add it to --policy.")
     command = best and predictions.serve_command(best.policy, workload, tagged=not answer.no_tags)
     note("\n".join([*verdict, *([f"Run it with: {command}"] if command and not out else [])]))
+    is_harmful = not (best or options.kind.is_the_papers) and loses_to_least_connections(
+        tuned, found, percent
+    )
     if out and compares and present.in_config and not best:
         note(f"Left {out} as it is.")
-    elif (
-        out and not (best or options.kind.is_the_papers) and loses_to_least_connections(tuned, found, percent)
-    ):
+    elif out and is_harmful:
         note(f"Did not write {out}: {tuned.policy} would do worse than least-connections on these workers.")
     elif out:
         pins = write_result(out, pool, workload, tuned.policy, tuned.params)
@@ -177,9 +179,8 @@ def _remarks(
     found: "Tuning", tuned: "Result", percent: float | None, options: WorkloadOptions
 ) -> Iterator[str]:
     policy = POLICIES[tuned.policy]
-    if policy.has_thresholds and tuned.params == policy.as_fallback(
-        len(found.scored_on._setting_for(policy).speeds)
-    ):
+    slots = len(found.scored_on._setting_for(policy).speeds)
+    if policy.has_thresholds and tuned.params == policy.as_fallback(slots):
         yield (
             f"With exact sizes, no thresholds for {policy.name} beat {policy.fallback.name} on the jobs "
             "kept for scoring, so those given make it act as that."

@@ -3,6 +3,7 @@
 import json
 import math
 import shlex
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -53,13 +54,21 @@ def present_setup(
     return Present(name, get_policy(name).fit(given.thresholds(), options.workers), True)
 
 
+def within_max_slots_of(path: Path, pool: str, options: WorkloadOptions) -> WorkloadOptions:
+    """The file's limit guards the workers, so only --max-slots may change it."""
+    if options.max_slots is not None or options.kind.slots != "auto":
+        return options
+    most = _written_for(path, pool).get("max_slots")
+    return replace(options, max_slots=most) if isinstance(most, int) else options
+
+
 def write_result(path: Path, pool: str, workload: "Workload", policy: str, thresholds: Thresholds) -> bool:
     """Returns whether it pinned thresholds. Beside "auto" it pins only those that fit any pool."""
     from cardlb_service.config.writer import write_params
 
     written = _written_for(path, pool)
     slots = slot_settings(policy, workload, may_learn=written.get("queue") != "worker")
-    if slots.get("slots") == "auto" and "max_slots" in written:
+    if slots.get("slots") == workload._kind.slots == "auto" and "max_slots" in written:
         slots["max_slots"] = workload.max_slots
     lengths = get_policy(policy).lengths
     if slots.get("slots") == "auto" and lengths(2) != lengths(3):

@@ -112,6 +112,13 @@ def test_auto_is_not_written_where_the_proxy_would_refuse_it(cardlb, config):
     assert check_servable(load_config(config)).slots == 4
 
 
+@pytest.mark.parametrize(("flags", "most"), [([], 5), (["--max-slots", 64], 64)])
+def test_only_the_flag_changes_the_max_slots_of_a_config(cardlb, config, flags, most):
+    config.write_text('backends = ["a", "b"]\nmax_slots = 5\n')
+    out = cardlb("tune", *WORKLOAD, "--cores", 1, "--policy", "lwl", *flags, "--out", config, "--json")[1]
+    assert json.loads(out)["tuned"]["slots"] == load_config(config).max_slots == most
+
+
 def test_what_loses_to_least_connections_is_neither_recommended_nor_written(cardlb, config):
     config.write_text(before := 'backends = ["a", "b"]\npolicy = "fcfs"\n')
     _, _, err = cardlb("tune", *WORKLOAD, *BATCHING, "--slots", 2, "--policy", "sjf", "--out", config)

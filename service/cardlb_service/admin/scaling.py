@@ -35,8 +35,8 @@ def view_scaling(pool: Pool) -> ScalingView | None:
     )
     busy = demand.busy(now)
     if demand.backend:  # the demand is counted in backends
-        each = sum(slots) / len(slots)
-        backends, needed, busy = needed, math.ceil(needed * sum(slots) / len(slots)), busy and busy * each
+        backends, needed = needed, math.ceil(needed * sum(slots) / len(slots))
+        busy = busy and busy * sum(slots) / len(slots)
     else:
         backends = math.ceil(needed * len(slots) / sum(slots))
     return ScalingView(

@@ -37,19 +37,15 @@ def staffing(question: Question, mean: float | None, p99: float | None, max_wait
     targets = np.maximum(asked, _NEAR * _times(jobs.sizes / speed))
 
     def meets(workers: int) -> bool:
-        setting, load = (
-            replace(whole.setting, speeds=(speed,) * workers, always_in_slots=True),
-            busy / workers,
-        )
+        setting = replace(whole.setting, speeds=(speed,) * workers, always_in_slots=True)
+        load = busy / workers
         if backend:
             setting = on_members(Sample(jobs, setting), (backend,) * workers, policy)
             load = busy * capacity / sum(setting.speeds)
             if load >= 1:
                 return False
-        responses = likely_responses(
-            recent, Sample(jobs, setting), policy, Traffic(spread, load, setting.speeds)
-        )
-        return bool((_times(responses) <= targets).all())
+        sample, traffic = Sample(jobs, setting), Traffic(spread, load, setting.speeds)
+        return bool((_times(likely_responses(recent, sample, policy, traffic)) <= targets).all())
 
     most = 20 * math.ceil(busy) + 20
     workers = fewest(meets, math.floor(busy), most)

@@ -64,13 +64,15 @@ class SlotLines(SlotsModel):
 
 
 @inlined
-def _first_idle(floor: Floor, backends: Records) -> int:
-    """The least loaded backend's slot that has been idle for longest."""
+def _first_idle(floor: Floor, backends: Records, ranked: bool) -> int:
+    """The least loaded backend's slot that has been idle for longest. To a ranked rule any is the same."""
     best, slot = NOBODY, backends[least_loaded(backends)].first_slot
     while slot != NOBODY:
         worker = floor.workers[slot]
         if worker.running == NOBODY and (best == NOBODY or worker.idle_key < floor.workers[best].idle_key):
             best = slot
+            if ranked:
+                break
         slot = worker.next_slot
     return best
 
@@ -141,7 +143,7 @@ def _lines(
         elif index < len(jobs.gaps):
             totals.now = arrival
             if manner.by_backend and totals.idle > int(manner.ranked):  # the last is left to a ranked rule
-                slot = _first_idle(floor, backends)
+                slot = _first_idle(floor, backends, manner.ranked)
             else:
                 if manner.ranked:
                     rank_workers(floor, order, work, counts, speeds)
@@ -180,6 +182,6 @@ def _lines(
                         slot = int(order[rank]) if rank else NOBODY
             if line == NOBODY:
                 break
-            slot = _first_idle(floor, backends) if slot == NOBODY else slot
+            slot = _first_idle(floor, backends, manner.ranked) if slot == NOBODY else slot
             add_idle(floor, backends, floor.workers[slot].backend, -1)
             _start_first(floor, backends, line, slot, manner.send_at_once)
