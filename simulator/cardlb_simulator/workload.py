@@ -131,7 +131,7 @@ class Workload:
         if self._kind.is_the_papers:
             return self._setting
         gain = self._order_gain if order_gain is None else order_gain
-        work = Work(self.load * self._capacity, self.sizes.mean, gain)
+        work = Work(self.sizes.mean, gain)
         members = [self._kind.member(speed) for speed in self._setting.speeds]
         return self._setting.of_members(allowed_afresh(members, work, policy))
 

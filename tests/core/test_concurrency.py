@@ -78,6 +78,14 @@ def test_jobs_that_never_met_show_nothing(sizes):
     assert not studies.findings[0].clear and studies.findings[0].at_most == Concurrency(UNLIMITED)
 
 
+def test_tiny_jobs_that_end_in_order_are_not_taken_for_a_queue_in_the_backend():
+    ends = np.cumsum(np.random.default_rng(7).exponential(1e-4, 2000))
+    visits, studies = np.zeros(len(ends) - 64, VISIT), Studies()
+    visits["number"], visits["start"], visits["end"] = np.arange(len(visits)), ends[:-64], ends[64:]
+    tell(studies, visits, np.ones(len(visits)))
+    assert studies.findings[0].likeliest == studies.findings[0].at_most == Concurrency(UNLIMITED)
+
+
 def test_a_newcomer_is_taken_for_one_of_its_fellows_until_it_shows_otherwise(sizes):
     studies = Studies()
     tell(studies, visits_to(Concurrency(1), sizes), sizes)

@@ -12,7 +12,7 @@ from cardlb.capacity.overlaps import Spares
 from cardlb.concurrency import UNLIMITED, Concurrency
 
 SHARING, BATCHING = Concurrency(UNLIMITED, 1, 1.0), Concurrency(UNLIMITED, 1, 0.2)
-GOOD, USELESS = Work(rate=1, mean=1, order_gain=0.55), Work(rate=1, mean=1, order_gain=2.5)
+GOOD, USELESS = Work(mean=1, order_gain=0.55), Work(mean=1, order_gain=2.5)
 
 
 def pool(owners, overlap, concurrency=SHARING, policy="sjf", thresholds=None, spare=3, hop=0.0):
@@ -172,6 +172,7 @@ def test_the_delay_in_order_agrees_with_theory_for_exponential_sizes(exact, expe
         (Concurrency(100), GOOD, True, (64, Overlap.NONE)),
         (Concurrency(1), GOOD._replace(hop=0.05), True, (1, Overlap.AHEAD)),
         (Concurrency(1), GOOD._replace(hop=0.001), True, (1, Overlap.NONE)),
+        (Concurrency(1), GOOD._replace(mean=0.001), True, (64, Overlap.NONE)),
         (SHARING, GOOD, True, (1, Overlap.BESIDE)),
         (SHARING._replace(cores=4), GOOD, True, (4, Overlap.BESIDE)),
         (SHARING, USELESS, True, (64, Overlap.NONE)),

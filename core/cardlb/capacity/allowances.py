@@ -17,6 +17,7 @@ from cardlb.distributions import Floats
 _ORDER_PAYS_BELOW, _ORDER_PAYS_UP_TO = 0.8, 0.95
 _LEAST_SLOWDOWN = 0.55  # a backend that gains more than this from a batch is not held back
 _LEAST_HOP_SHARE = 0.01  # of the mean size. A smaller hop is not worth sending ahead for
+_SHORTEST_MEAN_SECONDS = 0.003  # with shorter jobs, holding any costs more than their order gains
 _NEARLY_FULL = 0.9  # of a backend's greatest throughput
 
 
@@ -68,7 +69,6 @@ class Member(NamedTuple):
 class Work(NamedTuple):
     """What the traffic is like."""
 
-    rate: float  # seconds of work that come in a second
     mean: float
     order_gain: float  # see `delay_in_order`
     hop: float = 0.0
@@ -90,16 +90,16 @@ def allowances(
     work: Work | None,
     *,
     holds_jobs: bool,
-    fixed_capacity: float = 0.0,
+    fixed_slots: int = 0,
     held_back_before: bool = False,
 ) -> list[Allowance]:
-    """`holds_jobs` is about the policy. `fixed_capacity` is of the pool's backends that have set `slots`."""
+    """`holds_jobs` is about the policy. `fixed_slots` is the most that any other backend of the pool has."""
     most_delay = _ORDER_PAYS_UP_TO if held_back_before else _ORDER_PAYS_BELOW
     ordered = bool(holds_jobs and work and work.order_gain < most_delay)
     limited = [_limited(backend, work, ordered, holds_jobs) for backend in backends]
-    if not (fixed_capacity or any(limited)):
+    if not (fixed_slots or any(limited)):
         return [Allowance(backend.most, backend.most) for backend in backends]
-    widest = max((allowance.slots for allowance in limited if allowance), default=1)
+    widest = max([fixed_slots, *(allowance.slots for allowance in limited if allowance)])
     return [
         allowance or _among_limited(backend, widest, holds_jobs)
         for backend, allowance in zip(backends, limited, strict=True)
@@ -109,6 +109,8 @@ def allowances(
 def _limited(backend: Known, work: Work | None, ordered: bool, holds_jobs: bool) -> Allowance | None:
     """None if it should get every job at once."""
     most, concurrency = backend.most, backend.concurrency
+    if work and work.mean < _SHORTEST_MEAN_SECONDS:
+        concurrency = Concurrency(UNLIMITED)
     hop = work.hop if work and holds_jobs and work.hop > _LEAST_HOP_SHARE * work.mean else 0.0
     if (
         ordered

@@ -283,7 +283,7 @@ class Learner:
         members: tuple[Member, ...] = ()
         allowances: dict[int, Allowance] = {}
         if context.several.backends:
-            work = _work(served, calibration, sizes, gaps, context.hop) if enough else None
+            work = _work(served, calibration, sizes, context.hop) if enough else None
             members, allowances = self._members(context, calibration, work)
             speeds = slot_speeds(members)
         if not (speeds and enough):
@@ -351,14 +351,14 @@ class Learner:
         return in_service, {backend: member.allowance for backend, member in members.items() if member.auto}
 
 
-def _work(served: Rows, calibration: Calibration, sizes: Floats, gaps: Floats, hop: float) -> Work:
+def _work(served: Rows, calibration: Calibration, sizes: Floats, hop: float) -> Work:
     latest = served[-_ORDERED_JOBS:]
     gain = (
         delay_in_order(calibration.work(latest), calibration.estimates(latest))
         if len(latest) >= _HELD_RECIPE_JOBS
         else math.inf
     )
-    return Work(float(sizes.mean() / gaps.mean()), float(sizes.mean()), gain, hop)
+    return Work(float(sizes.mean()), gain, hop)
 
 
 def _service_shifts() -> ShiftDetector:

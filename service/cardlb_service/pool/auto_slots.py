@@ -13,7 +13,7 @@ from cardlb_service.pool.backend import Backend
 def give_slots(
     backends: Iterable[Backend], settings: PoolSettings, learned: Mapping[int, Allowance], holds_jobs: bool
 ) -> None:
-    most, unknown, any_limited = settings.max_slots, [], False
+    most, unknown, widest = settings.max_slots, [], 0
     for backend in backends:
         slots = backend.spec.slots or settings.slots
         # With queue = worker, the ledger's times only mirror the backend's own queue, and show nothing.
@@ -25,8 +25,9 @@ def give_slots(
         else:
             unknown.append(backend)
             continue
-        any_limited |= slots != AUTO or backend.slots < most
-    (first,) = allowances([Known(most)], None, holds_jobs=holds_jobs, fixed_capacity=float(any_limited))
+        if slots != AUTO or backend.slots < most:
+            widest = max(widest, backend.slots)
+    (first,) = allowances([Known(most)], None, holds_jobs=holds_jobs, fixed_slots=widest)
     for backend in unknown:
         backend.allow(first, most)
 

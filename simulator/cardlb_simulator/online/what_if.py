@@ -70,9 +70,9 @@ def what_if(recent: Recent, max_wait: float) -> dict[str, Any]:
 
 def on_members(sample: Sample, members: Sequence[Member], policy: Policy) -> Setting:
     """For the same jobs on these backends, of which those with "auto" get their slots afresh."""
-    gaps, sizes, estimates, _ = sample.jobs
+    _, sizes, estimates, _ = sample.jobs
     gain = delay_in_order(sizes, estimates)
-    work = Work(float(sizes.sum() / gaps.sum()), float(sizes.mean()), gain, sample.setting.hop)
+    work = Work(float(sizes.mean()), gain, sample.setting.hop)
     return sample.setting.of_members(allowed_afresh(members, work, policy))
 
 

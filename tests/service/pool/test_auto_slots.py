@@ -10,7 +10,9 @@ import pytest
 from cardlb import InputError
 from cardlb.capacity.overlap_rules import Overlap
 from cardlb.concurrency import UNLIMITED, Concurrency
+from cardlb.learning.concurrency.timeline import Ending
 from cardlb_service.pool.learning import saved_state
+from cardlb_service.pool.learning.visits import VisitLog
 from tests.concurrent_backends import Backend
 
 SHARING, BATCHING = Concurrency(UNLIMITED, 1, 1.0), Concurrency(32, 1, 0.2)
@@ -167,6 +169,18 @@ async def test_sizes_and_speeds_are_those_of_a_job_alone(traffic, slots):
     assert responses.mean() > 1.5 and plan.recent.sizes.mean() == pytest.approx(1, abs=0.07)
     assert plan.load == pytest.approx(0.8, abs=0.07) and not plan.calibration.speeds
     assert plan.calibration.accuracy.typical_error < 1.25
+
+
+def test_a_saturated_proxy_learns_from_failures_but_not_from_times():
+    log = VisitLog(0, iter([0, 0.1, 1, 2]).__next__)
+    taken = []
+    for now, endings in enumerate(
+        [[Ending.SERVED], [Ending.SERVED], [Ending.SERVED, Ending.FAILED]], start=1
+    ):
+        for ending in endings:
+            log.add(0, 0, now - 0.5, now, ending)
+        taken.append((visits := log.take(now)) and visits.ended["ending"].tolist())
+    assert taken == [[Ending.SERVED], None, [Ending.OTHER, Ending.FAILED]]
 
 
 async def test_what_was_found_is_in_force_from_the_start_after_a_restart(traffic, tmp_path):

@@ -43,7 +43,7 @@ def members_of(
         known,
         work if slots else None,
         holds_jobs=holds_jobs,
-        fixed_capacity=sum(member.capacity for member in members.values() if not member.auto),
+        fixed_slots=max((slots[backend] for backend in slots if backend not in several.auto), default=0),
         held_back_before=held_back_before,
     )
     return members | {

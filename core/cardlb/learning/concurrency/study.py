@@ -18,6 +18,9 @@ _KEPT_JOBS = 512
 _MOST_JOBS = 20_000  # are kept for the sake of a job that has run beside them all
 _FITTED_JOBS = 480  # show how good the estimates are
 _LEAST_FITTED_JOBS, _FITTED_JOBS_AFTER_CHANGE = 6, 24
+_LEAST_GAP_SECONDS = (
+    0.002  # between ends. At a higher rate, a queue may as well be the network's or the proxy's
+)
 _MOST_UNJUDGED_JOBS = 80
 _JOBS_BETWEEN_PROBES, _JOBS_BETWEEN_PROBES_BEHIND_QUEUE, _JOBS_BETWEEN_PROBES_IN_DOUBT = 60, 12, 5
 
@@ -81,7 +84,8 @@ class Study:
         jobs = jobs[-max(since_change, self._unjudged, _FITTED_JOBS_AFTER_CHANGE) :]
         judged, self._unjudged, self._probe_ended = min(self._unjudged, len(jobs)), 0, False
         self._judged += judged
-        if self._timeline(jobs[-judged:]).most_open > 1:
+        too_fast = np.ptp(jobs["end"]) < _LEAST_GAP_SECONDS * len(jobs)
+        if not too_fast and self._timeline(jobs[-judged:]).most_open > 1:
             found = log_likelihoods(self._timeline(jobs), jobs, estimates_of(jobs["number"]), judged)
             self.evidence.add(found, float(jobs["end"][-judged]))
 

@@ -71,7 +71,7 @@ class Learning:
         self.jobs = self._learner.window.count
         self.tagged_jobs = 0  # since the start, unlike `jobs`, which counts restored ones too
         self._observed = Observed()
-        self.visits = VisitLog()
+        self.visits = VisitLog(clock())
         self.probe: Callable[[Collection[int], float], None] = lambda backends, patience: None
         self.arrived_at: float | None = None
         self._stepping: asyncio.Task[None] | None = None
@@ -173,7 +173,7 @@ class Learning:
 
     async def _learn(self, save: bool) -> None:
         context, observed, self._observed = self._context(), self._observed, Observed()
-        observed.visits = self.visits.take()
+        observed.visits = self.visits.take(self._clock())
         leads = self._leader_plan is None and not self._closing
         may_review = leads and self._options.tune and self._clock() >= self._review_at and not self._reviewing
         may_fit = leads and not self._fitting
