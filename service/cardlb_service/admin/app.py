@@ -16,6 +16,7 @@ from cardlb_service.admin.lookup import PoolName, find_backends, find_pool, spel
 from cardlb_service.admin.metrics import Metrics
 from cardlb_service.admin.page import add_page
 from cardlb_service.admin.scaling import ScalingView, view_scaling
+from cardlb_service.admin.what_if import WhatIfView
 from cardlb_service.config.backend_spec import BackendSpec
 from cardlb_service.config.loader import describe_problems
 from cardlb_service.config.section import Section
@@ -98,11 +99,11 @@ def _proxy_routes(proxy: Proxy, commands: Commands) -> APIRouter:
         return views.view_policy(found)
 
     @router.get("/what-if")
-    async def what_if(pool: PoolName = None) -> views.WhatIfView:
+    async def what_if(pool: PoolName = None) -> WhatIfView:
         """Recent traffic, replayed under each other policy and on one worker more or fewer."""
         found = find_pool(proxy, pool)
         try:
-            return views.WhatIfView(**await found.forecast.table(found.dispatcher.max_wait))
+            return WhatIfView(**await found.forecast.table(found.dispatcher.max_wait))
         except TunerError as error:
             raise HTTPException(503, str(error), {"Retry-After": "5"}) from None
 

@@ -95,7 +95,9 @@ class Suggestion:
     def text(self) -> str | None:
         if not self._growth.only_grows:
             return None
-        mend = 'slots = "auto" or a number' if self._pool.dispatcher.policy.follows_load else "slots to that"
+        mend = (
+            'slots = "auto" or a number' if self._pool.dispatcher.policy.follows_load else "slots to a number"
+        )
         return (
             "The queue keeps growing, and each backend gets one job at a time, since slots is not set. "
             f"If the backends can run several jobs at once, set {mend}. If not, more backends are needed."
