@@ -51,6 +51,10 @@ class Policy:
         return self.ranked or self.counts_jobs or self.holding is not None
 
     @property
+    def orders_by_size(self) -> bool:
+        return self.holding is not None and self.holding.key is not rules.oldest_first
+
+    @property
     def tuned_online(self) -> bool:
         """The others fix each worker's role, and keep to their recipes."""
         return self.has_thresholds and (self.ranked or self.holding is not None)

@@ -32,7 +32,7 @@ def allowed_afresh(members: Sequence[Member], work: Work, policy: Policy) -> tup
     found = allowances(
         [Known(its.most, kind, speed, its.most < max_slots) for kind, its, speed, _ in automatic],
         work,
-        holds_jobs=policy.holding is not None,
+        policy,
         fixed_slots=max((member.allowance.slots for member in members if not member.auto), default=0),
         held_back_before=any(member.allowance.holds_back for member in automatic),
     )

@@ -10,6 +10,7 @@ from cardlb.capacity.allowances import Allowance, Known, Work, allowances, delay
 from cardlb.capacity.overlap_rules import Overlap
 from cardlb.capacity.overlaps import Spares
 from cardlb.concurrency import UNLIMITED, Concurrency
+from cardlb.policies import POLICIES
 
 SHARING, BATCHING = Concurrency(UNLIMITED, 1, 1.0), Concurrency(UNLIMITED, 1, 0.2)
 GOOD, USELESS = Work(mean=1, order_gain=0.55), Work(mean=1, order_gain=2.5)
@@ -165,27 +166,28 @@ def test_the_delay_in_order_agrees_with_theory_for_exponential_sizes(exact, expe
 
 
 @pytest.mark.parametrize(
-    ("concurrency", "work", "holds_jobs", "expected"),
+    ("concurrency", "work", "policy", "expected"),
     [
-        (Concurrency(UNLIMITED), GOOD, True, (64, Overlap.NONE)),
-        (Concurrency(4), USELESS, True, (4, Overlap.NONE)),
-        (Concurrency(100), GOOD, True, (64, Overlap.NONE)),
-        (Concurrency(1), GOOD._replace(hop=0.05), True, (1, Overlap.AHEAD)),
-        (Concurrency(1), GOOD._replace(hop=0.001), True, (1, Overlap.NONE)),
-        (Concurrency(1), GOOD._replace(mean=0.001), True, (64, Overlap.NONE)),
-        (SHARING, GOOD, True, (1, Overlap.BESIDE)),
-        (SHARING._replace(cores=4), GOOD, True, (4, Overlap.BESIDE)),
-        (SHARING, USELESS, True, (64, Overlap.NONE)),
-        (SHARING, None, True, (64, Overlap.NONE)),
-        (SHARING, GOOD, False, (64, Overlap.NONE)),
-        (BATCHING, GOOD, True, (64, Overlap.NONE)),
+        (Concurrency(UNLIMITED), GOOD, "balanced", (64, Overlap.NONE)),
+        (Concurrency(4), USELESS, "balanced", (4, Overlap.NONE)),
+        (Concurrency(100), GOOD, "balanced", (64, Overlap.NONE)),
+        (Concurrency(1), GOOD._replace(hop=0.05), "balanced", (1, Overlap.AHEAD)),
+        (Concurrency(1), GOOD._replace(hop=0.001), "balanced", (1, Overlap.NONE)),
+        (Concurrency(1), GOOD._replace(mean=0.001), "balanced", (64, Overlap.NONE)),
+        (SHARING, GOOD, "balanced", (1, Overlap.BESIDE)),
+        (SHARING._replace(cores=4), GOOD, "balanced", (4, Overlap.BESIDE)),
+        (SHARING, USELESS, "balanced", (64, Overlap.NONE)),
+        (SHARING, None, "balanced", (64, Overlap.NONE)),
+        (SHARING, GOOD, "card", (64, Overlap.NONE)),
+        (SHARING, GOOD, "fcfs", (64, Overlap.NONE)),
+        (BATCHING, GOOD, "balanced", (64, Overlap.NONE)),
     ],
 )
-def test_jobs_are_held_back_only_where_that_pays(concurrency, work, holds_jobs, expected):
-    (given,) = allowances([Known(64, concurrency)], work, holds_jobs=holds_jobs)
+def test_jobs_are_held_back_only_where_that_pays(concurrency, work, policy, expected):
+    (given,) = allowances([Known(64, concurrency)], work, POLICIES[policy])
     assert (given.slots, given.overlap) == expected
 
 
 def test_beside_a_limited_backend_an_open_one_gets_only_its_share():
-    refusing, unknown = allowances([Known(2, refuses_more=True), Known(64)], GOOD, holds_jobs=True)
+    refusing, unknown = allowances([Known(2, refuses_more=True), Known(64)], GOOD, POLICIES["balanced"])
     assert refusing == Allowance(2, 2) and unknown[:3] == (2, 64, Overlap.FAIR_SHARE)

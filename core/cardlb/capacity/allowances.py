@@ -11,6 +11,7 @@ import numpy as np
 from cardlb.capacity.overlap_rules import Overlap
 from cardlb.concurrency import UNLIMITED, Concurrency
 from cardlb.distributions import Floats
+from cardlb.policies import Policy
 
 # Jobs are held if ordering them leaves less than this share of the delay that sharing causes. Above it, the
 # gain is within the noise. Holding ends only past the second share, so that it does not come and go.
@@ -88,14 +89,15 @@ def delay_in_order(sizes: Floats, estimates: Floats) -> float:
 def allowances(
     backends: Sequence[Known],
     work: Work | None,
+    policy: Policy,
     *,
-    holds_jobs: bool,
     fixed_slots: int = 0,
     held_back_before: bool = False,
 ) -> list[Allowance]:
-    """`holds_jobs` is about the policy. `fixed_slots` is the most that any other backend of the pool has."""
+    """`fixed_slots` is the most that any other backend of the pool has."""
     most_delay = _ORDER_PAYS_UP_TO if held_back_before else _ORDER_PAYS_BELOW
-    ordered = bool(holds_jobs and work and work.order_gain < most_delay)
+    ordered = bool(policy.orders_by_size and work and work.order_gain < most_delay)
+    holds_jobs = policy.holding is not None
     limited = [_limited(backend, work, ordered, holds_jobs) for backend in backends]
     if not (fixed_slots or any(limited)):
         return [Allowance(backend.most, backend.most) for backend in backends]

@@ -16,7 +16,7 @@ from cardlb.capacity.roster import Roster
 from cardlb.concurrency import Concurrency
 from cardlb.ledger import Job, Worker
 
-_MOST_TO_WEIGH = 16  # backends for one job. Those of a larger pool are weighed in turns
+MOST_TO_WEIGH = 16  # backends for one job. Those of a larger pool are weighed in turns
 
 
 class Spares(NamedTuple):
@@ -124,7 +124,7 @@ class Overlaps:
 
     def next_free(self, now: float, overrun: float) -> float:
         """Seconds until a slot is likely free. A large pool makes do with the next end of a job."""
-        if len(self._backends) + len(self._plain) > _MOST_TO_WEIGH:
+        if len(self._backends) + len(self._plain) > MOST_TO_WEIGH:
             return self._roster.next_free(now, overrun)
         times = [backend.free_in(backend.left(now, overrun)) for backend in self._backends.values()]
         times += [worker.work(now, overrun) for worker in self._plain if worker.running is not None]
@@ -133,7 +133,7 @@ class Overlaps:
     def place(self, job: Job, waiting: int, all_jobs: int, now: float, overrun: float) -> Worker | None:
         """A spare worker on which a job that has no slot had better start now."""
         if job.pin is None:
-            backends = list(islice(self._turns, _MOST_TO_WEIGH))
+            backends = list(islice(self._turns, MOST_TO_WEIGH))
             self._turns.rotate(-len(backends))
             wait = self.next_free(now, overrun) if backends else 0.0
         elif (its_own := self._backends.get(job.pin)) and its_own.spares.overlap:

@@ -344,7 +344,7 @@ class Learner:
             self.studies.findings,
             calibration.speeds,
             work,
-            holds_jobs=POLICIES[context.policy].holding is not None,
+            POLICIES[context.policy],
             held_back_before=any(each.holds_back for each in before),
         )
         in_service = tuple(members[backend] for backend in dict.fromkeys(context.workers))

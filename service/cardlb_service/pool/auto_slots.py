@@ -5,13 +5,14 @@ from collections.abc import Iterable, Mapping
 from cardlb.capacity.allowances import Allowance, Known, allowances
 from cardlb.capacity.overlaps import Spares
 from cardlb.learning.concurrency.members import Several
+from cardlb.policies import Policy
 from cardlb_service.config.backend_spec import AUTO
 from cardlb_service.config.settings import PoolSettings
 from cardlb_service.pool.backend import Backend
 
 
 def give_slots(
-    backends: Iterable[Backend], settings: PoolSettings, learned: Mapping[int, Allowance], holds_jobs: bool
+    backends: Iterable[Backend], settings: PoolSettings, learned: Mapping[int, Allowance], policy: Policy
 ) -> None:
     most, unknown, widest = settings.max_slots, [], 0
     for backend in backends:
@@ -27,7 +28,7 @@ def give_slots(
             continue
         if slots != AUTO or backend.slots < most:
             widest = max(widest, backend.slots)
-    (first,) = allowances([Known(most)], None, holds_jobs=holds_jobs, fixed_slots=widest)
+    (first,) = allowances([Known(most)], None, policy, fixed_slots=widest)
     for backend in unknown:
         backend.allow(first, most)
 

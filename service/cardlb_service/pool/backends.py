@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterator, Mapping
 
 from cardlb import Worker
 from cardlb.capacity.allowances import Allowance
+from cardlb.policies import POLICIES, Policy
 from cardlb_service.config.backend_spec import endpoint_of
-from cardlb_service.config.settings import PoolSettings
+from cardlb_service.config.settings import HELD_POLICY, PoolSettings
 from cardlb_service.pool.auto_slots import give_slots
 from cardlb_service.pool.backend import UNPROBED, Backend, backend_number
 from cardlb_service.pool.directory import Directory
@@ -50,7 +51,7 @@ class Backends:
         self.revision = 0  # counts the changes to the backends and their health
         self._learned_speeds: Mapping[int, float] = {}
         self._allowances: Mapping[int, Allowance] = {}
-        self._holds_jobs = True  # the policy does
+        self._policy = POLICIES[HELD_POLICY]  # in force. It bears on the slots of a backend that is new
 
     def __iter__(self) -> Iterator[Backend]:
         return iter(self.by_url.values())
@@ -103,10 +104,8 @@ class Backends:
         """The name in learned state of a backend that a replica has reported on."""
         return backend.number if (backend := self.by_url.get(url)) else backend_number(url)
 
-    def learn(
-        self, speeds: Mapping[int, float], allowances: Mapping[int, Allowance], holds_jobs: bool
-    ) -> None:
-        self._holds_jobs = holds_jobs
+    def learn(self, speeds: Mapping[int, float], allowances: Mapping[int, Allowance], policy: Policy) -> None:
+        self._policy = policy
         if (speeds, allowances) != (self._learned_speeds, self._allowances):
             self._learned_speeds, self._allowances = speeds, allowances
             self._refresh()
@@ -226,7 +225,7 @@ class Backends:
 
     def _refresh(self) -> None:
         self.revision, self._stale = self.revision + 1, False
-        give_slots(self, self.settings, self._allowances, self._holds_jobs)
+        give_slots(self, self.settings, self._allowances, self._policy)
         for backend in self:
             backend.set_speed(backend.spec.speed or self._learned_speed(backend))
         enabled = [backend for backend in self if backend.enabled and not backend.loading]

@@ -310,8 +310,7 @@ class Pool:
         if refitted:  # or a slight fall in a route's mean would put its new jobs before all its old ones
             self.dispatcher.resize_held(self._present_size)
         self.dispatcher.overrun = plan.overrun
-        holds_jobs = POLICIES[plan.context.policy].holding is not None
-        self.backends.learn(plan.calibration.speeds, plan.allowances, holds_jobs)
+        self.backends.learn(plan.calibration.speeds, plan.allowances, POLICIES[plan.context.policy])
         now = self.clock()
         self._start(
             self.dispatcher.set_policy(plan.context.policy, plan.thresholds, now, blind=plan.blind), now

@@ -7,6 +7,7 @@ from playwright.async_api import expect
 from cardlb.capacity.allowances import Allowance
 from cardlb.capacity.overlap_rules import Overlap
 from cardlb.concurrency import UNLIMITED, Concurrency
+from cardlb.policies import POLICIES
 from cardlb_service.admin.live import queues
 from tests.service.admin.test_page import start_stalled
 from tests.service.pool.test_slot_words import sure
@@ -26,7 +27,9 @@ async def start_sharing(rig):
     pool.learning.tick = lambda now: None
     numbers = [backend.number for backend in pool.backends]
     pool.learning.plan.findings.update(dict.fromkeys(numbers, sure(*kind)))
-    pool.backends.learn({}, dict.fromkeys(numbers, Allowance(1, 64, Overlap.BESIDE, kind)), True)
+    pool.backends.learn(
+        {}, dict.fromkeys(numbers, Allowance(1, 64, Overlap.BESIDE, kind)), POLICIES["balanced"]
+    )
     for size in (1000, 1000, 20, 20, 5000):
         await rig.submit("POST", size=size, body=b"job")
     assert (len(pool.dispatcher.workers), pool.waiting) == (2, 1)
@@ -50,7 +53,7 @@ async def test_the_api_the_metrics_and_status_tell_what_was_found(rig, cardlb):
     assert told == {"clear": True, "cores": 1, "slowdown": 1, "most_open": 12} | unlimited
     assert f'cardlb_backend_slots{{backend="{first["url"]}"}} 1.0' in (await rig.admin.get("/metrics")).text
     printed = await status(rig, cardlb)
-    assert (printed.count("1 (auto)"), f"Each backend: {SHARES}\n" in printed) == (2, True)
+    assert (printed.count("1 (auto)"), f"Each backend: {SHARES}\n" in printed) == (2, POLICIES["balanced"])
 
     plain = await rig.admin.post("/v1/backends", json={"url": (await rig.backend()).url, "slots": 1})
     assert (plain.json()["max_slots"], plain.json()["concurrency"]) == (None, None)

@@ -89,7 +89,9 @@ def learn(pool, slots, finding=None):
     """Put a plan in force that gives each backend `slots(its place)`."""
     numbers = [backend.number for backend in pool.backends]
     pool.learning.plan = replace(pool.learning.plan, findings=dict.fromkeys(numbers, finding))
-    pool.backends.learn({}, {each: Allowance(slots(place), 64) for place, each in enumerate(numbers)}, True)
+    pool.backends.learn(
+        {}, {each: Allowance(slots(place), 64) for place, each in enumerate(numbers)}, POLICIES["balanced"]
+    )
 
 
 @pytest.fixture
@@ -104,7 +106,7 @@ async def test_a_change_is_logged_once_for_all_that_are_alike(bench, told):
     await made.advance(1)
     learn(made.pool, lambda place: 4, sure(4))
     for _ in range(5):
-        made.pool.backends.set_enabled(made.backend("a"), True)
+        made.pool.backends.set_enabled(made.backend("a"), POLICIES["balanced"])
         await made.advance(100)
     assert told() == [
         "slots = 4 for http://a, http://b, http://c and 2 more. Runs 4 jobs at once and queues the rest. "

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from cardlb.capacity.allowances import Allowance, Member, Work, allowances
 from cardlb.learning.concurrency.study import Finding
+from cardlb.policies import Policy
 
 
 class Several(NamedTuple):
@@ -22,8 +23,8 @@ def members_of(
     findings: Mapping[int, Finding],
     speeds: Mapping[int, float],
     work: Work | None,
+    policy: Policy,
     *,
-    holds_jobs: bool,
     held_back_before: bool,
 ) -> dict[int, Member]:
     """`workers` has the backend of each slot in service. Those come first, and then the other "auto" ones."""
@@ -42,7 +43,7 @@ def members_of(
     given = allowances(
         known,
         work if slots else None,
-        holds_jobs=holds_jobs,
+        policy,
         fixed_slots=max((slots[backend] for backend in slots if backend not in several.auto), default=0),
         held_back_before=held_back_before,
     )

@@ -11,7 +11,7 @@ import numpy as np
 
 from cardlb.capacity.allowances import Member
 from cardlb.capacity.overlap_rules import Overlap, fits_beside, goes_ahead, has_long_queue, is_under_its_share
-from cardlb.capacity.overlaps import _MOST_TO_WEIGH
+from cardlb.capacity.overlaps import MOST_TO_WEIGH
 from cardlb.concurrency import slowed_by
 from cardlb.distributions import Floats
 from cardlb.ledger import work_left
@@ -52,8 +52,8 @@ def new_overlaps(members: Sequence[Member]) -> Overlaps:
     return Overlaps(
         books,
         turns,
-        min(len(turns), _MOST_TO_WEIGH),
-        to_weigh > _MOST_TO_WEIGH,
+        min(len(turns), MOST_TO_WEIGH),
+        to_weigh > MOST_TO_WEIGH,
         float(books["capacity"].sum()),
         np.zeros(max(each.most for each in allowances) + 1),
     )
