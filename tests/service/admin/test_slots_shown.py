@@ -53,7 +53,7 @@ async def test_the_api_the_metrics_and_status_tell_what_was_found(rig, cardlb):
     assert told == {"clear": True, "cores": 1, "slowdown": 1, "most_open": 12} | unlimited
     assert f'cardlb_backend_slots{{backend="{first["url"]}"}} 1.0' in (await rig.admin.get("/metrics")).text
     printed = await status(rig, cardlb)
-    assert (printed.count("1 (auto)"), f"Each backend: {SHARES}\n" in printed) == (2, POLICIES["balanced"])
+    assert (printed.count("1 (auto)"), f"Each backend: {SHARES}\n" in printed) == (2, True)
 
     plain = await rig.admin.post("/v1/backends", json={"url": (await rig.backend()).url, "slots": 1})
     assert (plain.json()["max_slots"], plain.json()["concurrency"]) == (None, None)

@@ -106,7 +106,7 @@ async def test_a_change_is_logged_once_for_all_that_are_alike(bench, told):
     await made.advance(1)
     learn(made.pool, lambda place: 4, sure(4))
     for _ in range(5):
-        made.pool.backends.set_enabled(made.backend("a"), POLICIES["balanced"])
+        made.pool.backends.set_enabled(made.backend("a"), True)
         await made.advance(100)
     assert told() == [
         "slots = 4 for http://a, http://b, http://c and 2 more. Runs 4 jobs at once and queues the rest. "
