@@ -14,7 +14,8 @@ from harness import make_parser, print_table, run
 
 from cardlb import Dispatcher, Job, Worker, parse_sizes
 from cardlb.learning.demand import Demand
-from cardlb.learning.learner import Context, Learner
+from cardlb.learning.learner import Learner
+from cardlb.learning.plan import Context
 from cardlb.learning.window import ARRIVAL, SERVICE
 from cardlb_simulator.online.staffing import staffing
 

@@ -30,7 +30,7 @@ def allowed_afresh(members: Sequence[Member], work: Work, policy: Policy) -> tup
         return tuple(members)
     max_slots = max(member.allowance.most for member in automatic)  # one that may have fewer refuses more
     found = allowances(
-        [Known(its.most, kind, speed, its.most < max_slots) for kind, its, speed, _ in automatic],
+        [Known(its.most, kind, its.most < max_slots) for kind, its, *_ in automatic],
         work,
         policy,
         fixed_slots=max((member.allowance.slots for member in members if not member.auto), default=0),

@@ -7,7 +7,8 @@ import pytest
 
 from cardlb import Empirical, recipes
 from cardlb.backlog import Congestion, backlogs
-from cardlb.learning.learner import Choice, Context, Learner
+from cardlb.learning.learner import Learner
+from cardlb.learning.plan import Choice, Context
 from cardlb.learning.window import ARRIVAL, SERVICE
 from cardlb.shape import Shape
 

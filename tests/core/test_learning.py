@@ -6,7 +6,8 @@ import pytest
 from cardlb import Thresholds, parse_sizes
 from cardlb.learning.calibration import MOST_ROUTES, route_kind
 from cardlb.learning.curve import Curve, fit_curve, measure
-from cardlb.learning.learner import Choice, Context, Learner
+from cardlb.learning.learner import Learner
+from cardlb.learning.plan import Choice, Context
 from cardlb.learning.window import ARRIVAL, SERVICE, Window
 from cardlb.shape import Shape
 

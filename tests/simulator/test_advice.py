@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from cardlb.learning.learner import Choice, Recent
+from cardlb.learning.plan import Choice, Recent
 from cardlb.policies import POLICIES
 from cardlb_simulator import Workload
 from cardlb_simulator.online import what_if

@@ -10,10 +10,10 @@ from cardlb.capacity.allowances import Allowance, Member
 from cardlb.capacity.overlap_rules import Overlap
 from cardlb.concurrency import UNLIMITED, Concurrency
 from cardlb.learning.calibration import Calibration
-from cardlb.learning.concurrency.members import slot_speeds
 from cardlb.learning.concurrency.study import Finding
 from cardlb.learning.demand import Demand, Question, Staffing
-from cardlb.learning.learner import Choice, Context, Plan, Recent
+from cardlb.learning.plan import Choice, Context, Plan, Recent
+from cardlb.learning.slot_planner import slot_speeds
 from cardlb_simulator.online import review
 from cardlb_simulator.online.staffing import staffing
 from cardlb_simulator.online.what_if import what_if

@@ -9,7 +9,7 @@ from cardlb import Empirical, Thresholds, parse_sizes
 from cardlb.capacity.allowances import Allowance, Member
 from cardlb.capacity.overlap_rules import Overlap
 from cardlb.concurrency import UNLIMITED, Concurrency
-from cardlb.learning.concurrency.members import slot_speeds
+from cardlb.learning.slot_planner import slot_speeds
 from cardlb.policies import POLICIES
 from cardlb.recipes import Traffic
 from cardlb_simulator.backends import is_ordinary

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from cardlb import Empirical, Thresholds
-from cardlb.learning.learner import Choice, Recent
+from cardlb.learning.plan import Choice, Recent
 from cardlb.policies import POLICIES
 from cardlb_simulator import Workload
 from cardlb_simulator.online.loop import LearningLoop

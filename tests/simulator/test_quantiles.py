@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cardlb import parse_sizes
-from cardlb.learning.learner import Choice, Recent
+from cardlb.learning.plan import Choice, Recent
 from cardlb.policies import POLICIES
 from cardlb_simulator import Trace, Workload, tuning
 from cardlb_simulator.online.review import review

@@ -7,7 +7,7 @@ import pytest
 
 from cardlb.learning.calibration import Calibration
 from cardlb.learning.demand import Demand, Question, Staffing
-from cardlb.learning.learner import Choice, Context, Plan, Recent
+from cardlb.learning.plan import Choice, Context, Plan, Recent
 from cardlb_simulator.online.staffing import staffing
 
 

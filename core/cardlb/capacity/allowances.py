@@ -27,7 +27,6 @@ class Known(NamedTuple):
 
     most: int  # jobs that it may ever have: `max_slots`, or fewer if it refuses more
     concurrency: Concurrency = Concurrency(UNLIMITED)
-    speed: float = 1.0
     refuses_more: bool = False
     unslowed: int = 0  # jobs that it has clearly run together at full speed
 

@@ -49,7 +49,15 @@ class _Backend:
         """Its jobs less its slots."""
         return len(self.busy) - len(self.slots)
 
-    def count_delays(self, now: float) -> None:
+    def add(self, worker: Worker, now: float) -> None:
+        self._count_delays(now)
+        self.busy.append(worker)
+
+    def remove(self, worker: Worker, now: float) -> None:
+        self._count_delays(now)
+        self.busy.remove(worker)
+
+    def _count_delays(self, now: float) -> None:
         """The ledger takes a job's age for its progress, so the time that it lost to others is taken off."""
         elapsed, self._counted_until = now - self._counted_until, now
         if elapsed > 0 and self.busy:
@@ -60,7 +68,7 @@ class _Backend:
 
     def left(self, now: float, overrun: float) -> list[float]:
         """The seconds that each of its jobs still needs, from the least."""
-        self.count_delays(now)
+        self._count_delays(now)
         return sorted(worker.work(now, overrun) for worker in self.busy)
 
     def free_in(self, left: Sequence[float]) -> float:
@@ -96,8 +104,7 @@ class Overlaps:
         if backend is None:
             self._roster.mark_busy(worker)
             return
-        backend.count_delays(now)
-        backend.busy.append(worker)
+        backend.add(worker, now)
         if worker in backend.withheld:  # it was chosen elsewhere, as by the leading replica
             backend.withheld.remove(worker)
         elif worker in self._roster:
@@ -113,8 +120,7 @@ class Overlaps:
         if backend is None:
             self._roster.mark_idle(worker)
             return
-        backend.count_delays(now)
-        backend.busy.remove(worker)
+        backend.remove(worker, now)
         if worker in self._roster:
             backend.withheld.append(worker)
         else:

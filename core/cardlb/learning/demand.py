@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cardlb.capacity.allowances import Member
-from cardlb.learning.learner import Plan, Recent
+from cardlb.learning.plan import Plan, Recent
 
 _MARK_SECONDS, _MOST_MARKS = 5.0, 2000
 _SURGE_SECONDS, _WINDOW_SECONDS, _WINDOW_SIZES = 60.0, 300.0, 10

@@ -6,29 +6,24 @@ refitted. So the cuts follow a drift in sizes, and stay on the atoms that they s
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from cardlb import theory
 from cardlb.backlog import Congestion, backlogs
-from cardlb.capacity.allowances import Allowance, Member, Work, delay_in_order
-from cardlb.capacity.overlap_rules import Overlap
 from cardlb.distributions import Empirical, Floats
-from cardlb.learning.calibration import Binding, Calibration, calibrate
-from cardlb.learning.concurrency.members import Several, members_of, slot_speeds
-from cardlb.learning.concurrency.studies import Studies, Visits
-from cardlb.learning.concurrency.study import Finding
+from cardlb.learning.calibration import Calibration, calibrate
+from cardlb.learning.concurrency.studies import Visits
+from cardlb.learning.plan import Choice, Context, Plan, Recent
 from cardlb.learning.reviews import ReviewSchedule
 from cardlb.learning.shifts import ShiftDetector
-from cardlb.learning.trainer import Example, Model, Trainer
+from cardlb.learning.slot_planner import SlotPlanner, slot_speeds
+from cardlb.learning.trainer import Example, Trainer
 from cardlb.learning.window import Rows, Window
 from cardlb.policies import POLICIES
 from cardlb.prediction.features import Features
-from cardlb.recipes import Traffic, for_present_backlog, outgrown_at
-from cardlb.shape import Shape
-from cardlb.thresholds import Thresholds
+from cardlb.recipes import Traffic, outgrown_at
 
 WINDOW_JOBS = 200_000  # at scv 100, one job in 5,000 carries a tenth of the load
 _JOBS_PER_SPREAD = 4000  # this many times 1 + scv measure the load to 1.6%, so more are not looked at
@@ -38,95 +33,18 @@ _SPELL_FACTOR = 2.5  # a machine's speed swings by up to this much, and comes ba
 _BACKLOG_EVERY_JOBS = 40  # between refits, the backlog is looked at this often,
 _BACKLOG_JOBS = 1000  # and over this many jobs
 _BLIND_JOBS = 100
-_ORDERED_JOBS = 1000  # show whether the estimates put jobs in a good order
 _RECIPE_JOBS = 200
 _HELD_RECIPE_JOBS = 30  # it needs only the rate of arrivals
 # Reading a request costs up to 0.3 ms. It is done for a mean of at least, and a rate of at most, these.
 _WORTH_READING = ((0.005, 500), (0.1, 2000))
 _SAMPLED_BELOW_SECONDS = 0.5  # beside a longer mean job, learning from every one costs nothing
 
-Source = Literal["fallback", "recipe", "tuned", "pinned"]
-
-
-@dataclass(frozen=True)
-class Context:
-    """What the learner is told rather than learns."""
-
-    policy: str
-    workers: tuple[int, ...]  # the backend of each
-    set_speeds: Mapping[int, float] = field(default_factory=dict)
-    unit: float | None = None
-    pinned: Thresholds | None = None
-    binding: Binding = "free"
-    predict: bool = True
-    send_at_once: bool = False
-    hop: float = 0.0  # seconds from the end of one job to the start of a held one on that worker
-    several: Several = field(default_factory=Several)
-
-    def pinned_in_seconds(self, calibration: Calibration) -> Thresholds | None:
-        if self.pinned and self.binding == "tags":
-            return self.pinned.scaled(next(iter(calibration.curves.values()), calibration.unlearned).scale)
-        return self.pinned
-
-
-class Choice(NamedTuple):
-    source: Source
-    shape: Shape | None = None  # if tuned
-    gain: float | None = None  # the share by which the mean was predicted to fall
-
-    def thresholds(self, policy: str, traffic: Traffic) -> Thresholds | None:
-        if self.shape:
-            tuned = POLICIES[policy].fit(self.shape.thresholds(traffic.sizes), traffic.workers)
-            return for_present_backlog(tuned, traffic) if tuned and POLICIES[policy].guards_tail else tuned
-        return POLICIES[policy].recipe(traffic) if self.source == "recipe" else None
-
-
-@dataclass(frozen=True)
-class Recent:
-    """The jobs since the last shift, for the twin to replay."""
-
-    policy: str
-    choice: Choice
-    thresholds: Thresholds | None
-    speeds: tuple[float, ...]
-    overrun: float
-    gaps: Floats
-    sizes: Floats
-    estimates: Floats
-    shifts: int  # how many there had been
-    useless_estimates: bool = False
-    send_at_once: bool = False
-    hop: float = 0.0  # it is within each of the sizes
-    # If any backend has several slots. Each of `speeds` is then a slot's part of its backend's capacity.
-    members: tuple[Member, ...] = ()
-
-
-@dataclass(frozen=True)
-class Plan:
-    context: Context
-    calibration: Calibration
-    choice: Choice
-    thresholds: Thresholds | None
-    load: float | None = None
-    recent: Recent | None = None
-    blind: bool = False  # the estimates say next to nothing, so thresholds would be of no use
-    reads: bool = True  # requests are worth reading for their features
-    model: Model | None = None
-    jobs: tuple[Floats, Floats] | None = None  # sizes and estimates, also from before a shift in the rate
-    samples: bool = False  # the predictor needs only some of the jobs
-    allowances: Mapping[int, Allowance] = field(default_factory=dict)  # of the backends with slots = "auto"
-    findings: Mapping[int, Finding] = field(default_factory=dict)
-
-    @property
-    def overrun(self) -> float:
-        return self.calibration.accuracy.overrun if self.calibration.accuracy else 0.0
-
 
 class Learner:
     def __init__(self) -> None:
         self.window = Window(WINDOW_JOBS)
         self.trainer = Trainer()
-        self.studies = Studies()
+        self.slots = SlotPlanner()
         self.choices: dict[tuple[str, int], Choice] = {}  # by policy and number of workers
         self.sizes_since = self.rate_since = 0  # the first jobs after the last shifts
         self.shifts = 0
@@ -177,10 +95,9 @@ class Learner:
         stale = self._events_since_plan > jobs // (2 if watches else 5)
         if self._plan is None or stale or context != self._plan.context or self._backlog_has_grown():
             self._backlog_limit = math.inf
-            self.studies.keep_only(context.several.backends)
             plan, self._events_since_plan = self._refit(context), 0
             reads = context.predict and _worth_reading(plan.recent)
-            self._plan = replace(plan, reads=reads, findings=dict(self.studies.findings))
+            self._plan = replace(plan, reads=reads, findings=dict(self.slots.studies.findings))
         model = self.trainer.model if self._plan.reads else None
         samples = self.trainer.steady and self._plan.calibration.untagged < _SAMPLED_BELOW_SECONDS
         if model is not self._plan.model or samples != self._plan.samples:
@@ -209,21 +126,6 @@ class Learner:
         )
         return recent if due else None
 
-    def due_for_probes(self) -> list[int]:
-        """The backends that should get one job beyond their slots, to show whether they can do more.
-
-        Under the other rules they get such jobs anyway.
-        """
-        if self._plan is None:
-            return []
-        most, given = self._plan.context.several.max_slots, self._plan.allowances.items()
-        limited = {
-            each: its.slots
-            for each, its in given
-            if its.slots < most and its.overlap in (Overlap.NONE, Overlap.AHEAD)
-        }
-        return self.studies.take_probes(limited)
-
     def adopt(self, reviewed: Recent, choice: Choice) -> None:
         if reviewed.shifts == self.shifts:  # else it was tuned for traffic that is gone
             self.choices[reviewed.policy, len(reviewed.speeds)] = choice
@@ -246,8 +148,8 @@ class Learner:
 
     def _take_out_sharing(self, visits: Visits) -> None:
         """Replace the times of jobs that ran beside others by what they would have taken alone."""
-        window, calibration, before = self.window, self.calibration, dict(self.studies.findings)
-        numbers, seconds, revised = self.studies.observe(
+        window, calibration, before = self.window, self.calibration, dict(self.slots.studies.findings)
+        numbers, seconds, revised = self.slots.studies.observe(
             visits, lambda jobs: calibration.estimates(window.rows(jobs))
         )
         window.revise(numbers, seconds)
@@ -256,7 +158,7 @@ class Learner:
                 dict(zip(numbers.tolist(), calibration.work(window.rows(numbers)).tolist(), strict=True))
             )
             self._services = _service_shifts()  # the jobs are as they were
-        if any(now.differs_from(before.get(backend)) for backend, now in self.studies.findings.items()):
+        if any(now.differs_from(before.get(backend)) for backend, now in self.slots.studies.findings.items()):
             self._events_since_plan = WINDOW_JOBS
 
     def _add_examples(self, features: Mapping[int, Features]) -> None:
@@ -280,12 +182,8 @@ class Learner:
         gaps = _without_pauses(rows["gap"][current])
         speeds = tuple(calibration.speeds.get(backend, 1.0) for backend in context.workers)
         enough = len(gaps) >= _HELD_RECIPE_JOBS and gaps.any() and sizes.any() and estimates.any()
-        members: tuple[Member, ...] = ()
-        allowances: dict[int, Allowance] = {}
-        if context.several.backends:
-            work = _work(served, calibration, sizes, context.hop) if enough else None
-            members, allowances = self._members(context, calibration, work)
-            speeds = slot_speeds(members)
+        members, allowances = self.slots.plan(context, calibration, served)
+        speeds = slot_speeds(members) or speeds
         if not (speeds and enough):
             return Plan(context, calibration, choice, thresholds, allowances=allowances)
 
@@ -332,33 +230,6 @@ class Learner:
             jobs=jobs,
             allowances=allowances,
         )
-
-    def _members(
-        self, context: Context, calibration: Calibration, work: Work | None
-    ) -> tuple[tuple[Member, ...], dict[int, Allowance]]:
-        """Those in service, and the allowances of all that have slots = "auto"."""
-        before = self._plan.allowances.values() if self._plan else ()
-        members = members_of(
-            context.workers,
-            context.several,
-            self.studies.findings,
-            calibration.speeds,
-            work,
-            POLICIES[context.policy],
-            held_back_before=any(each.holds_back for each in before),
-        )
-        in_service = tuple(members[backend] for backend in dict.fromkeys(context.workers))
-        return in_service, {backend: member.allowance for backend, member in members.items() if member.auto}
-
-
-def _work(served: Rows, calibration: Calibration, sizes: Floats, hop: float) -> Work:
-    latest = served[-_ORDERED_JOBS:]
-    gain = (
-        delay_in_order(calibration.work(latest), calibration.estimates(latest))
-        if len(latest) >= _HELD_RECIPE_JOBS
-        else math.inf
-    )
-    return Work(float(sizes.mean()), gain, hop)
 
 
 def _service_shifts() -> ShiftDetector:

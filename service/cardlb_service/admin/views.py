@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
-from cardlb.learning.learner import Source
+from cardlb.learning.plan import Source
 from cardlb_service.admin.concurrency import ConcurrencyView, view_concurrency
 from cardlb_service.forwarding.proxy import Proxy
 from cardlb_service.pool.backend import Backend

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping
 
 from cardlb.capacity.allowances import Allowance, Known, allowances
 from cardlb.capacity.overlaps import Spares
-from cardlb.learning.concurrency.members import Several
 from cardlb.policies import Policy
 from cardlb_service.config.backend_spec import AUTO
 from cardlb_service.config.settings import PoolSettings
@@ -41,9 +40,3 @@ def spares_of(backends: Iterable[Backend]) -> dict[Backend, Spares]:
         for backend in backends
         if backend.slots < (backend.max_slots or 0) and not backend.on_trial
     }
-
-
-def several_of(backends: Iterable[Backend], settings: PoolSettings) -> Several:
-    studied = [backend for backend in backends if backend.studied]
-    auto = (backend.number for backend in studied if backend.max_slots)
-    return Several(frozenset(backend.number for backend in studied), frozenset(auto), settings.max_slots)

@@ -5,19 +5,20 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 
 from cardlb import Job, Worker
 from cardlb.capacity.overlaps import Spares
-from cardlb.learning.calibration import NO_BACKEND, Binding
-from cardlb.learning.learner import Context, Plan
+from cardlb.learning.calibration import NO_BACKEND
+from cardlb.learning.plan import Context, Plan
 from cardlb.policies import POLICIES
 from cardlb.prediction.reading import Sample
 from cardlb.replica_dispatcher import ReplicaDispatcher
 from cardlb_service.config.settings import PoolSettings
 from cardlb_service.pool.admission import Admission
-from cardlb_service.pool.auto_slots import several_of, spares_of
+from cardlb_service.pool.auto_slots import spares_of
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.backends import Backends
 from cardlb_service.pool.choosing import WINDOW_JOBS, Announcer, Chooser
 from cardlb_service.pool.discovery import Discovery
 from cardlb_service.pool.health import HealthChecker, Prober
+from cardlb_service.pool.learning.context import context_of, running_since
 from cardlb_service.pool.learning.forecast import Forecast
 from cardlb_service.pool.learning.runner import Learning
 from cardlb_service.pool.learning.saved_state import saved_policy
@@ -65,7 +66,8 @@ class Pool:
         self.learning = Learning(
             name, settings.learning, clock, Tuner(tuner, clock), self._context, self._enforce, self.counts
         )
-        self.learning.visits.running, self.learning.probe = self._running_since, self._probe
+        self.learning.probe = self._probe
+        self.learning.visits.running = lambda: running_since(self.backends)
         self.learning.visits.waiting = lambda: self.dispatcher.waiting
         self._restored_jobs, path = self.learning.jobs, settings.learning.state_file
         ran_before = saved_policy(path) if path and self._restored_jobs else None
@@ -271,26 +273,9 @@ class Pool:
             raise NoneUsable
 
     def _context(self) -> Context:
-        settings, policy = self.settings, self.decision.policy
-        params = settings.params.get(policy)
-        binding: Binding = params.unit if params else "free"
-        return Context(
-            policy,
-            tuple(worker.owner.number for worker in self.dispatcher.workers),
-            {backend.number: backend.spec.speed for backend in self.backends if backend.spec.speed},
-            settings.size.unit,
-            settings.pinned(policy),
-            binding,
-            settings.size.predict,
-            settings.queue == "worker",
-            self.health.hop.seconds,
-            several_of(self.backends, settings),
+        return context_of(
+            self.backends, self.dispatcher.workers, self.decision.policy, self.health.hop.seconds
         )
-
-    def _running_since(self) -> list[tuple[int, float]]:
-        backends = (backend for backend in self.backends if backend.studied and backend.active)
-        jobs = ((backend.number, worker.running) for backend in backends for worker in backend.workers)
-        return [(number, job.started_at) for number, job in jobs if job and job.started_at is not None]
 
     def _probe(self, numbers: Collection[int], patience: float) -> None:
         for backend in self.spares:

@@ -8,7 +8,8 @@ import numpy as np
 
 from cardlb import Thresholds
 from cardlb.distributions import Floats
-from cardlb.learning.learner import WINDOW_JOBS, Context, Learner
+from cardlb.learning.learner import WINDOW_JOBS, Learner
+from cardlb.learning.plan import Context
 from cardlb.learning.window import ARRIVAL, SERVICE
 from cardlb.policies import Policy
 from cardlb.prediction.features import Features

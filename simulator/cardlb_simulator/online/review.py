@@ -8,7 +8,7 @@ import numpy as np
 from cardlb import Empirical, Thresholds
 from cardlb.backlog import Congestion
 from cardlb.learning.demand import as_far_as_seen
-from cardlb.learning.learner import Choice, Recent
+from cardlb.learning.plan import Choice, Recent
 from cardlb.policies import POLICIES
 from cardlb.recipes import Traffic
 from cardlb_simulator.search import Sample, search

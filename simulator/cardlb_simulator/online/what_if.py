@@ -10,7 +10,7 @@ from cardlb import Empirical, Thresholds
 from cardlb.capacity.allowances import Member, Work, delay_in_order
 from cardlb.distributions import Floats
 from cardlb.learning.demand import best_capacity, typical_backend
-from cardlb.learning.learner import Recent
+from cardlb.learning.plan import Recent
 from cardlb.policies import POLICIES, Policy
 from cardlb.recipes import Traffic
 from cardlb_simulator.advice import Change, Times, advise

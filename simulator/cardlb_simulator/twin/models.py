@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from cardlb import Thresholds
 from cardlb.capacity.allowances import Member
-from cardlb.learning.concurrency.members import slot_speeds
+from cardlb.learning.slot_planner import slot_speeds
 from cardlb.policies import Policy
 from cardlb_simulator.backends import is_ordinary, slot_owners
 from cardlb_simulator.twin.batches import Model

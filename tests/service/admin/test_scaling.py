@@ -7,7 +7,7 @@ import pytest
 from cardlb.capacity.allowances import Allowance, Member
 from cardlb.concurrency import UNLIMITED, Concurrency
 from cardlb.learning.demand import Demand, Staffing
-from cardlb.learning.learner import Choice, Recent
+from cardlb.learning.plan import Choice, Recent
 from tests.service.rig import OK
 
 

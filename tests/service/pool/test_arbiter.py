@@ -8,7 +8,7 @@ import pytest
 from cardlb.capacity.allowances import Allowance
 from cardlb.capacity.overlap_rules import Overlap
 from cardlb.concurrency import UNLIMITED, Concurrency
-from cardlb.learning.learner import Choice, Recent
+from cardlb.learning.plan import Choice, Recent
 from cardlb_service.config.settings import PoolSettings
 from cardlb_service.pool.redis.arbiter import Arbiter
 from cardlb_service.pool.redis.orphans import held_until

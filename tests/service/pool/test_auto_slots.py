@@ -199,8 +199,8 @@ async def test_saved_state_with_impossible_slots_is_refused(traffic, tmp_path):
     auto, path = traffic(Concurrency(1)), tmp_path / "state"
     await auto.play(50, 1.6)
     learner = auto.bench.pool.learning._learner
-    learner.studies.findings = {
-        1: next(iter(learner.studies.findings.values()))._replace(at_most=Concurrency(0))
+    learner.slots.studies.findings = {
+        1: next(iter(learner.slots.studies.findings.values()))._replace(at_most=Concurrency(0))
     }
     saved_state.save(learner, path)
     with pytest.raises(InputError, match="slots is impossible"):

@@ -73,7 +73,7 @@ async def test_the_leader_lets_another_replicas_short_job_start_beside_a_long_on
     leader, other = group = await replicas(2, 1, "proxy", **AUTO)
     (backend,), sharing = rig.backends, Concurrency(UNLIMITED, 1, 1.0)
     found = Finding(sharing, sharing, clear=True, most_open=5)
-    leader.proxy.pool.learning._learner.studies.findings[rig.seen(backend).number] = found
+    leader.proxy.pool.learning._learner.slots.studies.findings[rig.seen(backend).number] = found
     run_at_once(backend, 1)
     await play_until(group, lambda: all_have(group, 1), users=1)
     assert other.seen(backend).allowance.overlap is Overlap.BESIDE

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from cardlb import InputError, parse_sizes
-from cardlb.learning.learner import Choice, Learner
+from cardlb.learning.learner import Learner
+from cardlb.learning.plan import Choice
 from cardlb.shape import Shape
 from cardlb_service.pool.learning import saved_state, tuner
 from tests.service import rig as rig_module

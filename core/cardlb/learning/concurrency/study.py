@@ -36,7 +36,7 @@ class Finding(NamedTuple):
         """Enough to be worth a new plan."""
         return other is None or self != other._replace(most_open=self.most_open)
 
-    def known(self, max_slots: int, speed: float) -> Known:
+    def known(self, max_slots: int) -> Known:
         """What its slots may rest on."""
         close = (
             self.at_most.cores == self.likeliest.cores
@@ -45,7 +45,7 @@ class Finding(NamedTuple):
         concurrency = self.likeliest._replace(at_once=self.at_most.at_once) if close else self.at_most
         unslowed = self.most_open if self.clear and self.likeliest == NO_SLOWING else 0
         refuses = self.refuses_past is not None and self.refuses_past < max_slots
-        return Known(min(self.refuses_past or max_slots, max_slots), concurrency, speed, refuses, unslowed)
+        return Known(min(self.refuses_past or max_slots, max_slots), concurrency, refuses, unslowed)
 
 
 class Study:

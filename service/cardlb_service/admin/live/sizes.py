@@ -9,7 +9,7 @@ import numpy as np
 
 from cardlb import rules
 from cardlb.distributions import Floats
-from cardlb.learning.learner import Recent
+from cardlb.learning.plan import Recent
 from cardlb.policies import Policy
 from cardlb_service.admin.live.queues import band_tone, spread, tone
 from cardlb_service.pool.pool import Pool

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from cardlb.learning.learner import Recent
+from cardlb.learning.plan import Recent
 from cardlb_service.pool.learning.runner import Learning
 from cardlb_service.pool.learning.tuner import TunerError
 

@@ -9,7 +9,7 @@ from cardlb.capacity.allowances import Allowance
 from cardlb.learning.calibration import Calibration
 from cardlb.learning.concurrency.studies import Visits
 from cardlb.learning.concurrency.study import Finding
-from cardlb.learning.learner import Choice, Plan, Recent
+from cardlb.learning.plan import Choice, Plan, Recent
 from cardlb.learning.trainer import Trust
 from cardlb.prediction.features import Features
 from cardlb.prediction.trees import TrainingSet, Trees

@@ -19,7 +19,7 @@ import numpy as np
 
 from cardlb.learning.calibration import Calibration
 from cardlb.learning.curve import Curve
-from cardlb.learning.learner import Choice, Context, Plan, Recent
+from cardlb.learning.plan import Choice, Context, Plan, Recent
 from cardlb.learning.trainer import MOST_EXAMPLES, Model, Report
 from cardlb.learning.window import ARRIVAL, SERVICE
 from cardlb.prediction.features import Features
@@ -224,7 +224,9 @@ class Learning:
                 log.warning("cannot save learned state to %s: %s", path, error.strerror)
         to_review = learner.due_for_review() if tasks.review else None
         to_fit = learner.trainer.due(plan.calibration) if tasks.fit and plan.reads else None
-        return Step(plan, to_review, to_fit, set(learner.due_for_probes()), time.thread_time() - started)
+        return Step(
+            plan, to_review, to_fit, set(learner.slots.due_for_probes()), time.thread_time() - started
+        )
 
     async def _fit(self, training: TrainingSet) -> None:
         try:

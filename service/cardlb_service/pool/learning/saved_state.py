@@ -17,7 +17,8 @@ from pydantic import TypeAdapter
 
 from cardlb import InputError, Thresholds
 from cardlb.learning.concurrency.study import Finding
-from cardlb.learning.learner import Choice, Learner
+from cardlb.learning.learner import Learner
+from cardlb.learning.plan import Choice
 from cardlb.learning.trainer import Example, Model, Trainer, Trial, Trust
 from cardlb.learning.window import ROW
 from cardlb.policies import get_policy
@@ -42,7 +43,8 @@ def save(learner: Learner, path: Path, policy: str | None = None) -> None:
             if source != "recipe"  # which is where it starts anyway
         ],
         "backends": [
-            {"backend": backend, **_as_json(found)} for backend, found in learner.studies.findings.items()
+            {"backend": backend, **_as_json(found)}
+            for backend, found in learner.slots.studies.findings.items()
         ],
     }
     content = io.BytesIO()
@@ -85,7 +87,7 @@ def restore(path: Path | None) -> Learner:
                 get_policy(entry["policy"]).check(Thresholds(*shape), entry["workers"])
             choice = Choice("tuned" if shape else "fallback", shape, entry["gain"])
             learner.choices[entry["policy"], entry["workers"]] = choice
-        learner.studies.findings = {
+        learner.slots.studies.findings = {
             int(entry["backend"]): _finding(entry) for entry in facts.get("backends", ())
         }
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:

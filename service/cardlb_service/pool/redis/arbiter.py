@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from cardlb import Job, Worker
 from cardlb.capacity.allowances import Allowance
 from cardlb.capacity.overlaps import Spares
-from cardlb.learning.learner import Plan
+from cardlb.learning.plan import Plan
 from cardlb.replica_dispatcher import ReplicaDispatcher
 from cardlb_service.pool.spreading import Turns
 

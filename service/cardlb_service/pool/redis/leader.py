@@ -4,7 +4,7 @@ import json
 import logging
 from typing import Any
 
-from cardlb.learning.learner import Plan
+from cardlb.learning.plan import Plan
 from cardlb_service.pool.redis.arbiter import Arbiter
 from cardlb_service.pool.redis.orphans import held_until
 from cardlb_service.pool.redis.sharing import Host

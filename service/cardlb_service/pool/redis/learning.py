@@ -13,7 +13,7 @@ from pydantic import ConfigDict, TypeAdapter
 
 from cardlb.learning.calibration import NO_BACKEND
 from cardlb.learning.concurrency.timeline import Ending
-from cardlb.learning.learner import Plan
+from cardlb.learning.plan import Plan
 from cardlb.prediction.features import Features
 from cardlb.prediction.trees import Trees
 from cardlb_service.pool.backend import backend_number

@@ -1,6 +1,6 @@
 """How long a dead replica's job keeps its slot. Its worker may run on, and nobody is left to hear it end."""
 
-from cardlb.learning.learner import Recent
+from cardlb.learning.plan import Recent
 from cardlb_service.config.settings import PoolSettings
 
 _MARGIN_SECONDS = 1.0

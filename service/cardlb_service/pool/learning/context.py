@@ -1,0 +1,32 @@
+"""What the learner is told of a pool."""
+
+from collections.abc import Sequence
+
+from cardlb import Worker
+from cardlb.learning.plan import Context, Several
+from cardlb_service.pool.backends import Backends
+
+
+def context_of(backends: Backends, workers: Sequence[Worker], policy: str, hop: float) -> Context:
+    settings, studied = backends.settings, [backend for backend in backends if backend.studied]
+    params = settings.params.get(policy)
+    auto = frozenset(backend.number for backend in studied if backend.max_slots)
+    return Context(
+        policy,
+        tuple(worker.owner.number for worker in workers),
+        {backend.number: backend.spec.speed for backend in backends if backend.spec.speed},
+        settings.size.unit,
+        settings.pinned(policy),
+        params.unit if params else "free",
+        settings.size.predict,
+        settings.queue == "worker",
+        hop,
+        Several(frozenset(backend.number for backend in studied), auto, settings.max_slots),
+    )
+
+
+def running_since(backends: Backends) -> list[tuple[int, float]]:
+    """The backend and the start of each job that runs on one which is studied."""
+    busy = (backend for backend in backends if backend.studied and backend.active)
+    jobs = ((backend.number, worker.running) for backend in busy for worker in backend.workers)
+    return [(number, job.started_at) for number, job in jobs if job and job.started_at is not None]
