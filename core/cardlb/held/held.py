@@ -6,9 +6,11 @@ It starts no job itself. Under any policy, jobs are also held here while there i
 import heapq
 import math
 from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 from typing import Any, Generic, TypeVar
 
 from cardlb.capacity.capacity import Capacity
+from cardlb.capacity.overlaps import MOST_TO_WEIGH
 from cardlb.held.queue import HeldQueue
 from cardlb.in_force import InForce
 from cardlb.ledger import Job, Worker
@@ -75,7 +77,7 @@ class Held(Generic[J]):
         """A job that has no slot, and a spare worker on which it had better start now."""
         capacity = self._capacity
         assert capacity.overlaps is not None
-        for queue in self._queues():
+        for queue in (self._unpinned, *islice(self._pinned.values(), MOST_TO_WEIGH)):
             if queue and not (capacity.roster.idle and queue is self._unpinned):
                 job = self._overdue(queue, now) or queue.first()
                 if spare := capacity.overlaps.place(job, len(queue), all_jobs, now, capacity.overrun):

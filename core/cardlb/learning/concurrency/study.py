@@ -75,10 +75,16 @@ class Study:
         self._unjudged += int(np.sum(visits["ending"] == Ending.SERVED))
         self._since_probe += len(visits)
 
+    @property
+    def need(self) -> float:
+        """Of being weighed. Below 1, its new jobs are too few to be worth it."""
+        if self._probe_ended:
+            return _KEPT_JOBS * self._unjudged
+        return self._unjudged / min(1 + self._judged // 8, _MOST_UNJUDGED_JOBS)
+
     def weigh(self, estimates_of: Callable[[Rows], Floats]) -> None:
         """Add the latest jobs to the evidence, if they are enough to be worth it."""
-        enough = 1 if self._probe_ended else min(1 + self._judged // 8, _MOST_UNJUDGED_JOBS)
-        if self._unjudged < enough or len(jobs := self._served()[-_FITTED_JOBS:]) < _LEAST_FITTED_JOBS:
+        if self.need < 1 or len(jobs := self._served()[-_FITTED_JOBS:]) < _LEAST_FITTED_JOBS:
             return
         since_change = int(np.sum(jobs["end"] >= self.evidence.true_since))
         jobs = jobs[-max(since_change, self._unjudged, _FITTED_JOBS_AFTER_CHANGE) :]
