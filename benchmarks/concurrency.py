@@ -3,7 +3,6 @@
 No tags are sent, every proxy starts new, and the times include the requests from which it learns.
 """
 
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -28,8 +27,6 @@ CARDLB, ONE_SLOT = "cardlb", "cardlb --slots 1"
 MEAN_S, LOAD, P99_TARGET = 0.08, 0.85, 1.15
 PAGE_S = 0.00037  # the odd unit in which a request tells its size
 TIMEOUT_S = 600.0
-# Of a backend in the API, these say what it is or what it is doing. The other fields are findings.
-NOT_FINDINGS = {"name", "url", "identity", "enabled", "healthy", "jobs", "waiting", "requests", "work"}
 
 
 class Row(NamedTuple):
@@ -111,27 +108,9 @@ def describe_seed(heat: RowHeat) -> str:
 
 
 def describe_findings(backends: Sequence[dict[str, Any]]) -> str:
-    """Each field that says something, with its value on every backend."""
-
-    def shown(value: object) -> str:
-        if isinstance(value, dict):
-            return f"({', '.join(f'{key} {shown(inner)}' for key, inner in value.items())})"
-        return (
-            f"{value:.2f}"
-            if isinstance(value, float)
-            else value
-            if isinstance(value, str)
-            else json.dumps(value)
-        )
-
-    parts = []
-    for field in backends[0]:
-        if field not in NOT_FINDINGS and any(backend[field] for backend in backends):
-            values = [shown(backend[field]) for backend in backends]
-            parts.append(
-                f"{field} {values[0]} on all" if len(set(values)) == 1 else f"{field} {' / '.join(values)}"
-            )
-    return "; ".join(parts)
+    """Their slots, and each different thing that cardlb says of them."""
+    found = dict.fromkeys(each["concurrency"]["found"] for each in backends if each["concurrency"])
+    return " ".join([f"slots {' / '.join(str(each['slots']) for each in backends)}.", *found])
 
 
 def judge(heats: Sequence[RowHeat]) -> tuple[list[str], list[str]]:

@@ -22,7 +22,7 @@ def test_one_slot_on_four_threads_is_reported_as_a_miss(tmp_path):
     result = run("concurrency.py", "--rows threads --seeds 1 --jobs 100 --slots 1 --out", tmp_path / "out")
     assert result.returncode == 1, result.stderr
     assert "Missed: threads: the mean is" in result.stdout
-    assert "Seed 1: slots 1 on all" in result.stdout
+    assert "Seed 1: slots 1 / 1." in result.stdout
     (heat,) = json.loads((tmp_path / "out").read_text())["heats"]
     assert heat["scenario"]["load"] == pytest.approx(0.85 * 4)
     assert [summary["count"] for summary in heat["results"].values()] == [100, 100]
