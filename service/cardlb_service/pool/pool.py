@@ -151,6 +151,8 @@ class Pool:
         """Take it off the ledger, whether it ran or not. Its time is learned only if it was `served`."""
         if self.admission.extra:
             self.admission.extra.discard(ticket)
+        if ticket.started_at is None and ticket in self.dispatcher:
+            self.suggestion.left_waiting(ticket.size)
         if self.shared is not None:
             self.shared.release(ticket, served)
         elif (worker := ticket.worker) is not None and (started_at := ticket.started_at) is not None:

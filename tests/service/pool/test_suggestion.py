@@ -91,6 +91,32 @@ async def test_the_log_suggests_once_and_again_only_after_an_hour(bench, caplog)
     assert made.pool.suggestion.text is None
 
 
+async def test_clients_that_give_up_do_not_hide_an_overload(bench):
+    made = bench(policy="fcfs")
+    made.pool.learning.tick = lambda now: None
+    for _ in range(20):
+        for _ in range(30):
+            made.submit()
+            made.submit()
+            made.finish(next(each for each in made.running if each.worker.running is each))
+        for ticket in list(made.pool.dispatcher.held)[:-10]:
+            made.pool.release(ticket, made.now)
+        await made.advance(5)
+    assert made.pool.waiting == 10 and "keeps growing" in made.pool.suggestion.text
+
+
+async def test_a_higher_max_slots_is_suggested_while_jobs_wait_for_it(bench, caplog):
+    made = bench(slots="auto", max_slots=3)
+    tickets = [made.submit() for _ in range(7)]
+    await made.advance(1)
+    assert made.pool.suggestion.text is None
+    await made.advance(3)
+    assert "each backend has 3 at once" in made.pool.suggestion.text in caplog.messages
+    made.finish(tickets[0])
+    await made.advance(1)
+    assert made.pool.suggestion.text is None
+
+
 async def test_auto_is_not_suggested_to_a_policy_that_would_refuse_it(bench):
     made = bench("a", policy="round-robin")
     await overload(made)

@@ -21,6 +21,7 @@ log = logging.getLogger("cardlb")
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 1.0, 600.0
 _MOST_LINES, _MOST_NAMES = 4, 3  # at one time, and in one line
 _SUGGEST_AGAIN_SECONDS = 3600.0
+_AT_MAX_SLOTS_SECONDS = 3.0
 
 
 class Subject(Protocol):
@@ -83,16 +84,32 @@ class SlotChanges:
 
 
 class Suggestion:
-    """`text` is None unless `slots` is set nowhere for this pool, and its queue only grows."""
+    """`text` is None unless jobs wait for a limit that the user may not have meant.
+
+    That is the one slot of a pool whose queue only grows, or the `max_slots` of backends that show no limit.
+    """
 
     def __init__(self, pool: Subject) -> None:
         self._pool, self._growth = pool, Growth()
         self._settings: PoolSettings | None = None
         self._applies = self._was_shared = False
         self._log_at = -math.inf
+        self._left_jobs, self._left_work = 0, 0.0
+        self._at_max_slots_since, self._wants_more_slots = math.inf, False
+
+    def left_waiting(self, size: float) -> None:
+        """Such a job still counts as waiting, or clients' time-outs would hide a queue that grows."""
+        self._left_jobs += 1
+        self._left_work += size
 
     @property
     def text(self) -> str | None:
+        if self._wants_more_slots:
+            most = self._pool.settings.max_slots
+            return (
+                f"Jobs are waiting because each backend has {most:,} at once (max_slots), "
+                "and none has shown a limit of its own. If the backends can take more, raise max_slots."
+            )
         if not self._growth.only_grows:
             return None
         mend = (
@@ -104,6 +121,21 @@ class Suggestion:
         )
 
     def tick(self, now: float) -> None:
+        self._watch_growth(now)
+        self._watch_max_slots(now)
+        if now >= self._log_at and (text := self.text):
+            self._log_at = now + _SUGGEST_AGAIN_SECONDS
+            log.warning("%s%s", _log_prefix(self._pool), text)
+
+    def _watch_max_slots(self, now: float) -> None:
+        pool, usable = self._pool, self._pool.backends.usable
+        binds = bool(pool.dispatcher.waiting and usable) and all(
+            each.slots == each.max_slots and not finding_of(pool, each).at_most.slowdown for each in usable
+        )
+        self._at_max_slots_since = min(self._at_max_slots_since, now) if binds else math.inf
+        self._wants_more_slots = now >= self._at_max_slots_since + _AT_MAX_SLOTS_SECONDS
+
+    def _watch_growth(self, now: float) -> None:
         pool, settings = self._pool, self._pool.settings
         if settings is not self._settings:
             is_set = "slots" in settings.model_fields_set or any(spec.slots for spec in settings.backends)
@@ -114,9 +146,6 @@ class Suggestion:
             self._growth.forget()
             return
         self._growth.observe(now, self._read(shared))
-        if now >= self._log_at and (text := self.text):
-            self._log_at = now + _SUGGEST_AGAIN_SECONDS
-            log.warning("%s%s", _log_prefix(pool), text)
 
     def _read(self, shared: Sharing | None) -> Reading:
         dispatcher = self._pool.dispatcher
@@ -125,4 +154,11 @@ class Suggestion:
             outstanding, running = shared.outstanding, shared.running
         ended = self._pool.learning.jobs - outstanding  # a replica's learner hears of every replica's jobs
         busy_share = min(running / len(dispatcher.workers), 1.0)
-        return Reading(ended, outstanding - running, dispatcher.waiting_size, busy_share)
+        if outstanding <= running:
+            self._left_jobs, self._left_work = 0, 0.0
+        return Reading(
+            ended,
+            outstanding - running + self._left_jobs,
+            dispatcher.waiting_size + self._left_work,
+            busy_share,
+        )
