@@ -29,6 +29,7 @@ class Traffic:
     speeds: Sequence[float]  # one for each worker
     congestion: Congestion | None = None  # where real jobs have been seen; `sizes` is then of their estimates
     hop: float = 0.0  # the seconds within each size that least-connections would not spend
+    backends: int = 0  # among which the workers are slots; 0 if each is a backend of its own
 
     @property
     def workers(self) -> int:
@@ -108,6 +109,8 @@ def balanced(traffic: Traffic) -> Thresholds:
         _patience_at_any_load(traffic),
     )
     patience = max(steady, _patience_for_backlog(traffic, max(seen.high_backlog, seen.last_backlog)))
+    if traffic.backends:  # their slots share a queue under least-connections too, whose tail is then shorter
+        patience *= max(math.sqrt(traffic.backends / traffic.workers), 0.5)
     slack = max(traffic.slack, _LEAST_SLACK)
     large = sizes.cut(0.5)
     largest = max(_size_above(_LARGEST_SHARE, sizes), large)

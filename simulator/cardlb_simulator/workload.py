@@ -141,7 +141,8 @@ class Workload:
     def _traffic_in(self, setting: Setting) -> Traffic:
         if not setting.members:
             return self._traffic
-        return Traffic(self._traffic.sizes, self.load * self._capacity / sum(setting.speeds), setting.speeds)
+        load = self.load * self._capacity / sum(setting.speeds)
+        return Traffic(self._traffic.sizes, load, setting.speeds, backends=len(setting.members))
 
     def _slots_for(self, policy: Policy) -> int | None:
         """Of each worker. None if every job is sent at once."""

@@ -189,7 +189,8 @@ class Learner:
 
         spread = np.mean(sizes**2) / sizes.mean() ** 2
         self._span = max(int(min(_JOBS_PER_SPREAD * spread, WINDOW_JOBS)), _CALIBRATION_JOBS)
-        traffic = Traffic(Empirical(estimates), float(sizes.mean() / gaps.mean() / sum(speeds)), speeds)
+        load = float(sizes.mean() / gaps.mean() / sum(speeds))
+        traffic = Traffic(Empirical(estimates), load, speeds, backends=len(members))
         policy, accuracy = POLICIES[context.policy], calibration.accuracy
         if policy.guards_tail and sizes[current].any():
             congestion = Congestion.of(rows["gap"][current], sizes[current], sum(speeds))

@@ -60,7 +60,9 @@ def review(recent: Recent) -> Choice | None:
     load = min(
         load_of(whole.jobs, recent.speeds) * (1 + min(0.5 * math.sqrt(spread / len(recent.gaps)), 0.05)), 0.97
     )
-    traffic = Traffic(Empirical(earlier.estimates), load, recent.speeds, hop=recent.hop)
+    traffic = Traffic(
+        Empirical(earlier.estimates), load, recent.speeds, hop=recent.hop, backends=len(recent.members)
+    )
     if policy.guards_tail:
         # The backlog of the moment says nothing of the traffic that thresholds are sought for.
         congestion = Congestion.of(earlier.gaps, earlier.sizes, sum(recent.speeds))

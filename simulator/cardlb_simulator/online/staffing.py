@@ -44,7 +44,10 @@ def staffing(question: Question, mean: float | None, p99: float | None, max_wait
             load = busy * capacity / sum(setting.speeds)
             if load >= 1:
                 return False
-        sample, traffic = Sample(jobs, setting), Traffic(spread, load, setting.speeds)
+        sample, traffic = (
+            Sample(jobs, setting),
+            Traffic(spread, load, setting.speeds, backends=len(setting.members)),
+        )
         return bool((_times(likely_responses(recent, sample, policy, traffic)) <= targets).all())
 
     most = 20 * math.ceil(busy) + 20

@@ -38,7 +38,8 @@ def what_if(recent: Recent, max_wait: float) -> dict[str, Any]:
         if setting is as_it_is:
             responses = _responses(recent, sample, policy, recent.thresholds)
         else:
-            responses = likely_responses(recent, sample, policy, Traffic(sizes, load, setting.speeds))
+            traffic = Traffic(sizes, load, setting.speeds, backends=len(setting.members))
+            responses = likely_responses(recent, sample, policy, traffic)
         times = _times(policy, responses)
         p50, p99, p999 = np.percentile(responses, [50, 99, 99.9]).tolist()
         return {
