@@ -25,7 +25,8 @@ def simulate(
         list[str] | None,
         Option(
             help=f"Any of {', '.join(policy_names())}, with commas between; or all. "
-            "[default: card and lwl; with --requests, least-connections, card, reserve and balanced]"
+            "[default: card and lwl; on workers that run several jobs, card, balanced and least-connections; "
+            "with --requests, reserve too]"
         ),
     ] = None,
     config: Annotated[
@@ -45,7 +46,10 @@ def simulate(
         reporting.check_target(report, options.trace, config)
     settings = _pool_settings(config, options.pool) if config else None
     params = {name: given.thresholds() for name, given in settings.params.items()} if settings else {}
-    names = predictions.spelled_out(policy or [settings.policy if settings else "card", "lwl"])
+    usual = [settings.policy if settings else "card", "lwl"]
+    if not options.kind.is_the_papers:
+        usual = [usual[0], *(name for name in ("balanced", "least-connections") if name != usual[0])]
+    names = predictions.spelled_out(policy or usual)
     if settings and options.max_wait is None:
         options = replace(options, max_wait=settings.max_wait)
     if settings and options.kind.concurrency.at_once > 1:

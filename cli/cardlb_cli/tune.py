@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from cardlb import InputError, Thresholds, policy_names
-from cardlb.policies import POLICIES
+from cardlb.policies import POLICIES, get_policy
 from cardlb_cli import predictions, recorded, reporting
 from cardlb_cli.measurements import note, print_table, progress
 from cardlb_cli.predictions import figure
@@ -142,6 +142,13 @@ def _rows(found: "Tuning", tuned: "Result", compares: bool) -> list[tuple[str, "
         return f"{result.policy}, {origin}" if result.params.as_json() else result.policy, result
 
     def origin(result: "Result") -> str:
+        policy = get_policy(result.policy)
+        if (
+            compares
+            and policy.has_thresholds
+            and result.params == policy.as_fallback(len(result.params.size_cuts))
+        ):
+            return f"as {policy.fallback.name}"  # its own thresholds gained less, or cost the tail too much
         return "tuned" if result in found._asked else "present" if result == found._present else "recipe"
 
     rows = [row(tuned, origin(tuned))]

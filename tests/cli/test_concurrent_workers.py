@@ -101,7 +101,7 @@ def test_a_tuned_config_has_its_slots_and_can_be_served(
     assert cardlb("tune", *WORKLOAD, "--at-once", 4, *flags, "--out", config)[0] == 0
     settings = check_servable(load_config(config))
     assert (settings.policy, settings.slots, bool(settings.params)) == (policy, slots, pins)
-    assert simulated("--at-once", 4, "--config", config)[2]["slots"] == 4
+    assert simulated("--at-once", 4, "--config", config, "--policy", "lwl")[1]["slots"] == 4
 
 
 def test_auto_is_not_written_where_the_proxy_would_refuse_it(cardlb, config):
@@ -147,7 +147,7 @@ def test_a_trace_keeps_its_pace_and_is_said_to_include_the_slowing(cardlb, tmp_p
 
 def test_recorded_requests_run_on_such_workers(cardlb, tmp_path):
     path, kinds = tmp_path / "requests.jsonl", np.random.default_rng(1).random(600) < 0.2
-    rows = [{"method": "GET", "target": f"/{slow}", "seconds": 0.004 if slow else 0.0002} for slow in kinds]
+    rows = [{"method": "GET", "target": f"/{slow}", "seconds": 0.04 if slow else 0.002} for slow in kinds]
     path.write_text("\n".join(map(json.dumps, rows)))
     flags = ["--workers", 2, "--at-once", 2, "--trials", 1, "--policy", "least-connections,sjf", "--json"]
     usual, held = json.loads(cardlb("simulate", "--requests", path, *flags)[1])["results"]

@@ -134,6 +134,8 @@ def _describe(problem: Mapping[str, Any]) -> str:
         )
         if nested and problem["loc"][0] == "pools" and inner in Config.model_fields:
             return f"{place} is not a setting of a pool: move it to the top level, above every [table]"
+        if model is not Route and inner == "slot" and not isinstance(problem["input"], bool):
+            return f"{place} is not a setting (did you mean slots?)"
         if model is not Route and inner in ("retry", "priority", "slot", "affinity", "remember"):
             return f"{place} is a setting of a route: put it under [[routes]]"
         if model is Route and inner in PoolSettings.model_fields and inner != "retries":

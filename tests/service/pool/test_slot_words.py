@@ -36,7 +36,10 @@ def words(finding, slots=4, overlap=Overlap.NONE, policy="sjf", max_slots=64, th
         (sure(1), "Runs one job at a time and queues the rest."),
         (sure(4), "Runs 4 jobs at once and queues the rest."),
         (sure(4, at_most=Concurrency(5)), "Probably runs 4 jobs at once and queues the rest."),
-        (sure(4, clear=False, at_most=Concurrency(8)), "Not clear yet, but it runs at most 8 jobs at once."),
+        (
+            sure(4, clear=False, at_most=Concurrency(8)),
+            "Not clear yet, but it seems to run at most 8 jobs at once.",
+        ),
         (sure(UNLIMITED), "Has had 12 jobs at once, and has shown no limit and no slowing."),
         (sure(UNLIMITED, 1, 1), "Shares its time evenly among its jobs."),
         (sure(UNLIMITED, 1, 1, clear=False), "Not clear yet, but it is slower with many jobs together."),

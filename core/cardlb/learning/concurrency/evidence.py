@@ -82,7 +82,9 @@ class Evidence:
     def is_clear(self, jobs: int) -> bool:
         """Whether all that is still possible says much the same of the backend with so many jobs."""
         throughputs = _throughputs(jobs)[self._possible]
-        return jobs > 1 and bool(throughputs.max() < 1.5 * throughputs.min())
+        _, cores, slowdown = self.likeliest
+        may_only_queue = slowdown > 0 and _AT_ONCE[self._possible].min() <= cores
+        return jobs > 1 and not may_only_queue and bool(throughputs.max() < 1.5 * throughputs.min())
 
     def may_do_more_with(self, jobs: int) -> bool:
         """Whether its own jobs leave some hope that it is quicker with so many than is believed."""

@@ -280,7 +280,8 @@ class Learning:
         ]
         shown += [] if gain is None else [f"predicted to lower the mean by {gain:.0%}"]
         told = ", ".join([source, *shown])
-        log.info("%sthresholds of %s on %d workers: %s", self._named, change.policy, change.workers, told)
+        unit = "slots" if plan.context.several.backends else "workers"
+        log.info("%sthresholds of %s on %d %s: %s", self._named, change.policy, change.workers, unit, told)
 
 
 def _identity(plan: Plan) -> tuple[Any, ...]:

@@ -36,7 +36,7 @@ def _found(finding: Finding) -> str:
         return f"Refuses or fails with more than {_jobs(finding.refuses_past)}."
     if not finding.clear:
         if most < UNLIMITED:
-            return f"Not clear yet, but it runs at most {_jobs(most)} at once."
+            return f"Not clear yet, but it seems to run at most {_jobs(most)} at once."
         if finding.at_most.slowdown:
             return "Not clear yet, but it is slower with many jobs together."
         return "Not known yet: it has not had enough jobs together."
