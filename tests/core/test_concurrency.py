@@ -72,6 +72,17 @@ def test_a_queue_is_told_from_sharing_with_no_estimates_at_all(concurrency, size
     assert studies.findings[0].at_most.at_once == concurrency.at_once
 
 
+def test_a_batch_that_is_never_small_is_not_taken_for_cores_though_many_jobs_are_all_trip():
+    chance, batching = np.random.default_rng(1), Concurrency(32, 1, 0.2)
+    sizes = chance.weibull(0.4, 1500)
+    sizes *= 0.08 / sizes.mean()
+    visits, studies = visits_to(batching, sizes, load=1.05), Studies()
+    visits["end"] += 0.002 + chance.exponential(0.001, len(visits))
+    tell(studies, visits[np.argsort(visits["end"])], (sizes + 0.003) * chance.lognormal(1, 0.1, len(sizes)))
+    _, cores, slowdown = studies.findings[0].likeliest
+    assert cores == 1 and 0.15 <= slowdown <= 0.3
+
+
 def test_jobs_that_never_met_show_nothing(sizes):
     studies = Studies()
     tell(studies, visits_to(Concurrency(1), sizes[:100], load=1e-5), sizes)

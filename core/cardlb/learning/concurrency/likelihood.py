@@ -33,6 +33,11 @@ _LOG_T_CONSTANT = (
 )
 _LEAST_ERROR = 0.03
 _ODD_DENSITY = 0.002  # of the logarithm of the time of a job that fits no candidate, such as a cached reply
+_SHORT_SECONDS, _MOST_SHORT = 20 * TRIP_SECONDS, 0.6  # by their estimates; and as a share of the jobs
+_LEAST_IN_GROUP = 6
+# A batch that is never small looks much like many shared cores. To hold it back would cost far more than to
+# miss those cores, so each job that came on top of them counts this much against them.
+_DOUBT_OF_CORES = 0.15
 _HOPELESS_JOBS = 8  # a candidate is not fitted if more than these could not have ended as they did
 
 
@@ -42,18 +47,35 @@ def log_likelihoods(timeline: Timeline, jobs: Rows, estimates: Floats, judged: i
     offset = TRIP_SECONDS + 0.01 * float(np.median(seconds))  # so that noise in tiny jobs counts for little
     odd = np.log(_ODD_DENSITY / (seconds + offset))[-judged:]
     table = np.full((len(_AT_ONCE), len(_SLOWINGS)), odd.sum())
-    overtaken = timeline.overtaken_by(jobs)
+    overtaken, groups = timeline.overtaken_by(jobs), _groups(estimates)
     for row, at_once in enumerate(_AT_ONCE):
         if at_once != UNLIMITED and np.sum(overtaken[-judged:] >= at_once) > _HOPELESS_JOBS:
             continue
         accounts = timeline.accounts(jobs, at_once, _CORES, _SLOWDOWNS)
         accounts.possible[overtaken >= at_once] = False
-        usual = _log_densities(accounts, np.log(estimates + offset), offset)[:, -judged:]
-        table[row] = np.logaddexp(usual, odd).sum(axis=1)
+        usual = np.empty(accounts.alone.shape)
+        for group, shows_slowing in groups:
+            its = Accounts(*(each[..., group] for each in accounts))
+            found = _log_densities(its, np.log(estimates[group] + offset), offset)
+            usual[:, group] = found if shows_slowing else found[found[:, its.possible].sum(axis=1).argmax()]
+        table[row] = np.logaddexp(usual[:, -judged:], odd).sum(axis=1)
         if at_once >= timeline.most_open:  # no job would have queued under this one, nor under the rest
             table[row:] = table[row]
             break
+    beyond_cores = np.sum(timeline.open_at_start(jobs[-judged:]) > _CORES, axis=1)
+    table -= _DOUBT_OF_CORES * beyond_cores * (_CORES[:, 0] > 2)
     return np.asarray(table.ravel()[_DISTINCT])
+
+
+def _groups(estimates: Floats) -> list[tuple[Rows, bool]]:
+    """Jobs that are fitted together, and whether they may tell one slowing from another.
+
+    A very short job's time is mostly the trip. It shows a queue, but would speak against any slowing.
+    """
+    short = estimates < min(_SHORT_SECONDS, float(np.quantile(estimates, _MOST_SHORT)))
+    if min(short.sum(), (~short).sum()) < _LEAST_IN_GROUP:
+        return [(np.ones(len(estimates), bool), True)]
+    return [(~short, True), (short, False)]
 
 
 def _log_densities(accounts: Accounts, log_estimates: Floats, offset: float) -> Floats:
