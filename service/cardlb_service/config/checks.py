@@ -83,7 +83,7 @@ def _doubts(config: Config, pools: dict[str, PoolSettings]) -> Iterator[str]:
     for name in config.pools.keys() - {route.pool for route in routes}:
         yield f"no route goes to the pool {name}"
     for number, route in enumerate(routes, start=1):
-        conditions = route.method, route.path, route.host, route.header, route.json_fields
+        conditions = route.method, route.path, route.host, route.header, route.json_fields, route.form
         if not any(conditions) and number < len(routes):
             yield f"route {number} fits every request, so those after it are never reached"
         if route.priority and not route.slot:

@@ -2,9 +2,9 @@
 
 import json
 import re
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from cardlb_service.config.section import Section
 
@@ -16,6 +16,7 @@ _FORMS = {
     "header:NAME": f"header:{FIELD_NAME}",
     "query:NAME": "query:.+",
     "json:FIELD": "json:.+",
+    "form:NAME": "form:.+",
 }
 
 
@@ -83,6 +84,7 @@ class Route(Section):
         dict[Annotated[str, AfterValidator(_check_name)], str], BeforeValidator(_flattened)
     ] = {}
     json_fields: Annotated[dict[Pattern, str], BeforeValidator(_flattened)] = Field({}, alias="json")
+    form: Annotated[dict[Pattern, str], BeforeValidator(_flattened)] = {}
     pool: str = DEFAULT_POOL
     slot: bool = True  # false: forwarded at once, outside the ledger and the learner
     retry: bool = False  # safe to run twice, whatever its method
@@ -94,3 +96,12 @@ class Route(Section):
     @classmethod
     def _listed(cls, given: Any) -> Any:
         return [given] if isinstance(given, str) else given
+
+    @model_validator(mode="after")
+    def _check_one_kind_of_body(self) -> Self:
+        if self.form and self.json_fields:
+            raise ValueError("no body is both JSON and a form: give json and form a route each")
+        kind, other = ("form", "json") if self.form else ("json", "form")
+        if (self.form or self.json_fields) and (self.affinity or "").startswith(f"{other}:"):
+            raise ValueError(f'a body that fits {kind} has no {other} fields: write affinity = "{kind}:..."')
+        return self

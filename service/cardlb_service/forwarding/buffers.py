@@ -48,6 +48,7 @@ class Buffers:
         # Reads have threads of their own, so that a running job's body does not wait behind new uploads.
         self.writer = ThreadPoolExecutor(1, "spool-writer")
         self.reader = ThreadPoolExecutor(2, "spool-reader")
+        self.examiner = ThreadPoolExecutor(2, "body-examiner")  # decompresses and parses, for the routes
 
     def configure(self, config: Config, folder: Path | None, descriptor_limit: int) -> None:
         self.memory_limit, self.descriptor_limit = config.limits.memory_bytes, descriptor_limit
@@ -84,5 +85,5 @@ class Buffers:
         return Refusal(503, "disk_failed", f"a temporary file for the body failed: {reason} (temp_dir)")
 
     def close(self) -> None:
-        for threads in (self.writer, self.reader):
+        for threads in (self.writer, self.reader, self.examiner):
             threads.shutdown(wait=False)

@@ -17,6 +17,7 @@ from cardlb_service.pool.standby import NoneUsable
 from cardlb_service.pool.ticket import Ticket
 from cardlb_service.routing import keys
 from cardlb_service.routing.router import Examined, Route
+from cardlb_service.wire.body_fields import NO_FIELDS
 from cardlb_service.wire.heads import RequestHead
 from cardlb_service.wire.refusal import Refusal
 from cardlb_service.wire.replies import Relay
@@ -62,7 +63,7 @@ class Exchange(Flow):
             if has_body:
                 self._begin_upload(route)
             else:
-                self._dispatch(router.examine(request, route, None, request.length), self.received_at)
+                self._dispatch(router.examine(request, route, NO_FIELDS, request.length), self.received_at)
         except Refusal as refusal:
             self.refuse(refusal)
 
@@ -190,13 +191,13 @@ class Exchange(Flow):
         if found := intake.examine(self._context.router, self._request, self._route, self.upload):
             self._dispatch(found, now)
         else:
-            self._examining = asyncio.create_task(self._examine_on_disk())
+            self._examining = asyncio.create_task(self._examine_in_thread())
 
-    async def _examine_on_disk(self) -> None:
+    async def _examine_in_thread(self) -> None:
         assert self.upload is not None
         try:
             try:
-                found = await intake.examine_on_disk(
+                found = await intake.examine_in_thread(
                     self._context.router, self._request, self._route, self.upload
                 )
             finally:

@@ -1,11 +1,18 @@
 """Takes in a request's body, and shows it to the router if a route or a size depends on it."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
-from cardlb_service.forwarding.buffers import Buffers
+from cardlb_service.forwarding.buffers import SMALL_BYTES, Buffers
+from cardlb_service.forwarding.spool import Stored
 from cardlb_service.forwarding.upload import Upload
 from cardlb_service.routing.router import Examined, Route, Router
+from cardlb_service.wire.body_fields import JSON_ONLY, NO_FIELDS, BodyFields, Wanted, coding_of, read_fields
 from cardlb_service.wire.heads import RequestHead
+from cardlb_service.wire.json_fields import JsonFields
+from cardlb_service.wire.refusal import Refusal
+
+_MOST_DECOMPRESSED_ON_LOOP_BYTES = 64 * 1024  # this takes about as long as handing it to a thread
 
 
 def open_upload(
@@ -13,12 +20,12 @@ def open_upload(
 ) -> Upload:
     """What can be refused now is, before the body is sent."""
     if route is None:
-        return Upload(request, router.limits, buffers, changed, whole_json=True)
+        return Upload(request, router.limits, buffers, changed, router.wanted(request, None))
     pool = route.pool
     if route.slot:
         pool.sizer.read_header(request)
         pool.admission.check_early(route.priority)
-    upload = Upload(request, pool.settings.limits, buffers, changed, route.reads_json)
+    upload = Upload(request, pool.settings.limits, buffers, changed, router.wanted(request, route))
     try:
         upload.join(pool.settings.limits, pool.share)
     except BaseException:
@@ -30,17 +37,57 @@ def open_upload(
 def examine(
     router: Router, request: RequestHead, route: Route | None, upload: Upload | None
 ) -> Examined | None:
-    """None if the body is needed and is on disk."""
-    if upload is None or not upload.done:
-        return router.examine(request, route, None, request.length)
-    if not (upload.is_json or (route and route.pool.sizer.reads_body(request, upload.received))):
-        return router.examine(request, route, None, upload.received)
+    """None if that is work for a thread: the body is needed, and is on disk or has much to decompress."""
+    if upload is None:
+        return router.examine(request, route, NO_FIELDS, request.length)
+    seen = upload.inspection
+    fields = BodyFields(None, seen.form) if seen else NO_FIELDS
+    if not upload.done:
+        return router.examine(request, route, fields, request.length)
+    missed = None if route else _missed(router, request, upload)
+    sized = route and route.pool.sizer.reads_body(request, upload.received)
+    if not (missed or sized or (seen and seen.needs_stored_body)):
+        return router.examine(request, route, fields, upload.received)
     if upload.spool.on_disk:
         return None
-    return router.examine(request, route, upload.spool.contents(), upload.received)
+    if not (missed or coding_of(request)):
+        fields = BodyFields(JsonFields(upload.spool.contents()), fields.form)
+        return router.examine(request, route, fields, upload.received)
+    if upload.received > SMALL_BYTES:
+        return None
+    most = min(router.limits.json_bytes, _MOST_DECOMPRESSED_ON_LOOP_BYTES)
+    wanted = missed or (seen.wanted if seen else JSON_ONLY)
+    try:
+        found = read_fields(request, upload.spool.stored().pieces, wanted, most, whole=True)
+    except Refusal:
+        return None  # the thread has the real limit, and the last word
+    return router.examine(request, route, found or NO_FIELDS, upload.received)
 
 
-async def examine_on_disk(
+async def examine_in_thread(
     router: Router, request: RequestHead, route: Route | None, upload: Upload
 ) -> Examined:
-    return await upload.spool.examine(lambda body: router.examine(request, route, body, len(body)))
+    seen, most = upload.inspection, router.limits.json_bytes
+    missed = None if route else _missed(router, request, upload)
+    wanted = missed or (seen.wanted if seen else None)
+
+    def read(stored: Stored) -> BodyFields | None:
+        if not (missed or coding_of(request)):
+            return BodyFields(JsonFields(stored.whole()), seen.form if seen else None)
+        if wanted:
+            return read_fields(request, stored.pieces, wanted, most, whole=True)
+        with suppress(Refusal):  # only its size tag is sought, and a job can do without one
+            return read_fields(request, stored.pieces, JSON_ONLY, most, whole=True)
+        return None
+
+    return await upload.spool.examine(
+        lambda stored: router.examine(request, route, read(stored) or NO_FIELDS, upload.received)
+    )
+
+
+def _missed(router: Router, request: RequestHead, upload: Upload) -> Wanted | None:
+    """What the routes want now, if a reload has made that more than the body was watched for."""
+    wanted, seen = router.wanted(request, None), upload.inspection
+    if wanted is None or (seen and seen.wanted.json >= wanted.json and seen.wanted.form >= wanted.form):
+        return None
+    return wanted

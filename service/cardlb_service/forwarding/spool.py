@@ -9,7 +9,7 @@ import errno
 import os
 import shutil
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import IO, Any, TypeVar
@@ -18,6 +18,7 @@ from cardlb_service.forwarding.buffers import Buffers
 from cardlb_service.wire.refusal import Refusal
 
 T = TypeVar("T")
+_PIECE_BYTES = 256 * 1024
 
 
 class _File:
@@ -49,6 +50,25 @@ class _File:
                 self._file.close()
 
 
+class Stored:
+    """What a spool held at one moment, for a thread to read while more may come."""
+
+    def __init__(self, file: _File | None, written: int, *in_memory: bytes | bytearray) -> None:
+        self._file, self._written = file, written
+        self._in_memory = [(part, len(part)) for part in in_memory]  # they only grow, so need no copy
+
+    def pieces(self, step: int = _PIECE_BYTES) -> Iterator[bytes]:
+        if self._file is not None:
+            for at in range(0, self._written, step):
+                yield self._file.read(at, min(step, self._written - at))
+        for part, length in self._in_memory:
+            for at in range(0, length, step):
+                yield bytes(part[at : min(at + step, length)])
+
+    def whole(self) -> bytes:
+        return b"".join(self.pieces(max(self._written, _PIECE_BYTES)))
+
+
 class Spool:
     """`changed` is called when a write or a read has ended, and never after `close`.
 
@@ -57,8 +77,8 @@ class Spool:
     """
 
     __slots__ = (
-        "_buffers", "_changed", "_fetched", "_fetching", "_file", "_held", "_operations", "_reserved",
-        "_written", "length", "lost", "trouble", "writing",
+        "_buffers", "_changed", "_fetched", "_fetching", "_file", "_held", "_in_flight", "_operations",
+        "_reserved", "_written", "length", "lost", "trouble", "writing",
     )  # fmt: skip
 
     def __init__(self, buffers: Buffers, changed: Callable[[], None]) -> None:
@@ -66,6 +86,7 @@ class Spool:
         self._changed: Callable[[], None] | None = changed
         self._file: _File | None = None
         self._held = bytearray()  # the bytes after those that are, or are being, written
+        self._in_flight: bytes | bytearray = b""  # those that are being written
         self._fetched: tuple[int, bytes] | None = None  # with its offset
         self.length = self._written = self._reserved = self._operations = 0
         self.writing = self._fetching = self.lost = False
@@ -110,12 +131,20 @@ class Spool:
         """Only while it is in memory."""
         return bytes(self._held)
 
-    async def examine(self, look: Callable[[bytes], T]) -> T:
-        """Once it is all on disk: what `look` makes of the whole, in a thread."""
-        file, length = self._file, self.length
-        assert file is not None
+    def stored(self) -> Stored:
+        return Stored(self._file, self._written, self._in_flight, self._held)
+
+    async def examine(self, look: Callable[[Stored], T]) -> T:
+        """What `look` makes of the bytes so far, in a thread."""
+        stored = self.stored()
+
+        def look_unless_closed() -> T:
+            if self._changed is None:  # its client left while it waited for the thread
+                raise OSError(errno.EBADF, "it is closed")
+            return look(stored)
+
         try:
-            return await asyncio.shield(self._run(self._buffers.reader, lambda: look(file.read(0, length))))
+            return await asyncio.shield(self._run(self._buffers.examiner, look_unless_closed))
         except OSError as error:
             raise self._buffers.disk_failed(error) from None
 
@@ -140,9 +169,10 @@ class Spool:
                 return
             self._reserved = self.length
         file, data, self._held, self.writing = self._file, self._held, bytearray(), True
+        self._in_flight = data
 
         def wrote(future: asyncio.Future[None]) -> None:
-            self.writing = False
+            self.writing, self._in_flight = False, b""
             if self._changed is not None and (error := future.exception()):
                 self.trouble, self._held = self._buffers.disk_failed(error), data + self._held
             else:

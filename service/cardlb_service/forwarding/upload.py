@@ -1,16 +1,18 @@
 """A request's body between its client and a worker."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 from cardlb.prediction.sample import CHECKED_BYTES, END_BYTES, START_BYTES, WHOLE_BYTES, Sample
 from cardlb_service.config.settings import Limits
 from cardlb_service.forwarding.buffers import SMALL_BYTES, Buffers
 from cardlb_service.forwarding.connection import Connection
+from cardlb_service.forwarding.inspection import inspect
 from cardlb_service.forwarding.spool import Spool
 from cardlb_service.pool.share import Share
 from cardlb_service.wire.bodies import ChunkedBody, FixedBody, as_chunks
+from cardlb_service.wire.body_fields import Wanted
 from cardlb_service.wire.heads import RequestHead
-from cardlb_service.wire.json_fields import NdjsonDetector, may_be_object
 from cardlb_service.wire.refusal import Refusal
 
 PROGRESS_BYTES = 64 * 1024  # a client that holds a worker or a file must move this much in each time-out
@@ -21,8 +23,8 @@ class Upload:
     """It is taken in whole before it asks for a worker, and can then be sent more than once.
 
     One that is chunked, or too large for the disk, `streams`: only its start waits here, and the rest
-    passes through once it has a worker. `changed` is called when the disk has done something.
-    With `whole_json`, a body that is one JSON object always waits whole, so that a route can look into it.
+    passes through once it has a worker. `changed` is called when the disk or a thread has done something.
+    If something in it is `wanted` by a route, all of it waits here until that is found.
     """
 
     def __init__(
@@ -31,16 +33,13 @@ class Upload:
         limits: Limits,
         buffers: Buffers,
         changed: Callable[[], None],
-        whole_json: bool,
+        wanted: Wanted | None,
     ) -> None:
         length = request.length or 0
         self._limits, self._buffers, self._chunked = limits, buffers, request.chunked
         self._length = length
         self._check_length(length)
-        self.is_json: bool | None = None if whole_json else False  # None until its first bytes tell
-        may_be_too_long = whole_json and (request.chunked or length > limits.json_bytes)
-        self._ndjson = NdjsonDetector() if may_be_too_long else None
-        self._start = self._first = self._last = b""
+        self._first = self._last = b""
         self._first_bytes = START_BYTES if length > WHOLE_BYTES else WHOLE_BYTES
         self._quote_at = -1  # the offset of the first quotation mark after the sampled start
         self._share: Share | None = None
@@ -53,6 +52,7 @@ class Upload:
         self.replayable = self._spool_open = True
         self.sent_all = False
         self.spool = Spool(buffers, changed)
+        self.inspection = inspect(request, wanted, limits, self.spool, changed) if wanted else None
         if not self.streams and (
             length > limits.request_buffer_bytes or not self._fits_memory(length, length)
         ):
@@ -65,21 +65,26 @@ class Upload:
     @property
     def ready(self) -> bool:
         """All that is to wait here has come, and is stored."""
-        past_start = self.streams and self.is_json is False and self.received > self._most_buffered
+        past_start = self.streams and self.received > self._most_buffered
+        if (seen := self.inspection) is not None:
+            if seen.busy:
+                return False
+            past_start = past_start and not seen.needs_more
         return (self._body.done or past_start) and not self.spool.writing
 
     @property
     def blocked(self) -> bool:
         """More bytes from the client would only pile up."""
-        return self._spool_open and (self.spool.writing or self.ready or not self.replayable)
+        busy = self.spool.writing or (self.inspection is not None and self.inspection.busy)
+        return self._spool_open and (busy or self.ready or not self.replayable)
 
     def feed(self, data: bytes) -> tuple[bytes, bytes]:
         """Returns the bytes that pass through to the backend, and those that follow the body."""
         payload, rest = self._body.feed(data)
         self.received += len(payload)
         self._check_length(self.received)
-        if self.is_json is not False:
-            self._check_json(payload)
+        if (seen := self.inspection) is not None:
+            seen.feed(payload, self._body.done)
         if not self._spool_open:
             self.sent_all = self._body.done
             return as_chunks(payload, self._body) if self._chunked else payload, rest
@@ -98,9 +103,13 @@ class Upload:
             try:
                 spool.spill(self.received)
             except Refusal:
-                if not self.streams or self.is_json is not False:
+                if not self.streams or (seen and seen.needs_more and not seen.hurry()):
                     raise
                 self._most_buffered = 0  # read no more until it has a worker
+        elif seen and seen.awaits_form and not spool.on_disk and self.received > self._most_buffered:
+            with suppress(Refusal):  # the file before a field must not crowd out the short bodies
+                spool.spill(max(self._length, self.received))
+                self._progress_step = PROGRESS_BYTES
         spool.append(payload)
         if spool.trouble:
             raise spool.trouble
@@ -162,24 +171,14 @@ class Upload:
     def close(self) -> None:
         self._spool_open = False
         self.spool.close()
+        if self.inspection is not None:
+            self.inspection.close()
         self._return_share()
 
     def _return_share(self) -> None:
         if self._share is not None:
             self._share.body_bytes -= self._share_bytes
             self._share = None
-
-    def _check_json(self, payload: bytes) -> None:
-        if self.is_json is None:
-            self.is_json = may_be_object(self._start + payload)
-            self._start = (self._start + payload)[:3] if self.is_json is None else b""
-        most = self._limits.json_bytes
-        if self.is_json and self._ndjson:
-            within_limit = payload[: max(most - (self.received - len(payload)), 0)]
-            self.is_json = not self._ndjson.finds_second_document(within_limit)
-        if self.is_json is not False and self.received > most:
-            detail = f"a route must look into this JSON body, and it passes {most} bytes (limits.json_bytes)"
-            raise Refusal(413, "body_too_large", detail)
 
     def _fits_memory(self, length: int, more: int) -> bool:
         return length <= SMALL_BYTES or self._buffers.may_hold(more)

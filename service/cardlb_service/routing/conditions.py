@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable
 from urllib.parse import unquote_to_bytes
 
 from cardlb_service.config import routes
+from cardlb_service.wire.body_fields import BodyFields
+from cardlb_service.wire.forms import is_form
 from cardlb_service.wire.heads import RequestHead
-from cardlb_service.wire.json_fields import JsonFields
 
 _HOST = re.compile(rb"(.*?)\.?(:\d*)?")
 
@@ -30,7 +31,9 @@ class Conditions:
             (name.lower().encode(), _matcher([text.encode()])) for name, text in route.header.items()
         ]
         self._json = [(name, _matcher([text.encode()])) for name, text in route.json_fields.items()]
-        self.need_body = bool(self._json)
+        self._form = [(name, _matcher([text.encode()])) for name, text in route.form.items()]
+        self.form_names = frozenset(route.form)
+        self.need_body = bool(self._json or self._form)
 
     def head_fits(self, request: RequestHead, path: bytes) -> bool:
         fields = request.fields
@@ -38,11 +41,14 @@ class Conditions:
             self._method and not self._method(request.method.upper())
         ):
             return False
+        if self._form and not is_form(fields.get(b"content-type", b"")):
+            return False
         if self._host:
             name, port = _HOST.fullmatch(fields.get(b"host", b"").lower()).groups(b"")  # type: ignore[union-attr]
             if not (self._host(name) or self._host(name + port)):
                 return False
         return not self._fields or all(name in fields and fits(fields[name]) for name, fits in self._fields)
 
-    def body_fits(self, body: JsonFields) -> bool:
-        return all((text := body.text(name)) is not None and fits(text) for name, fits in self._json)
+    def body_fits(self, body: BodyFields) -> bool:
+        text_of, tests = (body.form_text, self._form) if self._form else (body.json_text, self._json)
+        return all((text := text_of(name)) is not None and fits(text) for name, fits in tests)

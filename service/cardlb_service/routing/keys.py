@@ -7,6 +7,7 @@ import zlib
 from urllib.parse import parse_qsl
 
 from cardlb_service.routing import paths
+from cardlb_service.wire.body_fields import BodyFields
 from cardlb_service.wire.heads import ReplyHead, RequestHead
 from cardlb_service.wire.json_fields import JsonFields
 from cardlb_service.wire.replies import COPY_BYTES
@@ -26,7 +27,7 @@ def new_cookie(secure: bool) -> tuple[bytes, bytes]:
     return digest(value), b"Set-Cookie: cardlb=%b; %b\r\n" % (value, attributes)
 
 
-def in_request(source: str, request: RequestHead, body: JsonFields | None) -> bytes | None:
+def in_request(source: str, request: RequestHead, body: BodyFields) -> bytes | None:
     place, _, name = source.partition(":")
     path, _, query = request.target.partition(b"?")
     text: bytes | None
@@ -39,8 +40,10 @@ def in_request(source: str, request: RequestHead, body: JsonFields | None) -> by
     elif place == "query":
         values = dict(parse_qsl(query.decode("latin-1"), encoding="latin-1"))
         text = values.get(name.encode().decode("latin-1"), "").encode("latin-1")
+    elif place == "form":
+        text = body.form_text(name)
     else:
-        text = body.text(name) if body else None
+        text = body.json_text(name)
     return digest(text) if text else None
 
 

@@ -13,14 +13,13 @@ from cardlb_service.routing.affinity import Affinity
 from cardlb_service.routing.conditions import Conditions
 from cardlb_service.routing.shared_affinity import SharedAffinity
 from cardlb_service.sizing.sizer import Tag
+from cardlb_service.wire.body_fields import JSON_ONLY, NO_FIELDS, BodyFields, Wanted
+from cardlb_service.wire.forms import is_form
 from cardlb_service.wire.heads import RequestHead
-from cardlb_service.wire.json_fields import JsonFields
 from cardlb_service.wire.refusal import Refusal
 from cardlb_service.wire.replies import Relay
 
 log = logging.getLogger("cardlb")
-
-_NO_BODY = JsonFields(b"")
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,6 +38,12 @@ class Route:
     def reads_json(self) -> bool:
         return self.key_source is not None and self.key_source.startswith("json:")
 
+    @property
+    def form_names(self) -> frozenset[str]:
+        """The field that holds its key, if a form's does."""
+        place, _, name = (self.key_source or "").partition(":")
+        return frozenset([name] if place == "form" else [])
+
     def learn_keys(self, reply: Relay, backend: Backend, own_key: bytes | None) -> bool:
         """From as much of a reply as has come. True if other replicas must hear of them before the client."""
         if reply.copy is None or not (self.remember and reply.head and reply.status < 400):
@@ -55,6 +60,10 @@ class Route:
 
 def _new_affinity(pool: Pool) -> Affinity:
     return SharedAffinity(pool, pool.shared) if pool.shared else Affinity(pool)
+
+
+def _loose_spellings(path: bytes) -> set[bytes]:
+    return {path.lower(), path.rstrip(b"/"), path.lower().rstrip(b"/")} - {path}
 
 
 Examined = tuple[Route, bytes | None, Tag]  # with its affinity key
@@ -96,24 +105,50 @@ class Router:
         """None if it depends on the body. Raises a 404 if there is no route for it."""
         if self._only_default and not self._routes:
             return self._default
-        return self._match(request, None if has_body else _NO_BODY)
+        return self._match(request, None if has_body else NO_FIELDS)
+
+    def wanted(self, request: RequestHead, route: Route | None) -> Wanted | None:
+        """What must be read from its body for its key and, if `route` is None, for its route."""
+        if route is not None and not route.key_source:
+            return None
+        if route is not None and route.reads_json:
+            return JSON_ONLY
+        has_form = is_form(request.fields.get(b"content-type", b""))
+        if route is not None:
+            return Wanted(False, route.form_names) if has_form and route.form_names else None
+        path = request.target.partition(b"?")[0]
+        resolved = path if paths.is_plain(path) else paths.resolved(path)
+        possible = self._possible(request, resolved)
+        if not any(
+            conditions.need_body or each.reads_json or each.form_names for conditions, each in possible
+        ):
+            return None  # after a reload
+        if not has_form:
+            return JSON_ONLY
+        for other in _loose_spellings(resolved) | {paths.literal(path)} - {resolved}:  # see `_match`
+            possible += self._possible(request, other)
+        names = (conditions.form_names | each.form_names for conditions, each in possible)
+        return Wanted(True, frozenset().union(*names))
 
     def examine(
-        self, request: RequestHead, route: Route | None, body: bytes | None, length: int | None
+        self, request: RequestHead, route: Route | None, fields: BodyFields, length: int | None
     ) -> Examined:
         """It changes nothing, so it may run in a thread."""
-        fields = None if body is None else JsonFields(body)
         if route is None:
-            route = self._match(request, fields or _NO_BODY)
+            route = self._match(request, fields)
             assert route is not None
         key = keys.in_request(route.key_source, request, fields) if route.key_source else None
-        return route, key, route.pool.sizer.find_tag(request, fields, length) if route.slot else (0, None)
+        return (
+            route,
+            key,
+            route.pool.sizer.find_tag(request, fields.json, length) if route.slot else (0, None),
+        )
 
     def tick(self, now: float) -> None:
         for affinity in self.affinities.values():
             affinity.tick(now)
 
-    def _match(self, request: RequestHead, body: JsonFields | None) -> Route | None:
+    def _match(self, request: RequestHead, body: BodyFields | None) -> Route | None:
         path = request.target.partition(b"?")[0]
         plain = paths.is_plain(path)
         resolved = path if plain else paths.resolved(path)
@@ -127,18 +162,28 @@ class Router:
         doubtful = not plain and (
             paths.may_have_dot_segment(path) or self._takes_slot(request, paths.literal(path), body)
         )
-        for loose in {resolved.lower(), resolved.rstrip(b"/"), resolved.lower().rstrip(b"/")} - {resolved}:
+        for loose in _loose_spellings(resolved):
             doubtful = doubtful or self._takes_slot(request, loose, body, before=route.number)
         return replace(route, slot=True) if doubtful else route
 
     def _takes_slot(
-        self, request: RequestHead, path: bytes, body: JsonFields | None, before: int | None = None
+        self, request: RequestHead, path: bytes, body: BodyFields | None, before: int | None = None
     ) -> bool:
         route = self._first(request, path, body, before)
         return route is None or (route.slot and (before is None or route.number < before))
 
+    def _possible(self, request: RequestHead, path: bytes) -> list[tuple[Conditions, Route]]:
+        """The routes that it may take, as far as its head tells."""
+        possible = []
+        for conditions, route in self._routes:
+            if conditions.head_fits(request, path):
+                possible.append((conditions, route))
+                if not conditions.need_body:
+                    break
+        return possible
+
     def _first(
-        self, request: RequestHead, path: bytes, body: JsonFields | None, before: int | None = None
+        self, request: RequestHead, path: bytes, body: BodyFields | None, before: int | None = None
     ) -> Route | None:
         for conditions, route in self._routes if before is None else self._routes[:before]:
             if conditions.head_fits(request, path):

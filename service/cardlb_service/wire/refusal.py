@@ -25,6 +25,8 @@ class Refusal(Exception):
         ]
         if self.status == HTTPStatus.SERVICE_UNAVAILABLE:
             lines.append("Retry-After: 1")
+        elif self.cause == "unknown_coding":  # RFC 9110, 12.5.3
+            lines.append("Accept-Encoding: gzip, deflate, zstd")
         return "\r\n".join([*lines, "", body if with_body else ""]).encode()
 
 

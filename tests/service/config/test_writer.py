@@ -9,6 +9,7 @@ ROUTE = '[[routes]]\npath = "/a" # kept\npool = "big"\n'
 LAYOUTS = [
     "",
     "port = 1",
+    f'{ROUTE}form = {{ model = "large-*" }}\n{ROUTE}[routes.form]\n"include[]" = "a"\n',
     ROUTE,
     f'[pools.big]\nbackends = ["a"]\n{ROUTE}',
     f'{ROUTE}[pools.big]\nbackends = ["a"]',

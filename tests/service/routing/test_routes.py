@@ -6,7 +6,9 @@ import pytest
 
 from cardlb_service.config.settings import Config
 from cardlb_service.forwarding.proxy import Proxy
+from cardlb_service.wire.body_fields import BodyFields
 from cardlb_service.wire.heads import RequestHead
+from cardlb_service.wire.json_fields import JsonFields
 from tests.service.rig import OK, until
 
 UPGRADE = (
@@ -20,7 +22,8 @@ UPGRADE = (
 def route_of(routes, target="/", *fields, method="GET", body=None):
     config = Config(backends=["a"], pools={"other": {"backends": ["b"]}}, routes=routes)
     lines = [f"{method} {target} HTTP/1.0", *fields, "", ""]
-    return Proxy(config).router.examine(RequestHead("\r\n".join(lines).encode()), None, body, None)[0]
+    request, found = RequestHead("\r\n".join(lines).encode()), BodyFields(JsonFields(body or b""))
+    return Proxy(config).router.examine(request, None, found, None)[0]
 
 
 @pytest.mark.parametrize(
