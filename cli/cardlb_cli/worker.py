@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from cardlb_loadtest.caches import Caches
 from cardlb_loadtest.worker_kind import from_flags
 
 AtOnce = Annotated[
@@ -44,6 +45,20 @@ def worker(
         int | None,
         typer.Option(metavar="STATUS", help="Refuse jobs past --at-once with this status, such as 429."),
     ] = None,
+    swap: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="A job takes this much longer if its JSON model is not loaded."),
+    ] = None,
+    prefill: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="The time for 1,000 characters of prompt that are not cached."),
+    ] = None,
+    keeps: Annotated[
+        int | None,
+        typer.Option(
+            help="How many of its last models or prompts stay warm.", show_default="1 model, 8 prompts"
+        ),
+    ] = None,
 ) -> None:
     """Run a test worker that does one job at a time, or several.
 
@@ -51,4 +66,5 @@ def worker(
     """
     from cardlb_loadtest.worker import run_worker
 
-    run_worker(host, port, mode, speed, from_flags(at_once, cores, slowdown, mode), when_full)
+    caches = None if swap is None and prefill is None and keeps is None else Caches(swap, prefill, keeps)
+    run_worker(host, port, mode, speed, from_flags(at_once, cores, slowdown, mode), when_full, caches)

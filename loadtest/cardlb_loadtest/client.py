@@ -1,6 +1,7 @@
 """A blocking HTTP/1.1 client with no cap on connections and no retries, which locust's own both have."""
 
 import contextlib
+import math
 import re
 import socket
 import ssl
@@ -16,19 +17,23 @@ from cardlb_simulator.traces.recorded import Request
 _IDLE_LIMIT_S = 1.5
 _CHECK_TIMEOUT_S = 5.0
 _SAFE_IN_TARGET = "%/?=&:@!$()*+,;"
+_COLD = re.compile(rb"\bcold;dur=(\d+(?:\.\d+)?)")
 
 
-class _Reply:
-    """Follows one reply to its end, and keeps only the status."""
+class Reply:
+    """Follows one reply to its end, and keeps only the status and a test worker's time spent cold."""
 
     def __init__(self, head_only: bool) -> None:
         self._head_only = head_only
         self.parser = httptools.HttpResponseParser(self)
         self.status = 0
+        self.cold_s = math.nan
         self.framed = self.whole = self.keep_alive = False
 
-    def on_header(self, name: bytes, _value: bytes) -> None:
+    def on_header(self, name: bytes, value: bytes) -> None:
         self.framed |= name.lower() in (b"content-length", b"transfer-encoding")
+        if name.lower() == b"server-timing" and (cold := _COLD.search(value)):
+            self.cold_s = float(cold[1]) / 1e3
 
     def on_headers_complete(self) -> None:
         self.status = self.parser.get_status_code()
@@ -84,14 +89,14 @@ class Client:
                 "start the server or correct the URL"
             ) from None
 
-    def send(self, headers: str, recorded: Request | None = None) -> int:
-        """Send one request with these header lines, and return the status of its whole reply.
+    def send(self, headers: str, recorded: Request | None = None) -> Reply:
+        """Send one request with these header lines, and wait for its whole reply.
 
         A recorded request goes below the URL's path.
         """
         request = recorded._replace(target=self._prefix + recorded.target) if recorded else self._plain
         connection = self._take_idle() or self._connect(None)
-        reply, sent = _Reply(head_only=request.method == b"HEAD"), False
+        reply, sent = Reply(head_only=request.method == b"HEAD"), False
         try:
             # A server may refuse a body and close before it is all sent. Its reply still counts.
             with contextlib.suppress(ConnectionError):
@@ -103,7 +108,7 @@ class Client:
                 self._idle.append((connection, time.monotonic()))
             else:
                 connection.close()
-        return reply.status
+        return reply
 
     def close(self) -> None:
         while self._idle:

@@ -58,7 +58,8 @@ class Player:
         samples.lag_s[job] = time.monotonic() - due_s
         try:
             with gevent.Timeout(self.run.timeout_s, TimeoutError("timed out")):
-                status = client.send(headers, recorded)
+                reply = client.send(headers, recorded)
+            status, samples.cold_s[job] = reply.status, reply.cold_s
             failure = None if status // 100 == 2 else f"HTTP {status}"
         except OSError as error:
             status, failure = 0, error.strerror or str(error)

@@ -20,6 +20,7 @@ class Samples:
         self.lag_s = np.full(jobs, np.nan)
         self.response_s = np.full(jobs, np.nan)
         self.status = np.zeros(jobs, np.int16)  # 0 without a whole reply
+        self.cold_s = np.full(jobs, np.nan)  # as a test worker tells it; distributed runs do not gather it
         self.failures: Counter[str] = Counter()
 
 

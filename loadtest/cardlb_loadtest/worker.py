@@ -14,19 +14,25 @@ from starlette.types import Receive, Scope, Send
 
 from cardlb.concurrency import Concurrency
 from cardlb.errors import InputError
+from cardlb_loadtest.caches import Caches
 from cardlb_loadtest.job_line import JobLine
 from cardlb_loadtest.scenario import require_within
 from cardlb_loadtest.shared_time import SharedTime
 from cardlb_loadtest.worker_kind import from_flags
 
 MAX_JOB_S = 3600.0
+MAX_BODY_MIB = 16  # for a worker that looks into bodies
 _STOP_GRACE_S = 5
 # Longer than proxies keep an idle connection, so the worker never closes one under a request.
 _KEEP_ALIVE_S = 3600
 
 
 def create_app(
-    mode: str = "sleep", speed: float = 1.0, kind: Concurrency | None = None, when_full: int | None = None
+    mode: str = "sleep",
+    speed: float = 1.0,
+    kind: Concurrency | None = None,
+    when_full: int | None = None,
+    caches: Caches | None = None,
 ) -> FastAPI:
     """`when_full` is the status for a job that would have to wait. Without it, the job waits."""
     if not 0 < speed < math.inf:
@@ -46,13 +52,16 @@ def create_app(
         nonlocal open_jobs
         try:
             length_s = _job_length_s(request, speed)
-            async for _ in request.stream():
-                pass
+            body = await _read_body(request, keep=caches is not None)
+            if body is None:
+                return PlainTextResponse(f"the body is over {MAX_BODY_MIB} MiB: send a shorter one\n", 413)
             if when_full is not None and open_jobs >= kind.at_once:
                 return PlainTextResponse(f"the worker is full: it runs {kind.at_once} at once\n", when_full)
+            # Jobs start in the order of `submit`, so this one meets the caches as they will be at its start.
+            cold_s = caches.start(body) if caches else 0.0
             open_jobs += 1
             try:
-                wait_s, service_s = await line.submit(length_s)
+                wait_s, service_s = await line.submit(length_s + cold_s)
             finally:
                 open_jobs -= 1
         except (InputError, ClientDisconnect) as error:
@@ -60,6 +69,8 @@ def create_app(
         except asyncio.CancelledError:
             return PlainTextResponse("the worker stopped before this job ended\n", 503)
         timing = f"wait;dur={wait_s * 1e3:.3f}, service;dur={service_s * 1e3:.3f}"
+        if caches:
+            timing += f", cold;dur={cold_s * 1e3:.3f}"
         return PlainTextResponse("done\n", headers={"Server-Timing": timing})
 
     async def any_request(scope: Scope, receive: Receive, send: Send) -> None:
@@ -69,6 +80,17 @@ def create_app(
     # A route would need a list of methods; the router's fallback takes them all.
     app.router.default = any_request
     return app
+
+
+async def _read_body(request: Request, keep: bool) -> bytes | None:
+    """None if it is too long to keep."""
+    body = bytearray()
+    async for piece in request.stream():
+        if keep:
+            body += piece
+            if len(body) > MAX_BODY_MIB * 2**20:
+                return None
+    return bytes(body)
 
 
 def _job_length_s(request: Request, speed: float) -> float:
@@ -89,10 +111,11 @@ def run_worker(
     speed: float,
     kind: Concurrency | None = None,
     when_full: int | None = None,
+    caches: Caches | None = None,
 ) -> None:
     """Serve until SIGTERM or Ctrl-C, then give accepted jobs a few seconds to end."""
     config = uvicorn.Config(
-        create_app(mode, speed, kind, when_full),
+        create_app(mode, speed, kind, when_full, caches),
         http="httptools",
         ws="none",
         lifespan="off",

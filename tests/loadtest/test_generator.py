@@ -75,7 +75,7 @@ def test_failures_are_counted_and_never_retried(raw_server):
     ],
 )
 def test_the_client_reads_each_framing(raw_server, reply):
-    assert Client(raw_server(lambda connection, _: connection.sendall(reply))).send("") == 200
+    assert Client(raw_server(lambda connection, _: connection.sendall(reply))).send("").status == 200
 
 
 @pytest.mark.parametrize("url", ["127.0.0.1:80", "ftp://x", "http://", "http://x:port", "http://a:b@x"])

@@ -110,4 +110,4 @@ def test_a_refusal_before_the_body_ends_counts_as_a_reply(raw_server):
     url = raw_server(
         lambda connection, _: connection.sendall(b"HTTP/1.1 413 No\r\nContent-Length: 0\r\n\r\n")
     )
-    assert Client(url).send("", Request(b"POST", b"/", b"", BINARY * 32)) == 413
+    assert Client(url).send("", Request(b"POST", b"/", b"", BINARY * 32)).status == 413

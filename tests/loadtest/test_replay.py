@@ -62,7 +62,7 @@ def test_loadtest_replays_a_file_with_another_method(raw_server, cardlb, tmp_pat
 
 def test_a_reply_to_head_has_no_body(raw_server):
     url = raw_server(lambda connection, _: connection.sendall(OK.replace(b": 0", b": 9")))
-    assert Client(url, "HEAD").send("") == 200
+    assert Client(url, "HEAD").send("").status == 200
 
 
 def test_ctrl_c_prints_the_result_so_far(raw_server):
