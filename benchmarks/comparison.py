@@ -14,6 +14,7 @@ from peers import PEERS, find_program, start_peer
 from cardlb import InputError, policy_names
 from cardlb_cli.measurements import progress
 from cardlb_loadtest.generator import send_schedule
+from cardlb_loadtest.samples import Samples
 from cardlb_loadtest.scenario import DEFAULT_TIMEOUT_S, Scenario
 from cardlb_loadtest.schedule import Schedule
 from cardlb_loadtest.summary import Summary, milliseconds, ratio, summarize
@@ -54,16 +55,21 @@ def start_contender(bed: Testbed, name: str, backends: Sequence[str], *flags: st
     return bed.start_cardlb(backends, *flags, *([] if name == PLAIN else ["--policy", name])).url
 
 
-def send_side_by_side(
-    schedule: Schedule, urls: Mapping[str, str], warmup_s: float = 0.0, timeout_s: float = DEFAULT_TIMEOUT_S
-) -> tuple[float, dict[str, Summary]]:
-    """Returns the share of the machine's CPU that was used meanwhile, and each contender's result."""
+def sample_side_by_side(
+    schedule: Schedule, urls: Mapping[str, str], timeout_s: float
+) -> tuple[float, dict[str, Samples]]:
+    """Returns the share of the machine's CPU that was used meanwhile, and each contender's samples."""
     psutil.cpu_percent()
     with progress() as on_progress:
         outcomes = send_schedule(schedule, list(urls.values()), timeout_s, on_progress)
-    cpu_share = psutil.cpu_percent() / 100
-    summaries = (summarize(schedule, samples, warmup_s) for samples in outcomes)
-    return cpu_share, dict(zip(urls, summaries, strict=True))
+    return psutil.cpu_percent() / 100, dict(zip(urls, outcomes, strict=True))
+
+
+def send_side_by_side(
+    schedule: Schedule, urls: Mapping[str, str], warmup_s: float = 0.0, timeout_s: float = DEFAULT_TIMEOUT_S
+) -> tuple[float, dict[str, Summary]]:
+    cpu_share, samples = sample_side_by_side(schedule, urls, timeout_s)
+    return cpu_share, {name: summarize(schedule, own, warmup_s) for name, own in samples.items()}
 
 
 def save(path: Path, heats: Sequence[Heat], **settings: object) -> None:

@@ -29,14 +29,20 @@ _INSTALL = {
 
 
 def _haproxy(
-    folder: Path, port: int, backends: Sequence[int], balance: str, hold: bool = False, by_size: bool = False
+    folder: Path,
+    port: int,
+    backends: Sequence[int],
+    balance: str,
+    hold: bool = False,
+    by_size: bool = False,
+    more: Sequence[str] = (),
 ) -> list[str]:
     lines = ["global", "nbthread 1", "maxconn 6000"]
     if by_size:
         (folder / "size.lua").write_text(_SIZE_CLASS_LUA)
         lines.append(f'lua-load "{folder}/size.lua"')
     lines += ["listen pool", "mode http", f"bind 127.0.0.1:{port}", f"balance {balance}"]
-    lines += ["http-reuse always", "retries 0"]
+    lines += ["http-reuse always", "retries 0", *more]
     lines += [f"timeout {phase} 1h" for phase in ("connect", "client", "server", "queue")]
     if by_size:
         lines.append("http-request set-priority-class req.hdr(x-job-size),lua.size_class")
@@ -97,7 +103,7 @@ def _envoy(folder: Path, port: int, backends: Sequence[int]) -> list[str]:
 
 
 # A name starts with its program. The function writes a config, and returns the program's arguments.
-PEERS: dict[str, Callable[[Path, int, Sequence[int]], list[str]]] = {
+PEERS: dict[str, Callable[..., list[str]]] = {
     "haproxy-roundrobin": partial(_haproxy, balance="roundrobin"),
     "haproxy-leastconn": partial(_haproxy, balance="leastconn"),
     "haproxy-queue": partial(_haproxy, balance="leastconn", hold=True),
@@ -115,10 +121,15 @@ def find_program(peer: str) -> str:
     raise InputError(f"{peer} needs {name}: run `{_INSTALL[name]}`, or leave it out of --contenders")
 
 
-def start_peer(bed: Testbed, peer: str, backends: Sequence[str], health_path: str = "/healthz") -> str:
+def start_peer(
+    bed: Testbed, peer: str, backends: Sequence[str], health_path: str = "/healthz", **settings: object
+) -> str:
+    """The settings go to the function that writes the peer's config."""
     port = bed.free_port()
     folder = bed.folder / f"{peer}-{port}"
     folder.mkdir()
-    arguments = PEERS[peer](folder, port, [int(backend.rpartition(":")[2]) for backend in backends])
+    arguments = PEERS[peer](
+        folder, port, [int(backend.rpartition(":")[2]) for backend in backends], **settings
+    )
     bed.start_server(peer, [find_program(peer), *arguments], local_url(port) + health_path)
     return local_url(port)

@@ -168,12 +168,13 @@ def hops_s(turn: Turn) -> list[float]:
     return [second.began_s - first.ended_s for first, second in pairs if second.due_s < first.ended_s - 0.005]
 
 
-def print_report(seeds: Sequence[dict[str, list[Turn]]], one_at_a_time: bool) -> None:
-    def times(turns: list[Turn]) -> tuple[float, float]:
-        responses = [job.answered_s - job.due_s for turn in turns for job in turn.jobs]
-        return fmean(responses), float(np.percentile(responses, 99))
+def mean_and_p99(turns: Sequence[Turn]) -> tuple[float, float]:
+    responses = [job.answered_s - job.due_s for turn in turns for job in turn.jobs]
+    return fmean(responses), float(np.percentile(responses, 99))
 
-    by_seed = {name: np.array([times(seed[name]) for seed in seeds]) for name in seeds[0]}
+
+def print_report(seeds: Sequence[dict[str, list[Turn]]], one_at_a_time: bool) -> None:
+    by_seed = {name: np.array([mean_and_p99(seed[name]) for seed in seeds]) for name in seeds[0]}
     first, baseline = next(iter(by_seed.items()))
     print_table(
         ["Proxy", "mean, ms", "p99", f"÷ {first}: mean / p99", "the mean's, by seed"],
@@ -204,13 +205,21 @@ def describe_costs(seeds: Sequence[list[Turn]], one_at_a_time: bool) -> dict[str
         }
     else:
         parts_s = {
-            "a job's CPU, ms": fmean(turn.workers_cpu_s for turn in turns) / TURN_JOBS,
+            "a job's CPU, ms": sum(turn.workers_cpu_s for turn in turns) / len(jobs),
             "its run in the worker": fmean(job.ended_s - job.began_s for job in jobs),
         }
     for heading, some in (("proxy's CPU a job", turns), ("in the later half", later)):
-        parts_s[heading] = fmean(turn.proxy_cpu_s for turn in some) / TURN_JOBS
+        parts_s[heading] = fmean(turn.proxy_cpu_s / len(turn.jobs) for turn in some)
     load = work_s / (WORKERS * sum(turn.span_s for turn in turns))
     return {"real load": f"{load:.2f}"} | {name: f"{1e3 * part_s:.2f}" for name, part_s in parts_s.items()}
+
+
+def save_time_line(path: Path, seeds: Sequence[dict[str, list[Turn]]]) -> None:
+    lines = [
+        {name: [[job._asdict() for job in turn.jobs] for turn in turns] for name, turns in seed.items()}
+        for seed in seeds
+    ]
+    path.write_text(json.dumps(lines))
 
 
 def main() -> list[str]:
@@ -247,11 +256,7 @@ def main() -> list[str]:
         seeds.append(run_seed(entries, service, capacity, seed, rounds, load))
     print_report(seeds, one_at_a_time=capacity is None)
     if options.time_line:
-        lines = [
-            {name: [[job._asdict() for job in turn.jobs] for turn in turns] for name, turns in seed.items()}
-            for seed in seeds
-        ]
-        options.time_line.write_text(json.dumps(lines))
+        save_time_line(options.time_line, seeds)
     return []
 
 

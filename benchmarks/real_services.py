@@ -18,7 +18,7 @@ _MEDIAN_WIDTH = 600  # pixels, for jobs of about 40 ms on average
 _SOURCE_BYTES = range(5000, 250_000)
 _MEDIAN_TOKENS, _TOKENS_SIGMA, _MOST_TOKENS = 240, 1.0, 3000  # lognormal, cut to fit a slot's context
 _HERE = Path(__file__).resolve().parent
-_LLAMA, _LLAMA_SLOTS = _HERE.parent / "tests" / "interop" / "llama.py", 4
+LLAMA, _LLAMA_SLOTS = _HERE.parent / "tests" / "interop" / "llama.py", 4
 _SYNC = ("--worker-class=sync",)
 _THREADS = ("--worker-class=gthread", "--threads=64", "--keep-alive=3600")
 
@@ -47,8 +47,8 @@ def _gunicorn(module: str, worker_flags: Sequence[str], _folder: Path, port: int
 
 def _llama(folder: Path, port: int) -> list[str]:
     if not (model := folder / "tiny.gguf").exists():
-        runpy.run_path(str(_LLAMA))["write_model"](model)
-    return [sys.executable, str(_LLAMA), str(model), str(port), str(_LLAMA_SLOTS)]
+        runpy.run_path(str(LLAMA))["write_model"](model)
+    return [sys.executable, str(LLAMA), str(model), str(port), str(_LLAMA_SLOTS)]
 
 
 def _images(count: int, seed: int) -> list[Upload]:

@@ -13,6 +13,7 @@ from real_services import Upload
 from cardlb_loadtest.processes import ProcessError
 
 _LENGTH, _RAN = (re.compile(rb"\r\n%b: ([^\r]*)" % name, re.I) for name in (b"content-length", b"x-ran"))
+_CHUNKED = re.compile(rb"\r\ntransfer-encoding: chunked", re.I)
 TURN_LIMIT_S = 120
 
 
@@ -26,6 +27,10 @@ class Played(NamedTuple):
     cpu_s: float | None  # llama.cpp does not tell it
     answered_s: float
     size: int
+    # Only llama.cpp tells what became of the prompt.
+    cached_tokens: int = 0
+    read_tokens: int = 0
+    reading_s: float = 0.0
 
 
 class Sender:
@@ -51,10 +56,11 @@ class Sender:
             head += f"Content-Type: {upload.content_type}\r\n"
         writer.write(f"{head}\r\n".encode() + upload.body)
         reply = await reader.readuntil(b"\r\n\r\n")
-        if not (reply.startswith(b"HTTP/1.1 200") and (length := _LENGTH.search(reply))):
+        length = _LENGTH.search(reply)
+        if not (reply.startswith(b"HTTP/1.1 200") and (length or _CHUNKED.search(reply))):
             raise ProcessError(f"{upload.target} was answered with {reply[:200]!r}")
         try:
-            body = await reader.readexactly(int(length[1]))
+            body = await (reader.readexactly(int(length[1])) if length else _last_event(reader))
         except (asyncio.IncompleteReadError, ConnectionError):
             raise ProcessError(f"the reply to {upload.target} was cut short") from None
         answered_s = time.monotonic()
@@ -69,13 +75,23 @@ class Sender:
             writer.close()
 
 
+async def _last_event(reader: asyncio.StreamReader) -> bytes:
+    """Reads a chunked stream of completions whole. Its events hold no CR, so only the framing does."""
+    chunks = (await reader.readuntil(b"\r\n0\r\n\r\n")).split(b"\r\n")[1::2]
+    *events, last = b"".join(chunks).strip().split(b"\n\n")
+    if not (events and last == b"data: [DONE]"):
+        raise ProcessError(f"a stream ended with {last[:200]!r}")
+    return events[-1].removeprefix(b"data: ")
+
+
 def _completion(reply: dict, upload: Upload, due_s: float, answered_s: float) -> Played:
     """llama.cpp tells how long a job ran but not when, so it counts as ending at its answer."""
     timings = reply["timings"]
     if timings["predicted_n"] != upload.size:
         raise ProcessError(f"llama.cpp wrote {timings['predicted_n']} of {upload.size} tokens")
     began_s = answered_s - (timings["prompt_ms"] + timings["predicted_ms"]) / 1e3
-    return Played(due_s, int(reply["model"]), began_s, answered_s, None, answered_s, upload.size)
+    prompt = timings["cache_n"], timings["prompt_n"], timings["prompt_ms"] / 1e3
+    return Played(due_s, int(reply["model"]), began_s, answered_s, None, answered_s, upload.size, *prompt)
 
 
 async def play(port: int, uploads: Sequence[Upload], offsets_s: Sequence[float]) -> list[Played]:

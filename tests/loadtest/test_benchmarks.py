@@ -1,4 +1,4 @@
-"""Short runs of the comparisons on workers that run several jobs. They check the scripts, not the figures."""
+"""Short runs of the comparisons on other kinds of worker. They check the scripts, not the figures."""
 
 import json
 import subprocess
@@ -46,3 +46,48 @@ def test_real_completions_are_recorded_with_their_worker_and_size(tmp_path):
     assert [job["size"] for job in ours] == [job["size"] for job in theirs]
     assert len({job["worker"] for job in ours + theirs}) == 4
     assert all(job["due_s"] < job["began_s"] < job["answered_s"] for job in ours)
+
+
+def test_warmth_counts_the_swaps_of_each_contender_and_judges_cardlb(tmp_path):
+    flags = "--rows models --workers 2 --seeds 1 --jobs 50 --balance-factor 10000 --out"
+    result = run("warmth.py", flags, tmp_path / "out")
+    (heat,) = json.loads((tmp_path / "out").read_text())["heats"]
+    assert [summary["count"] for summary in heat["results"].values()] == [50] * 3
+    theirs, hashed, ours = heat["work"].values()
+    assert hashed["warm_starts"] > theirs["warm_starts"]
+    assert hashed["load"] * (1 - hashed["cold_share"]) == pytest.approx(0.5)
+    assert 0 < ours["cold_share"] < 1
+    missed = heat["results"]["cardlb"]["mean"] > 0.6 * heat["results"]["haproxy-leastconn"]["mean"]
+    assert ("Missed: models: the mean is" in result.stdout) == missed
+    assert result.returncode == ("Missed" in result.stdout), result.stderr
+
+
+def test_warmth_plays_conversations_to_workers_that_cache_prompts(tmp_path):
+    result = run("warmth.py", "--rows opening --seeds 1 --jobs 40 --out", tmp_path / "out")
+    assert "| opening | cardlb |" in result.stdout, result.stderr
+    (heat,) = json.loads((tmp_path / "out").read_text())["heats"]
+    assert [summary["count"] for summary in heat["results"].values()] == [40] * 2
+    assert all(0 < work["cold_share"] < 1 for work in heat["work"].values())
+
+
+def test_real_conversations_are_streamed_and_find_their_history_in_the_cache(tmp_path):
+    flags = "--contenders cardlb --seeds 1 --rounds 2 --turn-jobs 16 --time-line"
+    result = run("real_chats.py", flags, tmp_path / "out")
+    assert result.returncode == 0, result.stderr
+    (seed,) = json.loads((tmp_path / "out").read_text())
+    (_, theirs), (_, ours) = seed["haproxy-leastconn"], seed["cardlb"]
+    theirs_asked, ours_asked = (
+        [(job["size"], job["cached_tokens"] + job["read_tokens"]) for job in jobs] for jobs in (theirs, ours)
+    )
+    assert theirs_asked == ours_asked
+    assert len({job["worker"] for job in ours + theirs}) == 4
+    assert any(job["cached_tokens"] > job["read_tokens"] for job in theirs)
+
+
+@pytest.mark.parametrize(
+    ("flags", "mend"),
+    [("--router no-such-program", "pip install sglang-router"), ("--thresholds 2", "as in")],
+)
+def test_a_missing_router_or_bad_thresholds_are_a_plain_message(flags, mend):
+    result = run("real_chats.py", flags)
+    assert (result.returncode, mend in result.stderr) == (2, True)
