@@ -38,7 +38,7 @@ def check_servable(config: Config) -> Config:
             raise InputError(f"pool {name}: {error}" if config.pools else str(error)) from None
     for number, route in enumerate(config.routes, start=1):
         named = "pool" in route.model_fields_set or "backends" in config.model_fields_set
-        if route.pool == DEFAULT_POOL and not named:
+        if route.pool == DEFAULT_POOL and not (named or route.merge):
             raise InputError(
                 f"route {number} goes to the pool {route.pool}, which has no backends: give it a pool"
             )

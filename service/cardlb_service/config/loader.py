@@ -136,7 +136,8 @@ def _describe(problem: Mapping[str, Any]) -> str:
             return f"{place} is not a setting of a pool: move it to the top level, above every [table]"
         if model is not Route and inner == "slot" and not isinstance(problem["input"], bool):
             return f"{place} is not a setting (did you mean slots?)"
-        if model is not Route and inner in ("retry", "priority", "slot", "form", "affinity", "remember"):
+        of_a_route = "retry", "priority", "slot", "form", "affinity", "remember", "merge"
+        if model is not Route and inner in of_a_route:
             return f"{place} is a setting of a route: put it under [[routes]]"
         if model is Route and inner in PoolSettings.model_fields and inner != "retries":
             return f"{place} is a setting of a pool, and not of a route"

@@ -4,12 +4,13 @@ import json
 import re
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, field_validator, model_validator
 
 from cardlb_service.config.section import Section
 
 DEFAULT_POOL = "default"
 FIELD_NAME = r"[-!#$%&'+.^_`|~0-9A-Za-z]+"
+_MERGED_METHODS = ["GET", "HEAD"]
 _FORMS = {
     "cookie": "cookie",
     "path:N": r"path:[1-9]\d{0,2}",
@@ -91,6 +92,33 @@ class Route(Section):
     priority: Annotated[int, Field(ge=-1000, le=1000)] = 0  # held policies start higher classes first
     affinity: Annotated[str, _one_of(*_FORMS)] | None = None
     remember: Annotated[str, _one_of("json:FIELD", "header:NAME")] | None = None
+    merge: StrictBool = False  # a GET goes to every pool, and their JSON lists come back as one
+
+    @model_validator(mode="before")
+    @classmethod
+    def _imply(cls, given: Any) -> Any:
+        merges = isinstance(given, dict) and given.get("merge") is True
+        return {"method": _MERGED_METHODS, "slot": False} | given if merges else given
+
+    @model_validator(mode="after")
+    def _check_merge(self) -> Self:
+        if not self.merge:
+            return self
+        other_methods = [each for each in self.method or ["*"] if each.upper() not in _MERGED_METHODS]
+        conflicts = {
+            "asks every pool: drop pool": self.pool != DEFAULT_POOL,
+            "takes no slot: drop slot": self.slot,
+            "never waits in a queue: drop priority": self.priority,
+            "keeps to no one backend: drop affinity": self.affinity,
+            "has no one backend to bind a key to: drop remember": self.remember,
+            "reads no body: drop json": self.json_fields,
+            "reads no body: drop form": self.form,
+            f"serves only GET and HEAD: give {', '.join(other_methods):.60} another route": other_methods,
+        }
+        for reason, given in conflicts.items():
+            if given:
+                raise ValueError(f"a route with merge {reason}")
+        return self
 
     @field_validator("method", "path", "host", mode="before")
     @classmethod

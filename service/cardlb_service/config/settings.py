@@ -149,6 +149,7 @@ class Timeouts(Section):
     queue: Seconds = 1800
     no_backend: Annotated[float, Field(ge=0)] = 30  # below the 60 s after which many clients give up
     reply: Seconds = 3600
+    merge: Seconds = 5  # the other pools' lists wait this long for a slow one
     keepalive: Seconds = 30  # a machine that has vanished sends no reset
     abandoned: Seconds = 3  # an endless stream must not hold a worker once its client is gone
     backend_idle: Seconds = 1  # below gunicorn's 2 s and uvicorn's 5 s, so that we close first
@@ -330,7 +331,8 @@ class Config(PoolSettings):
 
     def pools_in_use(self) -> list[str]:
         """Beside other pools, an empty default one counts only if a route goes to it."""
-        used = self.backends or not self.pools or any(route.pool == DEFAULT_POOL for route in self.routes)
+        routed = any(route.pool == DEFAULT_POOL and not route.merge for route in self.routes)
+        used = self.backends or not self.pools or routed
         return [DEFAULT_POOL, *self.pools] if used else list(self.pools)
 
     def all_pools(self) -> dict[str, PoolSettings]:

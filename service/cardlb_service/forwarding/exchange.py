@@ -8,8 +8,9 @@ from cardlb_service.forwarding import deadlines, intake, retries
 from cardlb_service.forwarding.attempt import Attempt
 from cardlb_service.forwarding.context import Client, Context
 from cardlb_service.forwarding.flow import Flow
+from cardlb_service.forwarding.merging.merge import merged_reply
 from cardlb_service.forwarding.outcome import CLIENT_LEFT, Outcome
-from cardlb_service.forwarding.phases import CONNECTING, DONE, READING, RELAYING, RUNNING, WAITING
+from cardlb_service.forwarding.phases import CONNECTING, DONE, MERGING, READING, RELAYING, RUNNING, WAITING
 from cardlb_service.forwarding.retries import Failure
 from cardlb_service.forwarding.upstream import Upstream
 from cardlb_service.pool.backend import Backend
@@ -30,8 +31,19 @@ class Exchange(Flow):
 
     # Slots make attributes quicker to read, which counts here.
     __slots__ = (
-        "_cookie", "_examining", "_failures", "_key", "_live", "_origin", "_repeatable", "_request",
-        "_resume_at", "_route", "attempt", "received_at", "ticket",
+        "_cookie",
+        "_failures",
+        "_key",
+        "_live",
+        "_origin",
+        "_repeatable",
+        "_request",
+        "_resume_at",
+        "_route",
+        "_task",
+        "attempt",
+        "received_at",
+        "ticket",
     )  # fmt: skip
 
     def __init__(self, context: Context, live: set["Exchange"], client: Client, request: RequestHead) -> None:
@@ -45,7 +57,7 @@ class Exchange(Flow):
         self.upload = self.upstream = None
         self.ticket: Ticket | None = None
         self.attempt: Attempt | None = None
-        self._examining: asyncio.Task[None] | None = None
+        self._task: asyncio.Task[None] | None = None  # it examines a body, or merges lists
         self._failures: tuple[Failure, ...] = ()  # those that led to another attempt
         self.wants_input = self.tunnel = False
         self._left_at = self._resume_at = self.deadline = math.inf
@@ -130,9 +142,12 @@ class Exchange(Flow):
             and self._retry_refused(backend, status)
         ):
             return
-        if route.remember and (began or relay.done) and route.learn_keys(relay, backend, self._key):
-            route.affinity.when_shared(self.attempt.postpone(out))
-            return
+        if route.remember:
+            if began and relay.is_stream and self.ticket is not None:
+                self.ticket.leaves_work = False  # a stream is the work itself, and no mere acknowledgement
+            if route.learn_keys(relay, backend, self._key):
+                route.affinity.when_shared(self.attempt.postpone(out))
+                return
         if relay.done:
             # Only jobs count towards a backend's health: a cheap page may work while its jobs fail.
             if (status >= 400 or backend.watched) and self.ticket is not None:
@@ -180,7 +195,7 @@ class Exchange(Flow):
                 raise upload.spool.trouble
             if self.upstream is not None:
                 upload.send_on(self.upstream)
-            elif self.phase is READING and self._examining is None and upload.ready:
+            elif self.phase is READING and self._task is None and upload.ready:
                 self._examine(self._context.clock())
         except Refusal as refusal:
             self.refuse(refusal)
@@ -191,7 +206,7 @@ class Exchange(Flow):
         if found := intake.examine(self._context.router, self._request, self._route, self.upload):
             self._dispatch(found, now)
         else:
-            self._examining = asyncio.create_task(self._examine_in_thread())
+            self._task = asyncio.create_task(self._examine_in_thread())
 
     async def _examine_in_thread(self) -> None:
         assert self.upload is not None
@@ -201,7 +216,7 @@ class Exchange(Flow):
                     self._context.router, self._request, self._route, self.upload
                 )
             finally:
-                self._examining = None
+                self._task = None
             self._dispatch(found, self._context.clock())
         except Refusal as refusal:
             self.refuse(refusal)
@@ -263,6 +278,10 @@ class Exchange(Flow):
         pool, ticket, key = route.pool, self.ticket, self._key
         try:
             if ticket is None:
+                if route.merge:
+                    self._enter(MERGING)
+                    self._task = asyncio.create_task(self._merge())
+                    return
                 self._send(route.affinity.backend_for(key, self._request) if key else pool.least_busy(), now)
                 return
             if key:
@@ -276,6 +295,16 @@ class Exchange(Flow):
             pool.submit(ticket, now)
             if (preconnector := self._context.dialer.preconnector).busy:
                 preconnector.prepare(pool, now)
+
+    async def _merge(self) -> None:
+        try:
+            reply = await merged_reply(self._context, self._request, self._origin)
+        except Refusal as refusal:
+            self.refuse(refusal)
+        else:
+            relay = Relay(self._request, b"", len(reply), self._may_keep_client)
+            out = relay.feed(reply)
+            self._finish(relay.status, relay.keep_client, last_bytes=out)
 
     def _resume(self) -> None:
         assert self._route is not None
@@ -292,9 +321,8 @@ class Exchange(Flow):
         if keyed is not None and not route.affinity.may_start(keyed, backend):
             return
         added = backend.name_field + self._cookie if settings.backend_header else self._cookie
-        relay = Relay(
-            self._request, added, settings.limits.head_bytes, self._may_keep_client, bool(route.remember)
-        )
+        search = keys.ReplySearch(route.remember) if route.remember else None
+        relay = Relay(self._request, added, settings.limits.head_bytes, self._may_keep_client, search)
         self.attempt = Attempt(self, self._context.dialer, pool, backend, relay)
         repeatable = self._repeatable and settings.retries.attempts > 0
         if not self.attempt.start(now, repeatable and (self.upload is None or self.upload.done)):
@@ -423,13 +451,13 @@ class Exchange(Flow):
 
     def _release(self, now: float, served: bool = False) -> None:
         """Give back the connection and the slot."""
-        if self._examining is not None:
-            self._examining.cancel()
+        if self._task is not None:
+            self._task.cancel()
         if self.attempt is not None:
             self.attempt.close(now, self.upload is None or self.upload.sent_all)
         elif self._pool.standby:
             self._pool.standby.pop(self._resume, None)
-        self.attempt = self.upstream = self._examining = None
+        self.attempt = self.upstream = self._task = None
         if self.ticket is not None:
             if self._key and self._route is not None:
                 self._route.affinity.forget(self.ticket)

@@ -9,21 +9,23 @@ class Phase(Enum):
     CONNECTING = "it has a backend, but no connection to it yet"
     RUNNING = "it is sent, or being sent, and the reply has not begun"
     RELAYING = "the reply, or a tunnel, is passing through"
+    MERGING = "every pool is being asked for its list"
     DONE = "it is released and recorded"
 
     __hash__ = object.__hash__  # Enum's own is Python code, and this is on the busy path
 
 
 # An enum's members are slow to look up.
-READING, WAITING, CONNECTING, RUNNING, RELAYING, DONE = Phase
+READING, WAITING, CONNECTING, RUNNING, RELAYING, MERGING, DONE = Phase
 
 # Without a slot it skips WAITING, and with an idle connection CONNECTING. Moves back are retries,
 # but for the one to READING, which is for a job whose pool a reload has taken away.
 MOVES = {
-    READING: (WAITING, CONNECTING, RUNNING, DONE),
+    READING: (WAITING, CONNECTING, RUNNING, MERGING, DONE),
     WAITING: (CONNECTING, RUNNING, DONE, READING, WAITING),
     CONNECTING: (RUNNING, DONE, WAITING, CONNECTING),
     RUNNING: (RELAYING, DONE, WAITING, CONNECTING, RUNNING),
     RELAYING: (DONE,),
+    MERGING: (DONE,),
     DONE: (),
 }

@@ -3,14 +3,12 @@
 import hashlib
 import re
 import secrets
-import zlib
 from urllib.parse import parse_qsl
 
 from cardlb_service.routing import paths
 from cardlb_service.wire.body_fields import BodyFields
+from cardlb_service.wire.field_search import FieldSearch
 from cardlb_service.wire.heads import ReplyHead, RequestHead
-from cardlb_service.wire.json_fields import JsonFields
-from cardlb_service.wire.replies import COPY_BYTES
 
 _COOKIE = re.compile(rb"(?:^|[;,]) *cardlb=([0-9a-f]{32})\b")
 
@@ -47,23 +45,29 @@ def in_request(source: str, request: RequestHead, body: BodyFields) -> bytes | N
     return digest(text) if text else None
 
 
-def in_reply(source: str, head: ReplyHead, payload: bytes) -> list[bytes]:
+class ReplySearch:
+    """A tap on a reply, for a route's `remember`. Once it is `over`, it has all the `keys` that it will."""
+
+    def __init__(self, source: str) -> None:
+        self._place, _, self._name = source.partition(":")
+        self._in_body: FieldSearch | None = None
+        self.keys: list[bytes] = []
+        self.over = False
+
+    def read(self, head: ReplyHead, payload: bytes, last: bool) -> None:
+        if self.over or head.status >= 400:
+            return
+        if self._place == "header":
+            text, self.over = head.fields.get(self._name.lower().encode()), True
+        else:
+            search = self._in_body or FieldSearch(self._name, head.fields.get(b"content-encoding", b""))
+            search.feed(payload, last)
+            self._in_body, text, self.over = search, search.found, search.over
+        if text:
+            self.keys = _named_by(text)
+
+
+def _named_by(text: bytes) -> list[bytes]:
     """A value that is a path or a URL, as in Location, gives its last segment as a key too."""
-    place, _, name = source.partition(":")
-    if place == "header":
-        text = head.fields.get(name.lower().encode())
-    else:
-        text = JsonFields(_decompressed(head, payload)).text(name)
-    if not text:
-        return []
     is_link = text.startswith((b"/", b"http://", b"https://"))
     return [digest(key) for key in (text, *(paths.segments(text.partition(b"?")[0])[-1:] if is_link else ()))]
-
-
-def _decompressed(head: ReplyHead, payload: bytes) -> bytes:
-    if head.fields.get(b"content-encoding", b"").lower() not in (b"gzip", b"x-gzip", b"deflate"):
-        return payload
-    try:
-        return zlib.decompressobj(32 + zlib.MAX_WBITS).decompress(payload, COPY_BYTES)
-    except zlib.error:
-        return b""

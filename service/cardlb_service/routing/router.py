@@ -16,7 +16,7 @@ from cardlb_service.sizing.sizer import Tag
 from cardlb_service.wire.body_fields import JSON_ONLY, NO_FIELDS, BodyFields, Wanted
 from cardlb_service.wire.forms import is_form
 from cardlb_service.wire.heads import RequestHead
-from cardlb_service.wire.refusal import Refusal
+from cardlb_service.wire.refusal import Refusal, malformed
 from cardlb_service.wire.replies import Relay
 
 log = logging.getLogger("cardlb")
@@ -33,6 +33,7 @@ class Route:
     remember: str | None = None
     retry: bool = False
     priority: int = 0
+    merge: bool = False
 
     @property
     def reads_json(self) -> bool:
@@ -46,16 +47,15 @@ class Route:
 
     def learn_keys(self, reply: Relay, backend: Backend, own_key: bytes | None) -> bool:
         """From as much of a reply as has come. True if other replicas must hear of them before the client."""
-        if reply.copy is None or not (self.remember and reply.head and reply.status < 400):
+        search = reply.tap
+        if not (isinstance(search, keys.ReplySearch) and search.over):
             return False
-        found = keys.in_reply(self.remember, reply.head, bytes(reply.copy))
-        if found:
-            reply.copy = None  # a reply that is held back passes here again, and must not count twice
-        elif reply.done:
+        reply.tap = None  # a reply that is held back passes here again, and must not count twice
+        if not search.keys:
             self.pool.counts["nothing_to_remember"] += 1
             if self.pool.counts["nothing_to_remember"] == 1:
                 log.warning("a reply on route %d has no %s to remember", self.number + 1, self.remember)
-        return self.affinity.remember(found, backend, own_key)
+        return self.affinity.remember(search.keys, backend, own_key)
 
 
 def _new_affinity(pool: Pool) -> Affinity:
@@ -71,14 +71,14 @@ Examined = tuple[Route, bytes | None, Tag]  # with its affinity key
 
 class Router:
     def __init__(self, pools: Pools) -> None:
-        self._pools = pools
+        self.pools = pools
         self._routes: list[tuple[Conditions, Route]] = []
         self.affinities: dict[Pool, Affinity] = {}
         self.generation = 0
 
     def configure(self, config: Config) -> None:
         """After the pools have been."""
-        before, pools = self.affinities, self._pools
+        before, pools = self.affinities, self.pools
         self.affinities = {pool: before[pool] if pool in before else _new_affinity(pool) for pool in pools}
         homes = {
             backend.url: affinity for pool, affinity in self.affinities.items() for backend in pool.backends
@@ -93,7 +93,7 @@ class Router:
         for number, rule in enumerate(config.routes):
             pool = pools.by_name[rule.pool]
             effects = rule.slot, rule.affinity, rule.remember, rule.retry, rule.priority
-            route = Route(pool, self.affinities[pool], self.generation, number, *effects)
+            route = Route(pool, self.affinities[pool], self.generation, number, *effects, merge=rule.merge)
             routes.append((Conditions(rule), route))
         self._routes, self._only_default = routes, not config.pools
         self._default = Route(pools.default, self.affinities[pools.default], self.generation, len(routes))
@@ -164,6 +164,8 @@ class Router:
         )
         for loose in _loose_spellings(resolved):
             doubtful = doubtful or self._takes_slot(request, loose, body, before=route.number)
+        if doubtful and route.merge:  # it may be a job, and must not go to every pool
+            raise malformed("backends may read this path in several ways: spell it as its route does")
         return replace(route, slot=True) if doubtful else route
 
     def _takes_slot(

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable
+from typing import Protocol
 
 from cardlb_service.wire.bodies import Body, ChunkedBody, FixedBody, as_chunks
 from cardlb_service.wire.dates import date_field
@@ -13,7 +14,7 @@ from cardlb_service.wire.requests import HOP_BY_HOP
 _DROPPED = HOP_BY_HOP | {b"x-cardlb-backend"}
 # RFC 9110 has these statuses carry a field that otherwise ends at each hop.
 _NEEDED_BY_STATUS = {407: b"proxy-authenticate", 426: b"upgrade"}
-COPY_BYTES = 2**20
+_STREAM_TYPE = re.compile(rb"event-stream|ndjson|jsonl|json-lines|stream\+json", re.IGNORECASE)
 
 
 def _any_of(names: Iterable[bytes]) -> bytes:
@@ -49,17 +50,23 @@ _ORDINARY_HEAD = re.compile(
 )
 
 
+class Tap(Protocol):
+    """It is shown a reply's final head, and each piece of its body without the framing."""
+
+    def read(self, head: ReplyHead, payload: bytes, last: bool) -> None: ...
+
+
 class Relay:
     """One reply, with any 1xx before it. `added` is field lines for its final head.
 
     `may_keep` is asked at that head. From then on `keep_client` tells whether the client's connection can
-    serve another request, and `keep_backend` the same of the backend's. With `copied`, the final head is
-    kept as `head`, and `copy` gets up to COPY_BYTES of the body.
+    serve another request, and `keep_backend` the same of the backend's. With a `tap`, the final head is
+    kept as `head`. Setting `tap` to None ends the tapping.
     """
 
     __slots__ = (
         "_added", "_body", "_chunked", "_head_bytes", "_heads", "_may_keep", "_request",
-        "copy", "done", "head", "keep_backend", "keep_client", "status",
+        "done", "head", "keep_backend", "keep_client", "status", "tap",
     )  # fmt: skip
 
     def __init__(
@@ -68,7 +75,7 @@ class Relay:
         added: bytes,
         head_bytes: int,
         may_keep: Callable[[], bool] = lambda: True,
-        copied: bool = False,
+        tap: Tap | None = None,
     ) -> None:
         self._request, self._added, self._head_bytes = request, added, head_bytes
         self._heads: HeadReader | None = None  # an ordinary head needs none
@@ -77,8 +84,13 @@ class Relay:
         self.keep_client = request.keep_alive
         self.status = 0  # until the final head has been read
         self.head: ReplyHead | None = None
-        self.copy = bytearray() if copied else None
+        self.tap = tap
         self._may_keep = may_keep
+
+    @property
+    def is_stream(self) -> bool:
+        """Whether the `head` announces server-sent events or NDJSON."""
+        return bool(self.head and _STREAM_TYPE.search(self.head.fields.get(b"content-type", b"")))
 
     def feed(self, data: bytes) -> bytes:
         out = b""
@@ -92,8 +104,8 @@ class Relay:
             out += self._translate(ReplyHead(raw))
         body = self._body
         payload, rest = body.feed(data)
-        if self.copy is not None:
-            self.copy += payload[: COPY_BYTES - len(self.copy)]
+        if self.tap is not None and self.head is not None:
+            self.tap.read(self.head, payload, body.done)
         if body.done:
             self.done = True
             if rest:
@@ -105,12 +117,14 @@ class Relay:
         if type(self._body) is not Body:
             return None
         self.done = self._body.done = True
+        if self.tap is not None and self.head is not None:
+            self.tap.read(self.head, b"", True)
         return as_chunks(b"", self._body) if self._chunked else b""
 
     def _match_ordinary(self, data: bytes) -> re.Match[bytes] | None:
-        """None also if something on the client's side calls for a change to the head, or for a copy."""
+        """None also if something on the client's side calls for a change to the head, or for a tap."""
         request = self._request
-        if self.keep_client and self.copy is None and not request.http10 and request.method != b"HEAD":
+        if self.keep_client and self.tap is None and not request.http10 and request.method != b"HEAD":
             return _ORDINARY_HEAD.match(data, 0, self._head_bytes) if self._may_keep() else None
         return None
 

@@ -7,6 +7,7 @@ from cardlb_service.config.checks import check_servable
 from cardlb_service.config.loader import load_config
 
 TOP = 'backends = ["a:1"]\n'
+MERGE = "[[routes]]\nmerge = true\n"
 POOL = '[pools.big]\nbackends = ["b:1"]\n'
 
 
@@ -53,6 +54,21 @@ def test_a_pool_takes_what_it_omits_from_the_top_level_but_for_backends_and_para
         ),
         (TOP + "[[routes]]\naffinity = 'path:0'", "N counts from 1"),
         (TOP + "[[routes]]\nremember = 'cookie'", "write json:FIELD or header:NAME"),
+        (TOP + POOL + MERGE + "pool = 'big'", r"routes\[1\]: a route with merge asks every pool: drop pool"),
+        *(
+            (f"{TOP}{MERGE}{name} = {value}", f"a route with merge .*: drop {name}$")
+            for name, value in [
+                ("slot", "true"),
+                ("priority", "1"),
+                ("affinity", "'cookie'"),
+                ("remember", "'json:id'"),
+                ("json", "{ model = 'a' }"),
+                ("form", "{ model = 'a' }"),
+            ]
+        ),
+        (TOP + MERGE + "method = ['get', 'POST']", "only GET and HEAD: give POST another route"),
+        (TOP + "[[routes]]\nmerge = ['a', 'b']", r"routes\[1\].merge: .*boolean"),
+        (TOP + "merge = true", "merge is a setting of a route"),
         (TOP + "[[routes]]\npath = 'v1/*'", r"routes\[1\].path: a path starts with /"),
         (TOP + "[[routes]]\npath = '/t/{id}'", "would never match"),
         (TOP + "[[routes]]\nhost = 'http://a'", "no scheme"),

@@ -3,12 +3,15 @@
 import asyncio
 import itertools
 import json
+import re
 import signal
 
 import pytest
 from redis import Redis
 
-from tests.service.rig import until
+from cardlb_service.routing.keys import digest
+from tests.service.rig import PATIENCE, until
+from tests.service.routing.streams import ROUTES, Streamer
 
 pytestmark = pytest.mark.parametrize("queue", ["proxy", "worker"])
 HOMES = "cardlb:1:keys:homes"
@@ -68,6 +71,27 @@ async def test_a_reply_waits_until_its_key_is_shared(rig, start, redis):
         await reply
     ).body == b'{"id": 30}'  # a Redis that hangs holds it up only until two calls have failed
     redis.process.send_signal(signal.SIGCONT)
+
+
+async def test_only_the_event_with_the_id_waits_until_its_key_is_shared(rig, start, relay):
+    first, second = await start(*ROUTES)
+    streamer = Streamer(rig.backends)
+    for name in (b"r1", b"r2", b"r3"):
+        client, home = await streamer.open(first)
+        streamer.send(b": queued\n\n")
+        await client.read(b": queued\n\n")
+        stored = asyncio.Event()
+        storing = relay.spoil(digest(name).hex().encode(), stored)
+        streamer.send(b'data: {"response": {"id": "%b"}}\n\n' % name)
+        await asyncio.wait_for(storing.wait(), PATIENCE)
+        streamer.send(b"data: [DONE]\n\n")
+        streamer.end()
+        rest = asyncio.create_task(client.read(b"0\r\n\r\n"))
+        assert not (await asyncio.wait([rest], timeout=0.05))[0]
+        stored.set()
+        assert re.search(rb"%b.*\[DONE]" % name, await rest, re.DOTALL)
+        assert {where(await second.ask("GET", f"/responses/{name.decode()}")) for _ in range(3)} == {home}
+    await first.assert_ledger_is_zero()
 
 
 async def test_a_key_moves_for_all_when_its_backend_goes(rig, start):

@@ -18,7 +18,7 @@ ROUTES = [
 HANDSHAKE = ("Connection: Upgrade", "Upgrade: websocket")
 
 
-def answer_in(rigs, backend, seconds, status=200):
+def answer_in(rigs, backend, seconds, status=200, kind=b"application/json"):
     """The time passes on the proxies' clocks, so it is long beside any jitter but costs the test nothing."""
     numbers = itertools.count(backend.port * 1000)
 
@@ -27,7 +27,8 @@ def answer_in(rigs, backend, seconds, status=200):
             rig.clock.offset += seconds
         body = b'{"id": %d}' % next(numbers)
         code = 202 if request.head.target == b"/accepted" else status
-        writer.write(b"HTTP/1.1 %d \r\nContent-Length: %d\r\n\r\n%b" % (code, len(body), body))
+        head = b"HTTP/1.1 %d \r\nContent-Type: %b\r\nContent-Length: %d\r\n\r\n" % (code, kind, len(body))
+        writer.write(head + body)
 
     backend.reply = answer
     backend.gate.set()
@@ -70,6 +71,16 @@ async def test_a_quicker_acknowledgement_is_no_speed_and_draws_no_more_tasks(rig
     await learn_from(group, 90, "POST", path)
     assert await shares(group, 30, "POST", path) == [10, 10, 10]
     assert speeds(rig) == [1, 1, 1]
+
+
+@pytest.mark.parametrize("setup", ["alone", "proxy"])
+@pytest.mark.parametrize(("status", "speed"), [(200, 2), (202, 1)])
+async def test_a_stream_whose_id_is_remembered_is_the_job_and_shows_a_speed(rig, start, setup, status, speed):
+    group = await start(setup)
+    for backend, seconds in zip(rig.backends, (0.4, 0.2, 0.4), strict=True):
+        answer_in(group, backend, seconds, status, b"application/x-ndjson")
+    await learn_from(group, 90, "POST", "/tasks")
+    assert speeds(rig) == pytest.approx([1, speed, 1], rel=0.2)
 
 
 async def test_ordinary_jobs_still_find_the_fastest_worker_and_tasks_go_by_its_speed(rig, start):
