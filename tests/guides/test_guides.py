@@ -1,18 +1,22 @@
 """Runs each guide's commands and configs as they are printed, but for the ports."""
 
+import json
 import os
 import random
 import re
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from pathlib import Path
 
 import httpx
+import openai
 import pytest
 
 from cardlb_loadtest.testbed import Testbed, local_url
+from tests.interop import llama
 from tests.programs import require
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -20,12 +24,14 @@ STAND_INS = Path(__file__).parent / "stand_ins"
 
 
 class Guide:
-    def __init__(self, bed, name):
+    def __init__(self, bed, name, section=None):
         self.bed, self.ports = (
             bed,
             {port: bed.free_port() for port in ("8000", "8080", "8081", "9001", "9002", "9003")},
         )
         text = (DOCS / "guides" / f"{name}.md").read_text()
+        if section:
+            text = text.split(f"\n## {section}\n")[1].partition("\n## ")[0]
         text = re.sub("|".join(self.ports), lambda found: str(self.ports[found[0]]), text)
         self.blocks = dict(re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL))
         shutil.copytree(STAND_INS, bed.folder, dirs_exist_ok=True)
@@ -59,7 +65,7 @@ class Guide:
 @pytest.fixture
 def guide():
     with Testbed() as bed:
-        yield lambda name: Guide(bed, name)
+        yield lambda *page: Guide(bed, *page)
 
 
 @pytest.fixture
@@ -74,9 +80,55 @@ def test_gunicorn(guide):
     assert re.search(r"Policy card, acting as balanced.* up +4 ", printed, re.DOTALL)
 
 
-def test_llm_server(guide, http):
-    page = guide("llm-server")
-    assert f"X-Cardlb-Backend: {page.url('9003')}" in page.run()
+def test_llm_server_with_llama_cpp(guide, http):
+    page = guide("llm-server", "With llama.cpp")
+    folder = page.bed.folder
+    shutil.copy(llama.__file__, folder)
+    (folder / "chat.py").write_text(page.blocks["python"])
+    for name in ("small", "large"):
+        llama.write_model(folder / f"{name}.gguf")
+    printed = page.run()
+    assert re.search(r"small: [a-z]{20}\n[a-z]{20}\nModels: \['small', 'large'\]\n", printed), printed
+
+    listed = http.get(page.url("8080") + "/v1/models")
+    assert "X-Cardlb-Missing" not in listed.headers
+    assert [model["name"] for model in listed.json()["models"]] == ["small", "large"]
+    (large,) = http.get(page.url("8081") + "/v1/backends?pool=large").json()
+    assert large["max_slots"] == 64
+
+    def chat(number):
+        """A server answers for its own model, whichever was asked for, so that name shows the pool."""
+        model, tokens = ("small", "large")[number % 2], 5 + number
+        question = {"model": model, "messages": [{"role": "user", "content": "Hi"}], "max_tokens": tokens}
+        if number % 3:
+            chunks = list(client.chat.completions.create(**question, temperature=0, stream=True))
+            served, text = chunks[0].model, "".join(each.choices[0].delta.content or "" for each in chunks)
+        else:
+            reply = client.chat.completions.create(**question, temperature=0)
+            served, text = reply.model, reply.choices[0].message.content
+        assert (served, len(text)) == (model, tokens)
+        assert [each.id for each in client.models.list()] == ["small", "large"]
+
+    with (
+        openai.OpenAI(
+            base_url=page.url("8080") + "/v1",
+            api_key="unused",
+            max_retries=0,
+            http_client=openai.DefaultHttpxClient(trust_env=False),
+        ) as client,
+        ThreadPoolExecutor(12) as threads,
+    ):
+        list(threads.map(chat, range(36)))
+
+
+def test_llm_server_with_ollama(guide, http):
+    page = guide("llm-server", "With Ollama")
+    printed = page.run()
+    assert f"X-Cardlb-Backend: {page.url('9003')}" in printed
+    _, small, large = (
+        model["name"] for model in json.loads(re.search(r'{"models".*]}', printed)[0])["models"]
+    )
+    assert (int(small) in (page.ports["9001"], page.ports["9002"]), int(large)) == (True, page.ports["9003"])
     reply = http.post(
         page.url("8080") + "/api/generate", json={"model": "llama3:8b"}, headers={"Host": "llm"}
     )

@@ -58,8 +58,8 @@ def write_model(path, width=WIDTH, layers=LAYERS, words=()):
     writer.close()
 
 
-def serve(model, port, slots=1, cache_mib=None):
-    """Each reply gives the port as its model's name, which tells one server from another.
+def serve(model, port, slots=1, cache_mib=None, name=None):
+    """With no `name`, each reply gives the port as its model, which tells one server from another.
 
     `cache_mib` is the memory for earlier prompts, beside the one that each slot holds.
     """
@@ -69,7 +69,7 @@ def serve(model, port, slots=1, cache_mib=None):
     settings.model.path, settings.chat_template, settings.use_jinja = model, "chatml", False
     settings.hostnames, settings.port, settings.offline, settings.ui = ["127.0.0.1"], int(port), True, False
     settings.n_parallel, settings.n_ctx, settings.endpoint_metrics = int(slots), CONTEXT * int(slots), True
-    settings.model_alias = {str(port)}
+    settings.model_alias = {name or str(port)}
     if int(slots) > 1:
         # Each connection that a proxy keeps takes an HTTP thread, and no prompt comes twice.
         settings.n_threads_http, settings.cache_ram_mib = 128, 0
