@@ -11,12 +11,15 @@ from typing import Any, Generic, TypeVar, cast
 from cardlb.capacity.capacity import Capacity
 from cardlb.capacity.overlaps import Spares
 from cardlb.capacity.slots import backend_of
+from cardlb.capacity.warmth import Warmth
+from cardlb.concurrency import Concurrency
 from cardlb.held.held import Held
 from cardlb.in_force import InForce
 from cardlb.ledger import Job, Worker
 from cardlb.lines.lines import Lines
 from cardlb.policies import Policy, check_queue, get_policy
 from cardlb.thresholds import Thresholds
+from cardlb.warmth.marks import ColdCost
 
 J = TypeVar("J", bound=Job)
 
@@ -54,6 +57,7 @@ class Dispatcher(Generic[J]):
         self._lines = Lines(self._capacity, self._in_force, self._draw)
         self._held: Held[J] = Held(self._capacity, self._in_force)
         self._jobs: dict[J, None] = {}  # waiting and running, oldest first
+        self._warmth: Warmth | None = None
         self._running = 0
         self._waiting_size = 0.0
 
@@ -179,7 +183,10 @@ class Dispatcher(Generic[J]):
                 capacity.overlaps.ended(worker, now)
             return self.advance(now)
         successor = cast(J, self._lines.successor(worker, now))
+        moves = successor.worker is not worker
         self._withdraw(successor)
+        if moves and self._warmth:
+            self._warmth.charge(successor, worker)
         self._start(successor, worker, now)
         return () if self._send_at_once else (successor, *self.advance(now))
 
@@ -205,6 +212,8 @@ class Dispatcher(Generic[J]):
         and counts against its backend's limit. For `_spares`, see `cardlb.capacity.overlaps`.
         """
         self._capacity.offer(workers, _spares or {})
+        if self._warmth:
+            self._warmth.follow_workers()
         return self._apply_limits(now)
 
     def set_policy(
@@ -225,6 +234,13 @@ class Dispatcher(Generic[J]):
         if self._capacity.spares:  # lines and a held queue count the jobs on them in different ways
             return self._apply_limits(now, self._waiting_jobs())
         return self._place_again(self._waiting_jobs(), now)
+
+    def weigh_warmth(self, costs: Sequence[ColdCost], concurrency: Mapping[Any, Concurrency]) -> None:
+        """With any costs, jobs that have `marks` go where they are warm: see `cardlb.capacity.warmth`."""
+        warmth = (self._warmth or Warmth(self._capacity, self._jobs)) if costs else None
+        if warmth:
+            warmth.follow(costs, concurrency)
+        self._warmth = self._held.warmth = self._lines.warmth = warmth
 
     def probe(self, backend: Hashable, patience: float) -> None:
         """Give it one job beyond its slots, once it is likely to end another within `patience` seconds."""
@@ -272,14 +288,15 @@ class Dispatcher(Generic[J]):
     def _enter(self, job: J, now: float) -> None:
         if job in self._jobs:
             raise ValueError("the job is already in the ledger")
-        job.arrived_at, job.started_at, job.worker = now, None, None
+        job.arrived_at, job.started_at, job.worker, job.cold = now, None, None, 0.0
         self._jobs[job] = None
         self._waiting_size += job.size
 
     def _free_without_contest(self, job: J) -> Worker | None:
         """Where the held queue would start a new job at once: no other waits, and a worker stays idle."""
         idle, alone = self._capacity.roster.idle, len(self._jobs) == self._running + 1
-        return idle[0] if alone and len(idle) > 1 and job.pin is None and not self._suspended else None
+        contested = job.pin is not None or self._suspended or self._warmth
+        return idle[0] if alone and len(idle) > 1 and not contested else None
 
     def _place(self, job: J, now: float) -> Sequence[J]:
         capacity = self._capacity
@@ -298,6 +315,8 @@ class Dispatcher(Generic[J]):
 
     def _assign(self, job: J, worker: Worker, now: float) -> Sequence[J]:
         """Start the job there, or put it in that worker's line."""
+        if self._warmth:
+            self._warmth.charge(job, worker)
         if worker.running is None:
             if self._capacity.overlaps is None:
                 self._capacity.roster.mark_busy(worker)

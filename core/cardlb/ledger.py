@@ -4,6 +4,7 @@ The twin compiles this module's functions.
 """
 
 from collections import OrderedDict
+from collections.abc import Mapping
 from typing import Any
 
 from cardlb.rules import Arrival
@@ -46,6 +47,8 @@ class Job:
 
     __slots__ = (
         "arrived_at",
+        "cold",
+        "marks",
         "pin",
         "placed_as",
         "pool_epoch",
@@ -62,6 +65,8 @@ class Job:
         self.worker: Worker | None = None
         self.pin: Any = None  # if set before it is submitted, only the workers of this owner may run it
         self.priority_class = 0  # set before it is submitted: held policies start the highest first
+        self.marks: Mapping[int, bytes] | None = None  # what it may find warm: see `cardlb.warmth.marks`
+        self.cold = 0.0  # the seconds, beyond its size, that it should take for being cold on its worker
         self.placed_as = _UNPLACED  # what the policy was shown of it
         self.pool_epoch = 0  # how often the pool had grown by then
 
@@ -85,9 +90,9 @@ class Worker:
 
     def work(self, now: float, overrun: float = 0.0) -> float:
         """Seconds until this worker is idle."""
-        if self.running is None:
+        if (job := self.running) is None:
             return 0.0
-        left = work_left(self.running.size / self.speed, now - self.started_at, overrun)
+        left = work_left((job.size + job.cold) / self.speed, now - self.started_at, overrun)
         return left + self.waiting_size / self.speed
 
     def start(self, job: Job, now: float) -> None:
@@ -97,11 +102,11 @@ class Worker:
 
     def enqueue(self, job: Job) -> None:
         self.line[job] = None
-        self.waiting_size += job.size
+        self.waiting_size += job.size + job.cold
         job.worker = self
 
     def dequeue(self, job: Job) -> None:
         del self.line[job]
         # Rounding errors end with each busy spell, so an empty line is exactly zero.
-        self.waiting_size = max(self.waiting_size - job.size, 0.0) if self.line else 0.0
+        self.waiting_size = max(self.waiting_size - job.size - job.cold, 0.0) if self.line else 0.0
         job.worker = None

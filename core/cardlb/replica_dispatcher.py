@@ -38,6 +38,8 @@ class ReplicaDispatcher(Dispatcher[J]):
             overlaps.ended(ended.worker, now)
             overlaps.started(ended.worker, now)
         self._enter(started, now)
+        if self._warmth:
+            self._warmth.charge(started, ended.worker)
         self._start(started, ended.worker, now)
 
     def choose_among(self, workers: Sequence[W], size: float, number: int, now: float) -> W:

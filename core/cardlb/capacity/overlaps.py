@@ -136,9 +136,14 @@ class Overlaps:
         times += [worker.work(now, overrun) for worker in self._plain if worker.running is not None]
         return min(times, default=math.inf)
 
-    def place(self, job: Job, waiting: int, all_jobs: int, now: float, overrun: float) -> Worker | None:
-        """A spare worker on which a job that has no slot had better start now."""
-        if job.pin is None:
+    def place(
+        self, job: Job, waiting: int, all_jobs: int, now: float, overrun: float, only: Sequence[Hashable] = ()
+    ) -> Worker | None:
+        """A spare worker on which a job that has no slot had better start now. `only` may name backends."""
+        if only:
+            backends = [each for each in map(self._backends.get, only) if each and each.spares.overlap]
+            wait = min((each.free_in(each.left(now, overrun)) for each in backends), default=0.0)
+        elif job.pin is None:
             backends = list(islice(self._turns, MOST_TO_WEIGH))
             self._turns.rotate(-len(backends))
             wait = self.next_free(now, overrun) if backends else 0.0

@@ -11,10 +11,12 @@ from typing import Any, Generic, TypeVar
 
 from cardlb.capacity.capacity import Capacity
 from cardlb.capacity.overlaps import MOST_TO_WEIGH
+from cardlb.capacity.warmth import Warmth
 from cardlb.held.queue import HeldQueue
+from cardlb.held.warm_choice import MOST_JOBS, WarmChoice
 from cardlb.in_force import InForce
 from cardlb.ledger import Job, Worker
-from cardlb.rules import LastWorker, always
+from cardlb.rules import LastWorker, always, oldest_first
 
 J = TypeVar("J", bound=Job)
 
@@ -22,6 +24,7 @@ J = TypeVar("J", bound=Job)
 class Held(Generic[J]):
     def __init__(self, capacity: Capacity, in_force: InForce) -> None:
         self.max_wait = math.inf  # a job that has waited this long goes next
+        self.warmth: Warmth | None = None
         self._capacity = capacity
         self._holding, self._limits = in_force.acting.holding, in_force.limits
         self._unpinned: HeldQueue[J] = HeldQueue()
@@ -78,10 +81,14 @@ class Held(Generic[J]):
         capacity = self._capacity
         assert capacity.overlaps is not None
         for queue in (self._unpinned, *islice(self._pinned.values(), MOST_TO_WEIGH)):
-            if queue and not (capacity.roster.idle and queue is self._unpinned):
-                job = self._overdue(queue, now) or queue.first()
-                if spare := capacity.overlaps.place(job, len(queue), all_jobs, now, capacity.overrun):
-                    return job, spare
+            if not queue:
+                continue
+            job, unpinned = self._overdue(queue, now) or queue.first(), queue is self._unpinned
+            only = self.warmth.warmest(job) if self.warmth and unpinned else ()
+            if capacity.roster.idle and unpinned and not only:
+                continue
+            if spare := capacity.overlaps.place(job, len(queue), all_jobs, now, capacity.overrun, only):
+                return job, spare
         return None
 
     def next_start(self, now: float) -> tuple[J, Worker] | None:
@@ -92,14 +99,19 @@ class Held(Generic[J]):
         queue, worker = self._queue_and_worker(now) if self._pinned else (self._unpinned, idle[0])
         if not queue:
             return None
+        if self.warmth and queue is self._unpinned:
+            if (start := self._warm_start(self.warmth, now)) or worker.owner not in self._pinned:
+                return start
+            queue = self._pinned[worker.owner]
         if overdue := self._overdue(queue, now):
             return overdue, worker
-        return None if len(idle) == 1 and self._keeps_free(worker, queue, now) else (queue.first(), worker)
+        job = queue.first()
+        return None if len(idle) == 1 and self._keeps_free(job, worker, queue, now) else (job, worker)
 
     def next_on_any_worker(self, now: float) -> J | None:
         """The job that would start on whichever worker came free next, if there is surely one."""
         queue = self._unpinned
-        if self._holding is None or not queue or self._pinned:
+        if self._holding is None or not queue or self._pinned or self.warmth:
             return None
         if overdue := self._overdue(queue, now):
             return overdue
@@ -118,9 +130,19 @@ class Held(Generic[J]):
         oldest = next(iter(queue))
         return oldest if oldest.arrived_at + self.max_wait <= now else None
 
-    def _keeps_free(self, last_idle: Worker, queue: HeldQueue[J], now: float) -> bool:
-        """Whether the policy keeps the last idle worker for jobs that are smaller than the queue's first."""
-        holding, capacity, job = self._holding, self._capacity, queue.first()
+    def _warm_start(self, warmth: Warmth, now: float) -> tuple[J, Worker] | None:
+        queue, idle, choice = self._unpinned, self._capacity.roster.idle, WarmChoice[J](warmth, now)
+        if overdue := self._overdue(queue, now):
+            return overdue, choice.best_free(overdue) or idle[0]
+        return choice.choose(
+            islice(queue.in_order(), MOST_JOBS),
+            by_size=self._holding is not None and self._holding.key is not oldest_first,
+            may_start=lambda job, worker: len(idle) > 1 or not self._keeps_free(job, worker, queue, now),
+        )
+
+    def _keeps_free(self, job: J, last_idle: Worker, queue: HeldQueue[J], now: float) -> bool:
+        """Whether the policy keeps the last idle worker for jobs that are smaller than this one."""
+        holding, capacity = self._holding, self._capacity
         if holding is None or holding.may_start is always or len(capacity.roster.workers) == 1:
             return False
         if capacity.overlaps and capacity.overlaps.all_share:  # a small job can start beside another

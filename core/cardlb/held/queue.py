@@ -53,6 +53,17 @@ class HeldQueue(Generic[J]):
     def first(self) -> J:
         return self._top()[3]
 
+    def in_order(self) -> Iterator[J]:
+        """From the first, at O(log n) for each. The queue must not change meanwhile."""
+        heap = self._heap
+        frontier = [(heap[0], 0)] if heap else []
+        while frontier:
+            entry, place = heapq.heappop(frontier)
+            for child in range(2 * place + 1, min(2 * place + 3, len(heap))):
+                heapq.heappush(frontier, (heap[child], child))
+            if self._entries.get(entry[3]) is entry:
+                yield entry[3]
+
     def lowest(self) -> tuple[int, float]:
         """What puts the first before the others."""
         return self._top()[:2]

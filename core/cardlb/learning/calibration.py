@@ -17,6 +17,7 @@ NO_BACKEND = -1  # in place of the backend of a job whose time says nothing of t
 _LEAST_JOBS = 8
 _CLEAR_DIFFERENCE = 0.07  # in the logarithm of a speed
 _MOMENT_JOBS = 20  # so many in a row, or four for each backend, are taken to have met the same conditions
+_SHORTEST_COLD, _LEAST_LEFT = 0.5, 0.03  # shares of what a cold start is thought to take
 _FAMILY_SHIFT = 32  # a route's kind holds a hash of its first segment above this bit
 
 # How far the user's settings bind the meaning of a tag. Thresholds pinned in "seconds" need tags that are
@@ -60,6 +61,16 @@ class Calibration:
         for backend, speed in self.speeds.items():
             work[rows["backend"] == backend] *= speed
         return work
+
+    def when_warm(self, rows: Rows) -> Rows:
+        """The same jobs, with the times that they would have taken with no cold start."""
+        if not rows["cold"].any():
+            return rows
+        work, cold, warm = self.work(rows), rows["cold"], rows.copy()
+        # One that took far less than a cold start had none. What is left of the others is never quite zero.
+        left = np.where(work < _SHORTEST_COLD * cold, work, np.maximum(work - cold, _LEAST_LEFT * cold))
+        warm["seconds"] *= left / np.maximum(work, 1e-300)
+        return warm
 
 
 def calibrate(

@@ -5,7 +5,7 @@ refitted. So the cuts follow a drift in sizes, and stay on the atoms that they s
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +20,8 @@ from cardlb.learning.reviews import ReviewSchedule
 from cardlb.learning.shifts import ShiftDetector
 from cardlb.learning.slot_planner import SlotPlanner, slot_speeds
 from cardlb.learning.trainer import Example, Trainer
+from cardlb.learning.warmth.samples import Start
+from cardlb.learning.warmth.study import WarmStudy
 from cardlb.learning.window import Rows, Window
 from cardlb.policies import POLICIES
 from cardlb.prediction.features import Features
@@ -44,7 +46,7 @@ class Learner:
     def __init__(self) -> None:
         self.window = Window(WINDOW_JOBS)
         self.trainer = Trainer()
-        self.slots = SlotPlanner()
+        self.slots, self.warmth = SlotPlanner(), WarmStudy()
         self.choices: dict[tuple[str, int], Choice] = {}  # by policy and number of workers
         self.sizes_since = self.rate_since = 0  # the first jobs after the last shifts
         self.shifts = 0
@@ -64,14 +66,23 @@ class Learner:
         services: Rows,
         features: Mapping[int, Features] | None = None,
         visits: Visits | None = None,
+        starts: Sequence[Start] = (),
     ) -> None:
         """`features` is of served jobs, by their numbers."""
         self.window.add(arrivals)
         self.window.complete(services)
         seconds = services["seconds"]
-        if visits and len(visits.ended):
+        self.window.revise(*self.warmth.observe(len(arrivals), starts), "cold")
+        if shared := visits and len(visits.ended):
             self._take_out_sharing(visits)
-            seconds = np.fmin(seconds, self.window.rows(services["number"])["seconds"])
+        if revised := self.warmth.review(self._times):
+            self.window.revise(*revised, "cold")
+            self._learn_again(revised[0])
+            self._events_since_plan = WINDOW_JOBS
+        if shared or self.warmth.found:
+            seconds = np.fmin(
+                seconds, self.calibration.when_warm(self.window.rows(services["number"]))["seconds"]
+            )
         if features:
             self._add_examples(features)
         self._events_since_plan += len(arrivals) + len(services)
@@ -89,6 +100,7 @@ class Learner:
 
     def plan(self, context: Context) -> Plan:
         """The same object as before, unless enough has changed to be worth a refit."""
+        self.warmth.follow(context.warm, dict.fromkeys(context.workers), self.calibration.untagged)
         jobs = min(self.window.length_since(self.rate_since), self._span)
         # A plan that watches the backlog can stand for longer.
         watches = self._backlog_limit < math.inf and jobs > _RECIPE_JOBS
@@ -100,8 +112,11 @@ class Learner:
             self._plan = replace(plan, reads=reads, findings=dict(self.slots.studies.findings))
         model = self.trainer.model if self._plan.reads else None
         samples = self.trainer.steady and self._plan.calibration.untagged < _SAMPLED_BELOW_SECONDS
-        if model is not self._plan.model or samples != self._plan.samples:
-            self._plan = replace(self._plan, model=model, samples=samples)
+        warm = tuple(self.warmth.found.values())
+        marks = bool(warm) or (self.warmth.searches and _worth_reading(self._plan.recent))
+        plan = self._plan
+        if model is not plan.model or (samples, warm, marks) != (plan.samples, plan.warm, plan.marks):
+            self._plan = replace(plan, model=model, samples=samples, warm=warm, marks=marks)
         return self._plan
 
     @property
@@ -150,20 +165,30 @@ class Learner:
         """Replace the times of jobs that ran beside others by what they would have taken alone."""
         window, calibration, before = self.window, self.calibration, dict(self.slots.studies.findings)
         numbers, seconds, revised = self.slots.studies.observe(
-            visits, lambda jobs: calibration.estimates(window.rows(jobs))
+            visits, lambda jobs: calibration.estimates(rows := window.rows(jobs)) + rows["cold"]
         )
         window.revise(numbers, seconds)
         if revised:
-            self.trainer.revise(
-                dict(zip(numbers.tolist(), calibration.work(window.rows(numbers)).tolist(), strict=True))
-            )
-            self._services = _service_shifts()  # the jobs are as they were
+            self._learn_again(numbers)
         if any(now.differs_from(before.get(backend)) for backend, now in self.slots.studies.findings.items()):
             self._events_since_plan = WINDOW_JOBS
 
+    def _learn_again(self, numbers: Rows) -> None:
+        """The times of these jobs had been misread."""
+        work = self.calibration.work(self.calibration.when_warm(self.window.rows(numbers)))
+        served = ~np.isnan(work)
+        self.trainer.revise(dict(zip(numbers[served].tolist(), work[served].tolist(), strict=True)))
+        self._services = _service_shifts()  # the jobs are as they were
+
+    def _times(self, numbers: Rows) -> tuple[Floats, Floats]:
+        rows = self.window.rows(numbers)
+        work = np.where(numbers >= self.window.count - WINDOW_JOBS, self.calibration.work(rows), np.nan)
+        return work, self.calibration.estimates(rows)
+
     def _add_examples(self, features: Mapping[int, Features]) -> None:
         numbers = [number for number in features if number >= self.window.count - WINDOW_JOBS]
-        rows, calibration = self.window.rows(np.array(numbers, np.int64)), self.calibration
+        calibration = self.calibration
+        rows = calibration.when_warm(self.window.rows(np.array(numbers, np.int64)))
         columns = rows["kind"].tolist(), rows["tag"].tolist(), calibration.work(rows).tolist(), numbers
         self.trainer.observe(map(Example, map(features.__getitem__, numbers), *columns), calibration)
 
@@ -171,6 +196,7 @@ class Learner:
         rows = self.window.since(max(self.sizes_since, self.window.count - self._span))
         served = rows[-_CALIBRATION_JOBS:][~np.isnan(rows["seconds"][-_CALIBRATION_JOBS:])]
         calibration = self.calibration
+        served = calibration.when_warm(served)
         # Just after a shift, what was learned before it is still the best guess.
         if len(served) >= _HELD_RECIPE_JOBS or not self.sizes_since or not calibration.accuracy:
             calibration = calibrate(served, calibration, context.set_speeds, context.unit, context.binding)
@@ -258,7 +284,7 @@ def _first_choice(context: Context, traffic: Traffic, jobs: int) -> Choice:
 
 
 def _sizes(rows: Rows, calibration: Calibration) -> tuple[Floats, Floats]:
-    """The true sizes, as far as they are known, and the estimates, with absurd ones brought down."""
+    """The true sizes with cold starts, where known, and the estimates, with absurd ones brought down."""
     estimates, work = calibration.estimates(rows), calibration.work(rows)
     unserved = np.isnan(work)
     longest = 1e6 if unserved.all() else work[~unserved].max()

@@ -9,10 +9,12 @@ from cardlb.distributions import Floats
 from cardlb.learning.calibration import Binding, Calibration
 from cardlb.learning.concurrency.study import Finding
 from cardlb.learning.trainer import Model
+from cardlb.learning.warmth.study import Found, WarmSetting
 from cardlb.policies import POLICIES
 from cardlb.recipes import Traffic, for_present_backlog
 from cardlb.shape import Shape
 from cardlb.thresholds import Thresholds
+from cardlb.warmth.marks import ColdCost
 
 Source = Literal["fallback", "recipe", "tuned", "pinned"]
 
@@ -39,6 +41,7 @@ class Context:
     send_at_once: bool = False
     hop: float = 0.0  # seconds from the end of one job to the start of a held one on that worker
     several: Several = field(default_factory=Several)
+    warm: WarmSetting = field(default_factory=WarmSetting)
 
     def pinned_in_seconds(self, calibration: Calibration) -> Thresholds | None:
         if self.pinned and self.binding == "tags":
@@ -93,6 +96,12 @@ class Plan:
     samples: bool = False  # the predictor needs only some of the jobs
     allowances: Mapping[int, Allowance] = field(default_factory=dict)  # of the backends with slots = "auto"
     findings: Mapping[int, Finding] = field(default_factory=dict)
+    warm: tuple[Found, ...] = ()
+    marks: bool = False  # requests are to be read for what they may find warm
+
+    @property
+    def cold_costs(self) -> list[ColdCost]:
+        return [found.cost for found in self.warm]
 
     @property
     def overrun(self) -> float:

@@ -11,7 +11,8 @@ Rows = NDArray[Any]
 # `predicted` is the seconds that a model of the requests gave it, or 0 if none did.
 ARRIVAL = np.dtype([("gap", "f8"), ("kind", "i8"), ("tag", "f8"), ("predicted", "f8")])
 SERVICE = np.dtype([("number", "i8"), ("seconds", "f8"), ("backend", "i8")])
-ROW = np.dtype([*ARRIVAL.descr, ("seconds", "f8"), ("backend", "i8")])  # NaN seconds: not served
+# `seconds` is NaN for a job that was not served. `cold` is what a cold start took of it, at speed 1.
+ROW = np.dtype([*ARRIVAL.descr, ("seconds", "f8"), ("backend", "i8"), ("cold", "f4")])
 
 
 class Window:
@@ -26,7 +27,7 @@ class Window:
         kept = arrivals[-len(self._rows) :]
         self.count += len(arrivals)
         places = np.arange(self.count - len(kept), self.count) % len(self._rows)
-        self._rows["seconds"][places] = np.nan
+        self._rows["seconds"][places], self._rows["cold"][places] = np.nan, 0
         for name in kept.dtype.names or ():
             self._rows[name][places] = kept[name]
 
@@ -35,10 +36,10 @@ class Window:
         for name in ("seconds", "backend"):
             self._rows[name][services["number"] % len(self._rows)] = services[name]
 
-    def revise(self, numbers: Rows, seconds: Rows) -> None:
-        """Give served jobs other times."""
+    def revise(self, numbers: Rows, seconds: Rows, column: str = "seconds") -> None:
+        """Give jobs other times."""
         kept = numbers >= self.count - len(self._rows)
-        self._rows["seconds"][numbers[kept] % len(self._rows)] = seconds[kept]
+        self._rows[column][numbers[kept] % len(self._rows)] = seconds[kept]
 
     def rows(self, numbers: Rows) -> Rows:
         """Of these jobs, which must still be kept."""

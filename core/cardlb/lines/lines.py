@@ -4,9 +4,11 @@ import math
 from collections.abc import Callable
 
 from cardlb.capacity.capacity import Capacity
+from cardlb.capacity.warmth import Warmth
 from cardlb.in_force import InForce
 from cardlb.ledger import Job, Worker, is_rough
 from cardlb.lines.stranded import Stranded, by_urgency
+from cardlb.lines.warm_choice import is_worth_moving, warmer_line
 from cardlb.rules import Arrival
 
 _SEARCH_PAUSE_SECONDS = 0.001  # after a search finds no misplaced job, so that not every event has one
@@ -15,7 +17,9 @@ _SEARCH_PAUSE_SECONDS = 0.001  # after a search finds no misplaced job, so that 
 class Lines:
     def __init__(self, capacity: Capacity, in_force: InForce, draw: Callable[[], float]) -> None:
         self._capacity, self._draw = capacity, draw
+        self.warmth: Warmth | None = None
         self._stranded = Stranded()
+        self._stranded.may_move = self._may_move
         self.watch = self._stranded.watch
         self.pool_grew = self._stranded.pool_grew
         self._placed = 0
@@ -49,7 +53,13 @@ class Lines:
         roster, overrun = self._capacity.roster, self._capacity.overrun
         if job.pin is not None:
             return min(roster.owned_by(job.pin), key=lambda worker: worker.work(now, overrun))
-        return roster.choose(self._policy, job.placed_as, self._limits, now, overrun)
+        worker = roster.choose(self._policy, job.placed_as, self._limits, now, overrun)
+        if self.warmth is None or not self._policy.follows_load:
+            return worker
+        return warmer_line(self.warmth, job, worker, now, overrun)
+
+    def _may_move(self, job: Job, to: Worker, now: float) -> bool:
+        return self.warmth is None or is_worth_moving(self.warmth, job, to, now, self._capacity.overrun)
 
     def _misplaced(self, now: float) -> tuple[Job, Worker] | None:
         """With rough estimates or slots to spare: a line's first job, if it would now get an idle worker."""
@@ -65,7 +75,7 @@ class Lines:
         )
         for job, choice in zip(jobs, choices, strict=True):
             worker = choice if job.pin is None else self._choose(job, now)
-            if worker and worker.running is None:
+            if worker and worker.running is None and self._may_move(job, worker, now):
                 return job, worker
         if roster.is_large:
             self._search_at = now + _SEARCH_PAUSE_SECONDS

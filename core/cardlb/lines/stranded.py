@@ -27,6 +27,7 @@ class Stranded:
         self._alarm_at: dict[Worker, float] = {}  # the alarm that counts
         self._serials = itertools.count()
         self.epoch = 0
+        self.may_move: Callable[[Job, Worker, float], bool] = lambda job, worker, now: True
 
     def watch(self, worker: Worker) -> None:
         """Call this when its line grows, or moves up."""
@@ -63,7 +64,8 @@ class Stranded:
 
         jobs = _first_jobs(self._stranded, still_stranded, now)
         pairs = ((job, worker) for job in jobs for worker in takers)
-        return next(((job, worker) for job, worker in pairs if job.pin in (None, worker.owner)), None)
+        allowed = ((job, worker) for job, worker in pairs if job.pin in (None, worker.owner))
+        return next((pair for pair in allowed if self.may_move(*pair, now)), None)
 
     def leaders(self, now: float) -> list[Job]:
         """The first jobs of the lines, from the most urgent."""
@@ -83,7 +85,7 @@ class Stranded:
             return -math.inf
         if not self._heeds_lateness:
             return math.inf
-        return late_at(worker.started_at, worker.running.size / worker.speed)
+        return late_at(worker.started_at, (worker.running.size + worker.running.cold) / worker.speed)
 
 
 def by_urgency(jobs: list[Job], now: float) -> list[Job]:

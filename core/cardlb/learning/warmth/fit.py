@@ -1,0 +1,114 @@
+"""What one source's cold amount adds to a job's time, and how sure that is.
+
+Popular models and common openings are warm more often, and may be quick for reasons of their own. So a job's
+time is not set against its cold amount alone, but against how much colder it was on its own backend than it
+would have been on the others. A policy that knows nothing of warmth leaves that nearly to chance. It is only
+nearly, since a backend that has just come free has more likely run a quick model. So jobs are compared with
+those of the same value.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cardlb.distributions import Floats
+from cardlb.learning.warmth.samples import KEEPS, Sample
+from cardlb.learning.window import Rows
+
+_LEAST_CONTRASTS = 6  # jobs that were warmer or colder than elsewhere
+_WORTH_A_TEST = 2.0  # standard errors, by a quick and rough reckoning
+_STAKES = np.array([0.1, 0.25, 0.5, 1, 2])
+_ROUNDS = 8
+_NEARLY_BEST = 1.5  # in log likelihood. Of such entries of `KEEPS` the largest is tried, so that it is tested
+
+
+class Jobs(NamedTuple):
+    sample: Sample
+    seconds: Floats  # at speed 1, less what other sources are known to have added
+    estimates: Floats
+
+
+class Fit(NamedTuple):
+    seconds: float  # for each unit of cold amount
+    error: float  # the standard error of that
+    keeps: int
+    at_stake: float  # the mean difference in seconds between a job's own backend and the others
+
+
+def evidence(jobs: Jobs) -> float:
+    """The logarithm of the odds against chance that colder jobs took so much longer. It goes by ranks."""
+    sample = jobs.sample
+    contrasts, groups = sample.here - sample.elsewhere, np.unique(sample.group, return_inverse=True)[1]
+    seconds = _ranks(jobs.seconds)
+    # The first suits good estimates, and the second rough ones. With none, the quickest jobs tell most.
+    surprises = (
+        _ranks(jobs.seconds - jobs.estimates),
+        _without(seconds, _ranks(jobs.estimates)),
+        np.log(seconds + len(seconds) * 1.02),
+    )
+    found = 0.0
+    for surprise in surprises:
+        surprise = surprise - surprise.mean()
+        surprise -= _group_means(surprise, groups)
+        surprise /= surprise.std() + 1e-300
+        terms = contrasts * surprise[:, None]
+        scores = terms.sum(axis=0) / np.sqrt((terms**2).sum(axis=0) + 1e-300)
+        if scores[best := int(scores.argmax())] > _WORTH_A_TEST:
+            found = max(found, _odds_against_chance(sample.cold[:, :, best], sample.odds, surprise))
+    return found
+
+
+def _odds_against_chance(cold: Floats, odds: Floats, surprise: Floats) -> float:
+    """Chernoff's bound, if each job might as well have gone to any of the backends that it is compared on."""
+    differences = cold[:, 1:] - cold[:, :1]
+    gains = surprise[:, None] * differences / np.abs(differences[differences != 0]).mean()
+    others = np.exp(np.minimum(_STAKES[:, None, None] * gains, 50)).mean(axis=2)
+    return float(-np.log(odds + (1 - odds) * others).sum(axis=1).min())
+
+
+def fit(jobs: Jobs) -> Fit | None:
+    """Least squares, reweighted so that jobs far from the fit hardly count. None if the jobs cannot tell."""
+    here, elsewhere, mean = jobs.sample.here, jobs.sample.elsewhere, float(jobs.seconds.mean())
+    columns = np.flatnonzero(np.count_nonzero(here != elsewhere, axis=0) >= _LEAST_CONTRASTS)
+    if not len(columns) or mean <= 0:
+        return None
+    unit = float(here.max()) or 1.0
+    cold = here.T[columns] / unit
+    usual = jobs.sample.odds * cold + (1 - jobs.sample.odds) * elsewhere.T[columns] / unit
+    # For each entry of KEEPS: a row for each job, and a column for each term.
+    groups = np.unique(jobs.sample.group, return_inverse=True)[1]
+    of_value = np.array([_group_means(each, groups) for each in cold - usual])
+    terms = np.stack(np.broadcast_arrays(cold, usual, of_value, jobs.estimates / mean, 1.0), axis=2)
+    seconds, ridge = jobs.seconds / mean, 1e-6 * np.eye(terms.shape[2])
+    weights = np.broadcast_to(1 / (1 + (seconds / 3) ** 2), cold.shape)
+    for _ in range(_ROUNDS):
+        weighted = (terms * weights[:, :, None]).transpose(0, 2, 1)
+        inverse = np.linalg.inv(weighted @ terms + ridge)
+        factors = inverse @ (weighted @ seconds)[:, :, None]
+        errors = seconds - (terms @ factors)[:, :, 0]
+        scale = 2 * float(np.median(np.abs(errors), axis=1).min()) + 0.01
+        weights = 1 / (1 + (errors / scale) ** 2)
+    misfits = -2 * np.log(weights).sum(axis=1) + np.where(factors[:, 0, 0] > 0, 0, 1e9)
+    best = int(np.flatnonzero(misfits <= misfits.min() + _NEARLY_BEST)[-1])
+    influence = (inverse[best, 0] @ weighted[best]) * errors[best]
+    rate = float(factors[best, 0, 0]) * mean / unit
+    contrast = float(np.abs(here - elsewhere)[:, columns[best]].mean())
+    # Reweighting makes the fit look surer than it is, by about a half.
+    error = 1.5 * float(np.sqrt(np.sum(influence**2))) * mean / unit
+    return Fit(rate, error, KEEPS[columns[best]], rate * contrast)
+
+
+def _group_means(values: Floats, groups: Rows) -> Floats:
+    """For each job. That of a small group is drawn towards zero, or a lone job would explain itself."""
+    return np.asarray((np.bincount(groups, values) / (np.bincount(groups) + 2))[groups])
+
+
+def _ranks(values: Floats) -> Floats:
+    """Centred, and equal for equal values."""
+    ordered = np.sort(values)
+    ranks = np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")
+    return np.asarray(ranks - ranks.mean())
+
+
+def _without(values: Floats, other: Floats) -> Floats:
+    return np.asarray(values - other * (values @ other) / (other @ other + 1e-300))
