@@ -9,7 +9,7 @@ from typer import Option
 
 from cardlb import InputError, Thresholds, policy_names
 from cardlb.policies import get_policy
-from cardlb_cli import predictions, recorded, reporting
+from cardlb_cli import predictions, recorded, reporting, swaps
 from cardlb_cli.measurements import note, progress
 from cardlb_cli.workload_options import Json, Report, WorkloadOptions, with_workload
 
@@ -32,12 +32,20 @@ def simulate(
     config: Annotated[
         Path | None, Option(metavar="FILE", help="Take thresholds from here, not the recipes.")
     ] = None,
+    swap: swaps.Swap = None,
+    swap_by: swaps.SwapBy = None,
+    models: swaps.Models = None,
+    prefill: swaps.Prefill = None,
+    keeps: swaps.Keeps = None,
     report: Report = None,
     as_json: Json = False,
 ) -> None:
     """Predict response times with the twin, which runs the proxy's own policies."""
+    refused = {"config": config, "report": report, "pool": options.pool}
+    if (caches := swaps.Flags(swap, swap_by, models, prefill, keeps)).given:
+        swaps.simulate(options, caches, predictions.spelled_out(policy or ["balanced"]), refused, as_json)
+        return
     if options.requests is not None:
-        refused = {"config": config, "report": report, "pool": options.pool}
         _simulate_requests(
             options, policy or ["least-connections", "card", "reserve", "balanced"], refused, as_json
         )

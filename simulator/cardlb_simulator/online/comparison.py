@@ -67,6 +67,10 @@ def workload_of(seconds: Floats, workers: int, load: float) -> Workload:
     return Workload.poisson(Empirical(seconds), workers=workers, load=load)
 
 
+def default_trials(jobs: int) -> int:
+    return min(max(_DEFAULT_JOBS_IN_ALL // jobs, 1), _MOST_DEFAULT_TRIALS)
+
+
 def compare(
     workload: Workload,
     requests: Sequence[Request],
@@ -79,28 +83,29 @@ def compare(
     progress: Progress | None = None,
 ) -> Comparison:
     if trials is None:
-        trials = min(max(_DEFAULT_JOBS_IN_ALL // len(seconds), 1), _MOST_DEFAULT_TRIALS)
+        trials = default_trials(len(seconds))
     run_length(workload, None, trials)
     check_seed(seed)
     sized = [name for name in names if not ignores_sizes(get_policy(name))]
     entries = [(name, False) for name in dict.fromkeys([BASELINE, *names])]
     entries += [(name, True) for name in sized if exact_tags]
     readings = read_all(requests if sized or not workload._kind.is_the_papers else ())
-    pooled = {entry: Pooled(_new_tally(seconds)) for entry in entries}
+    pooled = {entry: Pooled(new_tally(seconds)) for entry in entries}
     last_runs: dict[tuple[str, bool], Run] = {}
     learned: list[Learned | None] = []
     for number in range(trials):
         trial = Trial(workload, seconds, readings, [seed, number])
         for done, (name, tagged) in enumerate(entries, 1):
             run = (trial.with_exact_tags if tagged else trial.without_tags)(get_policy(name))
-            _add(pooled[name, tagged], run, seconds)
+            add_run(pooled[name, tagged], run, seconds)
             last_runs[name, tagged] = run
             if [name] == sized[:1] and not tagged:
                 learned.append(run.learned)
             if progress:
                 progress((number + done / len(entries)) / trials)
     results = {
-        entry: _result(pooled[entry], entry[0], last_runs[entry], workload, len(seconds)) for entry in entries
+        entry: result_of(pooled[entry], entry[0], last_runs[entry], workload, len(seconds))
+        for entry in entries
     }
     return Comparison(
         [results[name, False] for name in names],
@@ -137,18 +142,18 @@ def compare_on_log(
     )
 
 
-def _new_tally(seconds: Floats) -> Tally:
+def new_tally(seconds: Floats) -> Tally:
     median, top = np.quantile(seconds, [0.5, 0.99])
     return Tally(0, len(seconds), (float(median), float(top)), float(seconds.mean()))
 
 
-def _add(pooled: Pooled, run: Run, seconds: Floats) -> None:
+def add_run(pooled: Pooled, run: Run, seconds: Floats) -> None:
     numbers = np.arange(len(seconds))
     pooled.tally.add(Served(numbers, seconds, run.responses, np.zeros_like(numbers)))
     pooled.means.append(float(run.responses.mean()))
 
 
-def _result(pooled: Pooled, name: str, last: Run, workload: Workload, recorded: int) -> Result:
+def result_of(pooled: Pooled, name: str, last: Run, workload: Workload, recorded: int) -> Result:
     """The usual advice to raise --jobs is of no use with a file's fixed length."""
     result = replace(pooled.result(name, last.thresholds, workload, last.members), _recorded_jobs=recorded)
     if not result.stable or workload.replayed_jobs:

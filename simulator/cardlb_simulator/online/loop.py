@@ -94,7 +94,7 @@ class LearningLoop:
         read = served.numbers.tolist() if self._requests and self.plan.reads else ()
         self.learner.observe(arrivals, services, {number: self._requests[number].features for number in read})
         if read:
-            self._train()
+            train(self.learner, self._context)
         if (plan := self.learner.plan(self._context)) is not self.plan:
             self.plan = plan
             believed = [plan.calibration.speeds.get(backend, 1.0) for backend in self._context.workers]
@@ -116,10 +116,11 @@ class LearningLoop:
         rows = window.rows(numbers)
         return np.where(kept & (rows["kind"] < 0), self.plan.calibration.estimates(rows), estimates)
 
-    def _train(self) -> None:
-        from cardlb_simulator.online.fit import fit  # XGBoost is slow to load
 
-        learner = self.learner
-        calibration = learner.plan(self._context).calibration
-        if (training := learner.trainer.due(calibration)) and (trees := fit(training)):
-            learner.trainer.adopt(trees, training.upto, calibration)
+def train(learner: Learner, context: Context) -> None:
+    """Fit the trees that are due, at once."""
+    from cardlb_simulator.online.fit import fit  # XGBoost is slow to load
+
+    calibration = learner.plan(context).calibration
+    if (training := learner.trainer.due(calibration)) and (trees := fit(training)):
+        learner.trainer.adopt(trees, training.upto, calibration)

@@ -63,15 +63,20 @@ def borrows_estimates(policy: Policy) -> bool:
     return not ignores_sizes(policy) and policy.as_fallback(2) is None
 
 
+def gaps_at_load(workload: Workload, seconds: Floats, rng: np.random.Generator, seed: list[int]) -> Floats:
+    gaps = rng.exponential(1, len(seconds))
+    if workload.replayed_jobs:
+        gaps = next(workload._batches(len(seconds), seed, len(seconds))).gaps
+    gaps *= seconds.sum() / (gaps.sum() * workload.load * workload._capacity)
+    return gaps
+
+
 class Trial:
     """The arrivals that every policy meets, at exactly the workload's load: a trace's own, or Poisson."""
 
     def __init__(self, workload: Workload, seconds: Floats, readings: Readings, seed: list[int]) -> None:
         rng = np.random.default_rng(seed)
-        gaps = rng.exponential(1, len(seconds))
-        if workload.replayed_jobs:
-            gaps = next(workload._batches(len(seconds), seed, len(seconds))).gaps
-        gaps *= seconds.sum() / (gaps.sum() * workload.load * workload._capacity)
+        gaps = gaps_at_load(workload, seconds, rng, seed)
         self._tagged = Jobs(gaps, seconds, seconds, rng.random(len(seconds)))
         self._workload, self._readings = workload, readings
         self._loops: dict[str, tuple[LearningLoop, Run]] = {}
