@@ -40,6 +40,14 @@ def serve(
     max_slots: Annotated[
         int | None, Option(metavar="N", help="The most that auto gives a backend. [default: 64]")
     ] = None,
+    warm: Annotated[
+        str | None,
+        Option(
+            metavar="auto|false|SOURCE",
+            help="What makes a job quicker on a backend that has just seen it, such as json:model or prefix. "
+            "[default: auto, which finds it]",
+        ),
+    ] = None,
     queue: Annotated[
         str | None, Option(metavar="proxy|worker", help="Where jobs wait. [default: proxy]")
     ] = None,
@@ -74,6 +82,7 @@ def serve(
         "policy": policy,
         "slots": slots,
         "max_slots": max_slots,
+        "warm": warm,
         "queue": queue,
         "max_wait": max_wait,
         "redis": redis,

@@ -96,6 +96,10 @@ def _print_pool(title: str, state: dict[str, Any]) -> None:
         print(f"Sizes are predicted from the requests, by {named}.")
     elif why := _NOT_PREDICTING.get(learning.get("predictor", {}).get("state")):
         print(f"Sizes are not predicted from the requests: {why}.")
+    for source in learning.get("warmth", {}).get("sources", ()):
+        print(source["found"])
+    if learning.get("warmth", {}).get("state") == "nothing_found":
+        print("No loaded model or cached prompt has been found to make jobs quicker.")
     if (shared := state["shared"]) and shared["connected"]:
         print(f"Sharing {shared['outstanding']} jobs among {shared['replicas']} replicas.")
         if orphans := shared.get("orphans"):

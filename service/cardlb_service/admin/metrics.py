@@ -12,6 +12,7 @@ from prometheus_client.utils import floatToGoString
 from cardlb_service.admin.observers import ByPool
 from cardlb_service.admin.scaling import view_scaling
 from cardlb_service.admin.views import StateView, view_state
+from cardlb_service.admin.warmth import WarmthView
 from cardlb_service.forwarding.outcome import Outcome
 from cardlb_service.forwarding.proxy import Proxy
 from cardlb_service.pool.pool import Pool
@@ -34,6 +35,11 @@ _BY_BACKEND = {
     "enabled": ("enabled", "0 if drained"),
     "slots": ("slots", "Set or learned slots"),
     "speed": ("speed", "Set or learned speed"),
+}
+_BY_WARM_SOURCE = {
+    "warm_share": ("warm_start_ratio", "Share of recent starts that were warm"),
+    "cold_seconds": ("cold_start_seconds", "What a cold start adds to the mean job"),
+    "keeps": ("warm_capacity", "Values or texts that a backend keeps"),
 }
 _SHED = ("too_many_connections", "queue_full", "too_much_work", "queue_timeout", "buffers_full")
 
@@ -127,6 +133,7 @@ def _gauges(state: StateView, pool: Pool) -> Iterator[Metric]:
         )
     in_use = state.learning.predictor.state == "in_use"
     yield GaugeMetricFamily("cardlb_predicting", "1 while sizes are predicted from requests", int(in_use))
+    yield from _warmth(state.learning.warmth)
     for field, (name, meaning) in _BY_BACKEND.items():
         family = GaugeMetricFamily(f"cardlb_backend_{name}", meaning, labels=["backend"])
         for backend in state.backends:
@@ -136,6 +143,20 @@ def _gauges(state: StateView, pool: Pool) -> Iterator[Metric]:
         family = GaugeMetricFamily(f"cardlb_{name}_seconds", "A threshold in force", labels=["rank"])
         for rank, seconds in enumerate(getattr(pool.dispatcher.thresholds, f"{name}s", ()), start=1):
             family.add_metric([str(rank)], seconds)
+        yield family
+
+
+def _warmth(warmth: WarmthView) -> Iterator[Metric]:
+    """A pool has at most four sources."""
+    for field, (name, meaning) in _BY_WARM_SOURCE.items():
+        family = GaugeMetricFamily(f"cardlb_{name}", meaning, labels=["source"])
+        for source in warmth.sources:
+            if (
+                source.name
+                and (value := getattr(source, field)) is not None
+                and (source.measured or field == "warm_share")
+            ):
+                family.add_metric([source.name], value)
         yield family
 
 

@@ -79,7 +79,9 @@ def _summary(pool: Pool) -> dict[str, Any]:
         "pool": pool.name,
         "outstanding": pool.outstanding,
         "waiting": pool.waiting,
-        "learning": views.view_learning(pool).model_dump(include={"jobs", "load", "accuracy", "predictor"}),
+        "learning": views.view_learning(pool).model_dump(
+            include={"jobs", "load", "accuracy", "predictor", "warmth"}
+        ),
         "shared": shared and shared.model_dump(),
         "policies": {name: policy.summary for name, policy in POLICIES.items()},
     }

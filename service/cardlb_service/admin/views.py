@@ -7,6 +7,7 @@ from pydantic import BaseModel, Field
 
 from cardlb.learning.plan import Source
 from cardlb_service.admin.concurrency import ConcurrencyView, view_concurrency
+from cardlb_service.admin.warmth import WarmthView, view_warmth
 from cardlb_service.forwarding.proxy import Proxy
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.learning.records import Change
@@ -85,6 +86,7 @@ class LearningView(BaseModel):
     routes: int = Field(description="Route patterns with an estimate of their own")
     accuracy: TagAccuracy | None
     predictor: PredictorView
+    warmth: WarmthView
     tuner_cpu_seconds: float
     changes: list[Change] = Field(description="The last 50 changes of thresholds, oldest first")
 
@@ -212,6 +214,7 @@ def view_learning(pool: Pool) -> LearningView:
         routes=len(calibration.routes),
         accuracy=TagAccuracy(**calibration.accuracy._asdict()) if calibration.accuracy else None,
         predictor=view_predictor(pool),
+        warmth=view_warmth(pool),
         tuner_cpu_seconds=learning.tuner.cpu_seconds,
         changes=list(learning.changes),
     )

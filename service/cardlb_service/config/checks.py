@@ -76,6 +76,8 @@ def _doubts(config: Config, pools: dict[str, PoolSettings]) -> Iterator[str]:
             yield f"the pool {name} has no backends, so its requests wait for one (timeouts.no_backend)"
         if (pools[name].max_wait or 0) >= pools[name].timeouts.queue:
             yield f"in the pool {name}, a job is shed at timeouts.queue before max_wait can put it first"
+        if isinstance(pools[name].warm, list) and (why := ignores_warmth(pools[name], bool(config.redis))):
+            yield f"in the pool {name}, warm has no effect, since {why}"
     for name, given in {DEFAULT_POOL: config, **config.pools}.items():
         affected = pools.values() if name == DEFAULT_POOL else [pools[name]]
         if "max_slots" in given.model_fields_set and not any(pool.learns_slots for pool in affected):
@@ -109,6 +111,18 @@ def in_two_pools(url: str, first: str, second: str) -> str:
     return (
         f"the backend {url} cannot be in both of the pools {first} and {second}, since each would take its "
         "slots for its own: keep it in one, and send both kinds of request there with routes"
+    )
+
+
+def ignores_warmth(pool: PoolSettings, has_replicas: bool) -> str | None:
+    """Why jobs cannot be sent where they are warm, if they cannot."""
+    policy = get_policy(pool.policy)
+    if not policy.follows_load or policy.counts_jobs:
+        return f"{pool.policy} does not weigh a backend's work"
+    return (
+        "with queue = worker each replica places its own jobs"
+        if has_replicas and pool.queue == "worker"
+        else None
     )
 
 

@@ -22,6 +22,7 @@ from cardlb_service.config.backend_spec import AUTO, BackendSpec, MaxSlots, Slot
 from cardlb_service.config.hosts import check_listener, check_url
 from cardlb_service.config.routes import DEFAULT_POOL, FIELD_NAME, Route
 from cardlb_service.config.section import Section
+from cardlb_service.config.warm import Warm
 
 FORMAT_VERSION = 1
 KIB, MIB, GIB = 2**10, 2**20, 2**30
@@ -228,6 +229,7 @@ class PoolSettings(Section):
     max_wait: Seconds | None = None  # a held job then goes next; half of timeouts.queue unless given
     slots: Slots = 1
     max_slots: MaxSlots = 64  # for "auto". Few servers do more with more, and each job takes their memory
+    warm: Warm = "auto"
     queue: Literal["proxy", "worker"] = "proxy"
     discovery_interval: Annotated[float, Field(ge=0.1)] = 5
     discovery_keep: Annotated[float, Field(ge=0)] = 20  # longer would outlast a pod's usual preStop

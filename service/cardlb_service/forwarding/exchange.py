@@ -4,7 +4,8 @@ import asyncio
 import math
 
 from cardlb.prediction.reading import Sample
-from cardlb_service.forwarding import deadlines, intake, retries
+from cardlb.warmth.marks import Marks
+from cardlb_service.forwarding import deadlines, intake, marking, retries
 from cardlb_service.forwarding.attempt import Attempt
 from cardlb_service.forwarding.context import Client, Context
 from cardlb_service.forwarding.flow import Flow
@@ -221,6 +222,17 @@ class Exchange(Flow):
         except Refusal as refusal:
             self.refuse(refusal)
 
+    async def _mark_in_thread(self, found: Examined) -> None:
+        assert self.upload is not None
+        try:
+            try:
+                marks = await marking.read_in_thread(found[0].pool.marker, self._request, self.upload)
+            finally:
+                self._task = None
+            self._dispatch(found, self._context.clock(), marks)
+        except Refusal as refusal:
+            self.refuse(refusal)
+
     # Waiting and connecting
 
     def leave_empty_pool(self) -> None:
@@ -236,13 +248,17 @@ class Exchange(Flow):
                 self.refuse(refusal)
             self._queued_at, self.deadline = since, 0.0  # reloads must not prolong its wait
 
-    def _dispatch(self, found: Examined, now: float) -> None:
+    def _dispatch(self, found: Examined, now: float, marks: Marks | None = None) -> None:
         route, self._key, (kind, tag) = found
         if route.generation != self._context.router.generation:  # the config was reloaded since it was routed
             self._route = None
             self._examine(now)
             return
         self._route, pool = route, route.pool
+        marker = pool.marker if pool.marker.reads and route.slot and marks is None else None
+        if marker and marking.needs_thread(marker, self._request, self.upload):
+            self._task = asyncio.create_task(self._mark_in_thread(found))
+            return
         self._pool, self._repeatable = pool, route.retry or self._request.method in retries.IDEMPOTENT
         if self.upload is not None:
             self.upload.join(pool.settings.limits, pool.share)
@@ -255,6 +271,7 @@ class Exchange(Flow):
             if route.remember or (self._request.connection and self._request.is_websocket):
                 ticket.leaves_work = True
             sample = self.upload.take_sample() if self.upload else _NO_BODY
+            ticket.marks = marking.read(marker, self._request, self.upload, sample) if marker else marks
             if pool.sizer.reads:
                 pool.predict(ticket, self._request, sample)
             if self.wants_input or (self.client is not None and self.client.half_closed):

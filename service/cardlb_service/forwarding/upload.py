@@ -115,6 +115,11 @@ class Upload:
             raise spool.trouble
         return b"", rest
 
+    @property
+    def first_bytes(self) -> bytes:
+        """Until the sample is taken."""
+        return self._first
+
     def take_sample(self) -> Sample:
         """The start and the end of the body. They were copied as they came, so no disk is read."""
         length = max(self._length, self.received)

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping
 
 from cardlb.capacity.allowances import Allowance, Known, allowances
 from cardlb.capacity.overlaps import Spares
+from cardlb.concurrency import Concurrency
+from cardlb.learning.plan import Plan
 from cardlb.policies import Policy
 from cardlb_service.config.backend_spec import AUTO
 from cardlb_service.config.settings import PoolSettings
@@ -30,6 +32,12 @@ def give_slots(
     (first,) = allowances([Known(most)], None, policy, fixed_slots=widest)
     for backend in unknown:
         backend.allow(first, most)
+
+
+def concurrency_of(backends: Iterable[Backend], plan: Plan) -> dict[Backend, Concurrency]:
+    """How each runs several jobs, where that is clear and the choice of a warm backend needs it."""
+    findings = ((backend, plan.findings.get(backend.number)) for backend in backends if plan.warm)
+    return {backend: finding.likeliest for backend, finding in findings if finding and finding.clear}
 
 
 def spares_of(backends: Iterable[Backend]) -> dict[Backend, Spares]:

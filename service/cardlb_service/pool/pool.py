@@ -10,9 +10,10 @@ from cardlb.learning.plan import Context, Plan
 from cardlb.policies import POLICIES
 from cardlb.prediction.reading import Sample
 from cardlb.replica_dispatcher import ReplicaDispatcher
+from cardlb_service.config.checks import ignores_warmth
 from cardlb_service.config.settings import PoolSettings
 from cardlb_service.pool.admission import Admission
-from cardlb_service.pool.auto_slots import spares_of
+from cardlb_service.pool.auto_slots import concurrency_of, spares_of
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.backends import Backends
 from cardlb_service.pool.choosing import WINDOW_JOBS, Announcer, Chooser
@@ -32,7 +33,9 @@ from cardlb_service.pool.share import Share
 from cardlb_service.pool.spreading import AcceptingRoutes, Turns
 from cardlb_service.pool.standby import NoneUsable, Standby, Waiter
 from cardlb_service.pool.telling.teller import SlotChanges, Suggestion
+from cardlb_service.pool.telling.warmth import WarmthChanges
 from cardlb_service.pool.ticket import Ticket
+from cardlb_service.sizing.marker import Marker
 from cardlb_service.sizing.sizer import Sizer
 from cardlb_service.wire.heads import RequestHead
 from cardlb_service.wire.refusal import Refusal
@@ -62,6 +65,8 @@ class Pool:
         self.backends = Backends(settings, clock, self._use_workers)
         self.admission = Admission(name, self.dispatcher, self.backends, self.share, self.standby)
         self.sizer = Sizer(settings)
+        self.marker = Marker(self.sizer.names)
+        self._warmth_changes = WarmthChanges(name, self.marker)
         self.retry_budget = RetryBudget(settings.retries.budget)
         self.learning = Learning(
             name, settings.learning, clock, Tuner(tuner, clock), self._context, self._enforce, self.counts
@@ -91,6 +96,7 @@ class Pool:
         self.dispatcher.max_wait = settings.max_wait or settings.timeouts.queue / 2
         self.decision = self.chooser.decide(settings)
         self.sizer.configure(settings, self.decision.policy)
+        self.marker.configure(False if ignores_warmth(settings, self.shared is not None) else settings.warm)
         self.backends.configure(settings)
         self.learning.configure(settings.learning)
 
@@ -130,6 +136,8 @@ class Pool:
                 ticket.number = self.learning.arrived(now, ticket.kind, ticket.tag or 0.0, ticket.predicted)
         if self.accepting_routes and ticket.kind in self.accepting_routes:
             ticket.leaves_work = True
+        if ticket.leaves_work:  # the ledger cannot see its work, so its warm backend would never look busy
+            ticket.marks = None
         if (ticket.leaves_work or ticket.key) and self.shared is None:
             started = self._turns.submit(self.dispatcher, ticket, now)
         else:
@@ -221,6 +229,7 @@ class Pool:
         self.discovery.tick(now)
         self._slot_changes.tick(now)
         self.suggestion.tick(now)
+        self._warmth_changes.tell(self.learning.plan.warm, self.learning.jobs)
 
     async def close(self) -> None:
         self.discovery.close()
@@ -250,6 +259,8 @@ class Pool:
             assert ticket.worker is not None
             if self.shared is not None:
                 self.shared.started(ticket, now)
+            elif ticket.marks:
+                self.learning.started(ticket.number, ticket.worker.owner.number, ticket.marks)
             ticket.start(ticket.worker.owner, now)
 
     def _use_workers(self, workers: list[Worker]) -> None:
@@ -275,9 +286,8 @@ class Pool:
             raise NoneUsable
 
     def _context(self) -> Context:
-        return context_of(
-            self.backends, self.dispatcher.workers, self.decision.policy, self.health.hop.seconds
-        )
+        policy, hop = self.decision.policy, self.health.hop.seconds
+        return context_of(self.backends, self.dispatcher.workers, policy, hop, self.marker.wanted)
 
     def _probe(self, numbers: Collection[int], patience: float) -> None:
         for backend in self.spares:
@@ -296,7 +306,8 @@ class Pool:
         self.sizer.samples = plan.samples and self.shared is None
         if refitted:  # or a slight fall in a route's mean would put its new jobs before all its old ones
             self.dispatcher.resize_held(self._present_size)
-        self.dispatcher.overrun = plan.overrun
+        self.dispatcher.overrun, self.marker.reads = plan.overrun, plan.marks
+        self.dispatcher.weigh_warmth(plan.cold_costs, concurrency_of(self.backends, plan))
         self.backends.learn(plan.calibration.speeds, plan.allowances, POLICIES[plan.context.policy])
         now = self.clock()
         self._start(

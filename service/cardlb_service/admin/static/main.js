@@ -11,6 +11,7 @@ import { drawQueues, resetAxis } from "./queues.js";
 import { drawSizes } from "./sizes.js";
 import { drawSlots } from "./slots.js";
 import { drawFigures, drawTimes, warningsOf } from "./traffic.js";
+import { drawWarmth } from "./warmth.js";
 import { followWhatIf, resetWhatIf } from "./what-if.js";
 
 const RETRY_SECONDS = 1;
@@ -18,7 +19,7 @@ const LONGEST_REST_SECONDS = 10;
 const FALLBACK_NOTICE_MS = 20_000;
 const PANELS = [
   drawPools, drawPolicy, drawFigures, drawQueues, drawSizes, drawTimes, drawBackends, drawPredictor, drawTags,
-  drawChanges, drawSlots, followWhatIf,
+  drawChanges, drawSlots, drawWarmth, followWhatIf,
 ];
 const main = document.querySelector("main");
 let timer, heardAt, paused = false, latest = 0, fellBackAt = -Infinity;

@@ -4,10 +4,13 @@ from collections.abc import Sequence
 
 from cardlb import Worker
 from cardlb.learning.plan import Context, Several
+from cardlb.learning.warmth.study import WarmSetting
 from cardlb_service.pool.backends import Backends
 
 
-def context_of(backends: Backends, workers: Sequence[Worker], policy: str, hop: float) -> Context:
+def context_of(
+    backends: Backends, workers: Sequence[Worker], policy: str, hop: float, warm: WarmSetting
+) -> Context:
     settings, studied = backends.settings, [backend for backend in backends if backend.studied]
     params = settings.params.get(policy)
     auto = frozenset(backend.number for backend in studied if backend.max_slots)
@@ -22,6 +25,7 @@ def context_of(backends: Backends, workers: Sequence[Worker], policy: str, hop: 
         settings.queue == "worker",
         hop,
         Several(frozenset(backend.number for backend in studied), auto, settings.max_slots),
+        warm,
     )
 
 

@@ -11,6 +11,8 @@ from cardlb.learning.concurrency.studies import Visits
 from cardlb.learning.concurrency.study import Finding
 from cardlb.learning.plan import Choice, Plan, Recent
 from cardlb.learning.trainer import Trust
+from cardlb.learning.warmth.samples import Start
+from cardlb.learning.warmth.study import Found
 from cardlb.prediction.features import Features
 from cardlb.prediction.trees import TrainingSet, Trees
 
@@ -38,6 +40,7 @@ class LeaderPlan:
     trust: tuple[Trust | None, Trust | None] = (None, None)
     allowances: Mapping[int, Allowance] = field(default_factory=dict)
     findings: Mapping[int, Finding] = field(default_factory=dict)
+    warm: tuple[Found, ...] = ()
 
 
 @dataclass
@@ -50,6 +53,7 @@ class Observed:
     verdicts: list[tuple[Recent, Choice]] = field(default_factory=list)
     trees: tuple[Trees, int] | None = None
     visits: Visits | None = None
+    starts: list[Start] = field(default_factory=list)
 
 
 class Tasks(NamedTuple):

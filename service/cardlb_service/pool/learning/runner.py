@@ -21,9 +21,12 @@ from cardlb.learning.calibration import Calibration
 from cardlb.learning.curve import Curve
 from cardlb.learning.plan import Choice, Context, Plan, Recent
 from cardlb.learning.trainer import MOST_EXAMPLES, Model, Report
+from cardlb.learning.warmth.samples import KEPT_JOBS, Start
+from cardlb.learning.warmth.study import WarmSetting
 from cardlb.learning.window import ARRIVAL, SERVICE
 from cardlb.prediction.features import Features
 from cardlb.prediction.trees import TrainingSet, Trees
+from cardlb.warmth.marks import Marks
 from cardlb_service.config import settings
 from cardlb_service.config.routes import DEFAULT_POOL
 from cardlb_service.pool.learning import saved_state
@@ -93,6 +96,10 @@ class Learning:
         """Whether each of the last saved jobs had a tag. Ask before the first step."""
         return [kind >= 0 for kind in self._learner.window.since(max(self.jobs - most, 0))["kind"].tolist()]
 
+    def started(self, number: int, backend: int, marks: Marks) -> None:
+        if len(self._observed.starts) < KEPT_JOBS:  # more would make one step too long
+            self._observed.starts.append(Start(number, backend, marks))
+
     def served(self, number: int, seconds: float, backend: int, features: Features | None) -> None:
         observed = self._observed
         observed.services += _pack_service(number, seconds, backend)
@@ -148,6 +155,8 @@ class Learning:
                     model=kept.model,
                     allowances=kept.allowances,
                     findings=kept.findings,
+                    warm=kept.warm,
+                    marks=kept.marks,
                 )
             )
         self._step_at = -math.inf
@@ -206,6 +215,7 @@ class Learning:
             np.frombuffer(observed.services, SERVICE),
             observed.features,
             observed.visits,
+            observed.starts,
         )
         if learner.shifts > shifts:
             what = "sizes" if learner.sizes_since == learner.rate_since else "rate"
@@ -256,6 +266,8 @@ class Learning:
             plan = replace(
                 plan, allowances={**plan.allowances, **leader.allowances}, findings=leader.findings
             )
+        if leader and plan.context.warm != WarmSetting():
+            plan = replace(plan, warm=leader.warm, marks=plan.marks or bool(leader.warm))
         if leader and plan.reads:
             plan = replace(
                 plan, model=Model(self._leader_trees, leader.trust) if self._leader_trees else None

@@ -1,12 +1,13 @@
 """Learned state on disk: a NumPy .npz with the recent jobs, the tuner's choices as JSON, and the predictor.
 
-The JSON also says how each backend was found to run several jobs.
+The JSON also says how each backend was found to run several jobs, and what a cold start costs.
 
 Estimates and speeds are not stored, since they follow from the jobs.
 """
 
 import io
 import json
+import math
 import os
 import zipfile
 from pathlib import Path
@@ -20,10 +21,13 @@ from cardlb.learning.concurrency.study import Finding
 from cardlb.learning.learner import Learner
 from cardlb.learning.plan import Choice
 from cardlb.learning.trainer import Example, Model, Trainer, Trial, Trust
+from cardlb.learning.warmth.samples import KEEPS
+from cardlb.learning.warmth.study import Found
 from cardlb.learning.window import ROW
 from cardlb.policies import get_policy
 from cardlb.prediction.trees import Trees
 from cardlb.shape import Shape
+from cardlb.warmth.marks import ColdCost
 from cardlb_service.config.atomic_file import replace_file
 
 FORMAT_VERSION = 1  # later arrays are additions: each may be missing, and an earlier release passes over them
@@ -46,13 +50,17 @@ def save(learner: Learner, path: Path, policy: str | None = None) -> None:
             {"backend": backend, **_as_json(found)}
             for backend, found in learner.slots.studies.findings.items()
         ],
+        "warm": [
+            {"source": source, "seconds": cost.seconds, "keeps": cost.keeps, "cold_seconds": cold_seconds}
+            for source, (cost, cold_seconds, _) in learner.warmth.found.items()
+            if cost.measured
+        ],
     }
     content = io.BytesIO()
     rows = learner.window.since(learner.sizes_since)
     jobs, predicted = rows[list(_JOB.names or ())].astype(_JOB), rows["predicted"].astype("f4")
-    np.savez(
-        content, facts=json.dumps(facts), jobs=jobs, predicted=predicted, **_trainer_arrays(learner.trainer)
-    )
+    more = _trainer_arrays(learner.trainer) | ({"cold": rows["cold"]} if rows["cold"].any() else {})
+    np.savez(content, facts=json.dumps(facts), jobs=jobs, predicted=predicted, **more)
     replace_file(path, content.getvalue())
 
 
@@ -76,6 +84,7 @@ def restore(path: Path | None) -> Learner:
             jobs.astype(_JOB, casting="equiv"),
             arrays.get("predicted", 0),
         )
+        rows["cold"] = arrays.get("cold", 0)
         learner.window.add(rows)
         _restore_trainer(learner.trainer, arrays)
         learner.rate_since = max(len(jobs) - int(facts["jobs_at_present_rate"]), 0)
@@ -90,6 +99,7 @@ def restore(path: Path | None) -> Learner:
         learner.slots.studies.findings = {
             int(entry["backend"]): _finding(entry) for entry in facts.get("backends", ())
         }
+        learner.warmth.found = {int(entry["source"]): _warm(entry) for entry in facts.get("warm", ())}
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
         reason = "it is another kind of file" if "pickle" in str(error) else error
         raise InputError(
@@ -119,6 +129,13 @@ def _finding(entry: dict[str, Any]) -> Finding:
     ):
         raise ValueError("what it says of a backend's slots is impossible")
     return found
+
+
+def _warm(entry: dict[str, Any]) -> Found:
+    cost = ColdCost(int(entry["source"]), float(entry["seconds"]), int(entry["keeps"]))
+    if cost.keeps not in KEEPS or not 0 <= cost.seconds < math.inf:
+        raise ValueError("what it says of cold starts is impossible")
+    return Found(cost, float(entry["cold_seconds"]))
 
 
 def _trainer_arrays(trainer: Trainer) -> dict[str, Any]:

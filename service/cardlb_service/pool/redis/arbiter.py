@@ -16,8 +16,10 @@ from typing import Any, NamedTuple
 from cardlb import Job, Worker
 from cardlb.capacity.allowances import Allowance
 from cardlb.capacity.overlaps import Spares
+from cardlb.concurrency import Concurrency
 from cardlb.learning.plan import Plan
 from cardlb.replica_dispatcher import ReplicaDispatcher
+from cardlb.warmth.marks import ColdCost, from_text
 from cardlb_service.pool.spreading import Turns
 
 log = logging.getLogger("cardlb")
@@ -42,6 +44,7 @@ class _Remote(Job):
         self.names, self.route = {name}, terms.get("route")
         self.priority_class, self.pin = terms["priority"], terms.get("pin")
         self.takes_turns = "takes_turns" in terms
+        self.marks = from_text(terms["marks"]) if "marks" in terms else None
 
 
 class Arbiter:
@@ -114,6 +117,9 @@ class Arbiter:
         if allowances != self._allowances:
             self._allowances = allowances
             self._use_offers(now)
+
+    def weigh_warmth(self, costs: Sequence[ColdCost], concurrency: Mapping[str, Concurrency]) -> None:
+        self._dispatcher.weigh_warmth(costs, concurrency)
 
     def probe(self, url: str, patience: float) -> None:
         self._dispatcher.probe(url, patience)

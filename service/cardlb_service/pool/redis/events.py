@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from cardlb.learning.concurrency.timeline import Ending
+from cardlb.warmth.marks import Marks, as_text
 from cardlb_service.pool.ticket import Ticket
 
 _MOST_IN_A_CALL = 2000
@@ -38,6 +39,10 @@ class Events:
     def started(self, name: str, backend: str, now: float) -> None:
         """This and `stopped` are for backends that run several jobs. Earlier releases pass over both."""
         self._pending.append(("started", "", now, f"{name} {backend}"))
+
+    def marked(self, name: str, backend: str, marks: Marks) -> None:
+        """It is being sent there. Earlier releases pass over this too."""
+        self._pending.append(("marked", "", 0, f"{name} {as_text(marks)} {backend}"))
 
     def stopped(self, name: str, backend: str, seconds: float, ending: Ending, now: float) -> None:
         self._pending.append(("stopped", "", now, f"{name} {seconds!r} {ending:d} {backend}"))

@@ -5,6 +5,7 @@ import logging
 from typing import Any
 
 from cardlb.learning.plan import Plan
+from cardlb_service.pool.auto_slots import concurrency_of
 from cardlb_service.pool.redis.arbiter import Arbiter
 from cardlb_service.pool.redis.orphans import held_until
 from cardlb_service.pool.redis.sharing import Host
@@ -38,6 +39,8 @@ class Leader:
         plan, max_wait, sizer = self._host.learning.plan, self._host.dispatcher.max_wait, self._host.sizer
         if self._followed is None or self._followed[0] is not plan or self._followed[1] != max_wait:
             self._followed = plan, max_wait
+            concurrency = concurrency_of(self._host.backends, plan)
+            self.arbiter.weigh_warmth(plan.cold_costs, {each.url: its for each, its in concurrency.items()})
             self.arbiter.follow(plan, max_wait, lambda route: sizer.seconds(route, None), now)
 
     def _held_until(self, size: float, speed: float, started_at: float) -> float:

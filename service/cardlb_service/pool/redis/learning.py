@@ -16,6 +16,7 @@ from cardlb.learning.concurrency.timeline import Ending
 from cardlb.learning.plan import Plan
 from cardlb.prediction.features import Features
 from cardlb.prediction.trees import Trees
+from cardlb.warmth.marks import from_text
 from cardlb_service.pool.backend import backend_number
 from cardlb_service.pool.learning.records import LeaderPlan
 from cardlb_service.pool.learning.runner import Learning
@@ -65,6 +66,7 @@ class SharedLearning:
                 plan.thresholds,
                 allowances=plan.allowances,
                 findings=plan.findings,
+                warm=plan.warm,
             )
             if model := plan.model:
                 if model.trees is not self._encoded[0]:
@@ -109,6 +111,10 @@ class SharedLearning:
         elif what == "started":
             name, url = detail.split(" ", 1)
             self._running[name] = self.number_of(url), seconds
+        elif what == "marked":
+            name, marks, url = detail.split(" ", 2)
+            if name in self._jobs:
+                self._learning.started(self._jobs[name][0], self.number_of(url), from_text(marks))
         elif what == "stopped":
             self._note_stop(seconds, *detail.split(" ", 3))
         elif what == "arrived":

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cardlb import Worker
+from cardlb.warmth.marks import as_text
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.redis import link
 from cardlb_service.pool.redis.events import NOT_SERVED
@@ -75,8 +76,12 @@ class SharedQueue(Sharing):
         self._wake.set()
 
     def started(self, job: Ticket, now: float) -> None:
-        if job.worker is not None and job.worker.owner.studied and (entry := self._entries.get(job)):
+        if job.worker is None or (entry := self._entries.get(job)) is None:
+            return
+        if job.worker.owner.studied:
             self._events.started(entry.first_name, job.worker.owner.url, now)
+        if job.marks:
+            self._events.marked(entry.first_name, job.worker.owner.url, job.marks)
 
     def probe(self, backend: Backend, patience: float) -> None:
         if self._leader is not None:
@@ -200,6 +205,9 @@ class SharedQueue(Sharing):
                 terms["takes_turns"] = True
             if self._learns_slots:
                 terms["spares"] = True
+            if job.marks and (in_force := self._host.learning.plan.cold_costs):
+                sources = job.marks.keys() & {cost.source for cost in in_force}
+                terms["marks"] = as_text({source: job.marks[source] for source in sources})
             if job.sized_by_route:
                 terms["route"] = str(job.kind)  # Lua would round a long number
             entry.name, entry.pin = self._new_name(), job.pin

@@ -18,6 +18,7 @@ from cardlb.capacity.overlaps import Spares
 from cardlb.replica_dispatcher import ReplicaDispatcher
 from cardlb_service.config.settings import PoolSettings
 from cardlb_service.pool.backend import Backend
+from cardlb_service.pool.backends import Backends
 from cardlb_service.pool.learning.runner import Learning
 from cardlb_service.pool.redis.events import Events
 from cardlb_service.pool.redis.keys import SharedKeys
@@ -44,6 +45,7 @@ class Host(Protocol):
     name: str
     settings: PoolSettings
     clock: Callable[[], float]
+    backends: Backends
     dispatcher: ReplicaDispatcher[Ticket]
     learning: Learning
     sizer: Sizer

@@ -1,0 +1,38 @@
+"""Gives a pool's marker as much of a request's body as it can use, in a thread if that is much."""
+
+from cardlb.prediction.sample import Sample
+from cardlb.warmth.marks import Marks
+from cardlb.warmth.reading import is_text
+from cardlb_service.forwarding.upload import Upload
+from cardlb_service.sizing.marker import Marker
+from cardlb_service.wire.body_fields import coding_of
+from cardlb_service.wire.codings import decoded
+from cardlb_service.wire.heads import RequestHead
+
+_MOST_BYTES = 16 * 2**20  # of a body, also once it is decompressed
+_MOST_ON_LOOP_BYTES = 256 * 1024
+
+
+def needs_thread(marker: Marker, request: RequestHead, upload: Upload | None) -> bool:
+    if upload is None or not (marker.reads_bodies and upload.done and upload.received <= _MOST_BYTES):
+        return False
+    is_long = upload.spool.on_disk or upload.received > _MOST_ON_LOOP_BYTES
+    return bool(coding_of(request)) or (is_long and is_text(upload.first_bytes))
+
+
+def read(marker: Marker, request: RequestHead, upload: Upload | None, sample: Sample) -> Marks:
+    """For a request that needs no thread. Of a long body that is no text, it takes the two ends."""
+    if not sample.end:
+        return marker.read(request, sample.start if len(sample.start) == sample.length else b"")
+    assert upload is not None
+    if not is_text(sample.start):
+        return marker.read(request, sample.start + sample.end)
+    at_hand = marker.reads_bodies and upload.received <= _MOST_ON_LOOP_BYTES and not upload.spool.on_disk
+    return marker.read(request, upload.spool.contents() if at_hand else b"")
+
+
+async def read_in_thread(marker: Marker, request: RequestHead, upload: Upload) -> Marks:
+    coding = coding_of(request)
+    return await upload.spool.examine(
+        lambda stored: marker.read(request, decoded(stored.whole(), coding, _MOST_BYTES) or b"")
+    )
