@@ -44,7 +44,8 @@ def serve(
         str | None,
         Option(
             metavar="auto|false|SOURCE",
-            help="What makes a job quicker on a backend that has just seen it, such as json:model or prefix. "
+            help="What makes a job quicker on a backend that has just seen it, such as json:model or prefix; "
+            "several with commas. "
             "[default: auto, which finds it]",
         ),
     ] = None,

@@ -45,8 +45,8 @@ def sources_of(named: Sequence[str]) -> dict[str, int]:
 
 
 def is_text(start: bytes) -> bool:
-    """Whether a body that begins so is worth reading whole."""
-    return not _BINARY.search(start, 0, 64) and not start.startswith(b"--")
+    """Whether a body that begins so is worth reading whole. A multipart one is."""
+    return start.startswith(b"--") or not _BINARY.search(start, 0, 64)
 
 
 class MarkReader:
@@ -60,7 +60,7 @@ class MarkReader:
         )
 
     def read(self, target: bytes, headers: Mapping[bytes, bytes], body: bytes) -> Marks:
-        """Of a multipart body, the two ends will do. It may run in a thread."""
+        """It may run in a thread."""
         fields = dict(islice(_in_target(target), _MOST_PAIRS))
         if body and self.reads_bodies:
             fields.update(islice(self._in_body(headers.get(b"content-type", b""), body), 4 * _MOST_PAIRS))

@@ -22,7 +22,9 @@ def _check_warm(given: Any) -> Any:
     """A flag or a variable gives even false, or a list, as one text."""
     if isinstance(given, str):
         word = given.strip().lower()
-        given = {"auto": True, "true": True, "false": False}.get(word, given.split(","))
+        given = {"auto": True, "true": True, "false": False}.get(
+            word, [name.strip('[]" ') for name in given.split(",")]
+        )
     if isinstance(given, bool):
         return given and "auto"
     names = (

@@ -21,14 +21,14 @@ def needs_thread(marker: Marker, request: RequestHead, upload: Upload | None) ->
 
 
 def read(marker: Marker, request: RequestHead, upload: Upload | None, sample: Sample) -> Marks:
-    """For a request that needs no thread. Of a long body that is no text, it takes the two ends."""
-    if not sample.end:
-        return marker.read(request, sample.start if len(sample.start) == sample.length else b"")
+    """For a request that needs no thread."""
+    if len(sample.start) == sample.length:
+        return marker.read(request, sample.start)
     assert upload is not None
-    if not is_text(sample.start):
-        return marker.read(request, sample.start + sample.end)
-    at_hand = marker.reads_bodies and upload.received <= _MOST_ON_LOOP_BYTES and not upload.spool.on_disk
-    return marker.read(request, upload.spool.contents() if at_hand else b"")
+    is_short = upload.done and upload.received <= _MOST_ON_LOOP_BYTES and not upload.spool.on_disk
+    if is_short and marker.reads_bodies and is_text(sample.start):
+        return marker.read(request, upload.spool.contents())
+    return marker.read(request, sample.start + sample.end if sample.start.startswith(b"--") else b"")
 
 
 async def read_in_thread(marker: Marker, request: RequestHead, upload: Upload) -> Marks:

@@ -53,7 +53,8 @@ def test_a_flag_beats_a_variable(cardlb, monkeypatch):
         monkeypatch.setenv("CARDLB_WARM", variable)
         cardlb("serve")
     cardlb("serve", "--warm", "false")
-    assert loaded == [False, ["json:model", "prefix"], ["form:a"], False]
+    cardlb("serve", "--warm", '["json:a", "prefix"]')
+    assert loaded == [False, ["json:model", "prefix"], ["form:a"], False, ["json:a", "prefix"]]
 
 
 @pytest.mark.parametrize(

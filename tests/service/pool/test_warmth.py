@@ -11,6 +11,7 @@ import pytest
 from cardlb import InputError
 from cardlb.concurrency import UNLIMITED, Concurrency
 from cardlb.warmth.marks import PREFIX, source_of
+from cardlb_service.admin.warmth import view_warmth
 from cardlb_service.pool.learning import saved_state
 from cardlb_service.pool.ticket import Ticket
 from tests.concurrent_backends import Backend
@@ -47,6 +48,7 @@ class Traffic:
         self.servers = {name: Backend(kind or Concurrency()) for name in names}
         self.caches = {name: deque(maxlen=keeps) for name in names}
         self.size_of = lambda body: self._chance.expovariate(1)
+        self.estimate_of = None
         self._chance, self._sent = random.Random(1), set()
 
     @property
@@ -81,6 +83,8 @@ class Traffic:
             pool.sizer.seconds(-1, None), lambda to, now: running.update({ticket: to.hostname}), -1
         )
         ticket.marks = pool.marker.read(Head, json.dumps(body).encode()) if pool.marker.reads else None
+        if self.estimate_of:
+            ticket.size = ticket.predicted = self.estimate_of(body)
         self._jobs[ticket] = body, size
         pool.submit(ticket, self.bench.now)
 
@@ -154,6 +158,15 @@ async def test_popular_models_that_are_merely_quick_change_nothing(traffic, name
     assert runs[0].costs == {} and ours == blind
 
 
+async def test_a_field_that_sets_the_size_is_not_taken_for_warmth_when_like_jobs_run_together(traffic):
+    ours, chance = traffic({"policy": "sjf"}, "a"), random.Random(2)
+    ours.size_of = lambda body: body["ms"] / 132 + chance.uniform(0, 0.02)
+    for number in range(15):  # estimates come into use on the way, and an overload then sorts the jobs
+        ours.estimate_of = (lambda body: body["ms"] / 132 * chance.lognormvariate(0, 0.2)) if number else None
+        await ours.play(100, 1.9, iter(lambda: {"ms": chance.choice([50, 50, 60, 100, 400])}, None))
+        assert ours.costs == {}
+
+
 async def test_a_named_field_counts_from_the_first_jobs_and_is_then_measured(traffic):
     named, auto = (traffic({"warm": warm}, swap=3) for warm in ("json:model", "auto"))
     first, later = [await each.play(30, 0.7, models(random.Random(2), 4)) for each in (named, auto)]
@@ -176,7 +189,8 @@ async def test_it_follows_backends_whose_swaps_change_or_end(traffic, caplog):
 
 
 async def test_a_named_field_that_never_comes_is_told_once(traffic, caplog):
-    await traffic({"warm": "json:modle"}).play(400, 2, models(random.Random(2)))
+    await (ours := traffic({"warm": "json:modle"})).play(400, 2, models(random.Random(2)))
+    assert "check its spelling" in view_warmth(ours.bench.pool).sources[0].found
     assert sum("warm names json:modle, but none" in line for line in caplog.messages) == 1
 
 

@@ -90,8 +90,9 @@ def chunked(model):
     return {"content": pieces()}
 
 
-def after_a_file(model):
-    return {"files": {"audio": ("a.wav", bytes(3_000_000)), "model": (None, model)}}
+def after_a_file(size):
+    parts = {"audio": ("a.wav", bytes(size)), "model": None, "prompt": (None, "word " * 1000)}
+    return lambda model: {"files": parts | {"model": (None, model)}}
 
 
 @pytest.mark.parametrize(
@@ -100,7 +101,7 @@ def after_a_file(model):
         *(("json:model", padded(size)) for size in (10, 50_000, 500_000, 5_000_000)),
         ("json:model", zipped),
         ("json:model", chunked),
-        ("form:model", after_a_file),
+        *(("form:model", after_a_file(size)) for size in (200_000, 3_000_000)),
         ("form:model", lambda model: {"data": {"model": model}}),
         ("header:X-Model", lambda model: {"headers": {"X-Model": model}}),
         ("prefix", conversation(0)),
@@ -114,6 +115,7 @@ def after_a_file(model):
         "gzip",
         "chunked",
         "multipart",
+        "long-multipart",
         "form",
         "header",
         "chat",

@@ -137,7 +137,8 @@ async def test_no_body_is_refused_for_a_size_tag(rig):
     assert await models.post(NOISE[:50], GZIP, JSON) == "default"
 
 
-async def test_little_is_decompressed_on_the_event_loop_and_nothing_without_need(rig, monkeypatch):
+@pytest.mark.parametrize("warm", [False, "auto"])
+async def test_little_is_decompressed_on_the_event_loop_and_nothing_without_need(rig, monkeypatch, warm):
     on_loop, elsewhere, decode = [], [], codings.decode
 
     def counted(*args):
@@ -148,9 +149,11 @@ async def test_little_is_decompressed_on_the_event_loop_and_nothing_without_need
             yield piece
 
     monkeypatch.setattr(codings, "decode", counted)
-    models = await Models(rig).start({"path": "/free"}, ROUTE)
+    models = await Models(rig).start({"path": "/free"}, ROUTE, warm=warm)
     body = gzip.compress(document(blank=5_000_000))
-    assert (await models.post(body, GZIP, path="/free"), on_loop, elsewhere) == ("default", [], [])
+    assert (await models.post(body, GZIP, path="/free"), on_loop) == ("default", [])
+    assert bool(elsewhere) == bool(warm)  # the search for warmth is a need too
+    elsewhere.clear()
     assert await models.post(body, GZIP) == "large"
     assert sum(on_loop) <= 2**16 + 1 < 5_000_000 < sum(elsewhere)
 

@@ -18,7 +18,8 @@ from cardlb.learning.window import Rows
 _LEAST_CONTRASTS = 6  # jobs that were warmer or colder than elsewhere
 _WORTH_A_TEST = 2.0  # standard errors, by a quick and rough reckoning
 _STAKES = np.array([0.1, 0.25, 0.5, 1, 2])
-_ROUNDS = 8
+_MOST_GROUPS, _LEAST_IN_GROUP = 8, 8
+_ROUNDS = 6
 _NEARLY_BEST = 1.5  # in log likelihood. Of such entries of `KEEPS` the largest is tried, so that it is tested
 
 
@@ -79,6 +80,12 @@ def fit(jobs: Jobs) -> Fit | None:
     groups = np.unique(jobs.sample.group, return_inverse=True)[1]
     of_value = np.array([_group_means(each, groups) for each in cold - usual])
     terms = np.stack(np.broadcast_arrays(cold, usual, of_value, jobs.estimates / mean, 1.0), axis=2)
+    counts = np.bincount(groups)
+    common = np.argsort(-counts, kind="stable")[: min(_MOST_GROUPS, int(np.sum(counts >= _LEAST_IN_GROUP)))]
+    levels = np.broadcast_to(
+        groups[:, None] == common, (*cold.shape, len(common))
+    )  # each has a time of its own
+    terms = np.concatenate([terms, levels], axis=2)
     seconds, ridge = jobs.seconds / mean, 1e-6 * np.eye(terms.shape[2])
     weights = np.broadcast_to(1 / (1 + (seconds / 3) ** 2), cold.shape)
     for _ in range(_ROUNDS):

@@ -16,15 +16,14 @@ def keeps_of(found: Found) -> int | None:
 def describe(found: Found, name: str | None) -> str:
     """A field's name is a client's text, so it is escaped where it could steer a terminal or a log."""
     cost, keeps = found.cost, keeps_of(found)
-    shown = (
-        "a field not seen since the start"
-        if name is None
-        else name
-        if name.isprintable()
-        else json.dumps(name)
-    )
-    thing = "the beginning of its text" if cost.source == PREFIX else f"its value of {shown}"
-    if not cost.measured:
+    shown = name if name is None or name.isprintable() else json.dumps(name)
+    value = f"its value of {shown}" if shown else "its value of one field, which the next request will name"
+    thing = "the beginning of its text" if cost.source == PREFIX else value
+    if not cost.measured and found.warm_share is None:
+        sentences = [
+            f"warm names {shown}, but too few jobs have had it so far. If that lasts, check its spelling."
+        ]
+    elif not cost.measured:
         sentences = [f"A job goes where {thing} is warm. What a cold start costs has not been measured yet."]
     else:
         things, longer = "texts" if cost.source == PREFIX else "values", _duration(found.cold_seconds)
