@@ -18,6 +18,7 @@ _LEAST_JOBS = 8
 _CLEAR_DIFFERENCE = 0.07  # in the logarithm of a speed
 _MOMENT_JOBS = 20  # so many in a row, or four for each backend, are taken to have met the same conditions
 _SHORTEST_COLD, _LEAST_LEFT = 0.5, 0.03  # shares of what a cold start is thought to take
+_COLD_HIDES_SPEED = 0.3  # of a job's time. Past it, any error in that cost would pass for a speed
 _FAMILY_SHIFT = 32  # a route's kind holds a hash of its first segment above this bit
 
 # How far the user's settings bind the meaning of a tag. Thresholds pinned in "seconds" need tags that are
@@ -70,6 +71,8 @@ class Calibration:
         # One that took far less than a cold start had none. What is left of the others is never quite zero.
         left = np.where(work < _SHORTEST_COLD * cold, work, np.maximum(work - cold, _LEAST_LEFT * cold))
         warm["seconds"] *= left / np.maximum(work, 1e-300)
+        unsure = cold > _COLD_HIDES_SPEED * work
+        warm["seconds"][unsure], warm["backend"][unsure] = left[unsure], NO_BACKEND
         return warm
 
 

@@ -10,6 +10,8 @@ import pytest
 
 from cardlb import InputError
 from cardlb.concurrency import UNLIMITED, Concurrency
+from cardlb.learning.calibration import Calibration, calibrate
+from cardlb.learning.window import ROW
 from cardlb.warmth.marks import PREFIX, source_of
 from cardlb_service.admin.warmth import view_warmth
 from cardlb_service.pool.learning import saved_state
@@ -209,6 +211,30 @@ async def test_what_was_found_is_saved_with_no_text(traffic, bench, tmp_path):
     np.savez(path, **arrays)
     with pytest.raises(InputError, match="cold starts is impossible"):
         saved_state.restore(path)
+
+
+async def test_what_is_known_outlasts_a_restart_of_the_proxy_and_traffic_with_no_cold_starts(
+    traffic, tmp_path
+):
+    learning = {"learning": {"tune": False, "state_file": tmp_path / "state.npz"}}
+    before = traffic(learning, "abcdefgh", swap=2)
+    await before.play(400, 2, models(random.Random(2)))
+    await before.bench.pool.learning.close()
+    after = traffic(learning, "abcdefgh", swap=2)
+    for name, cache in after.caches.items():  # the backends have stayed up, and each is warm at its first job
+        cache.append(name)
+    after.size_of = lambda body: 1
+    for name in after.caches:
+        await after.play(1, 0.1, iter([{"model": name}]))
+    await after.play(300, 0.01, ({"model": "abcdefgh"[number % 8]} for number in range(300)))
+    assert after.costs == before.costs != {}
+
+
+def test_a_wrong_cost_makes_no_backend_look_fast():
+    rows = np.zeros(400, ROW)
+    rows["kind"], rows["backend"], rows["seconds"] = -1, np.arange(400) % 4, 1.0
+    rows["seconds"][:300:4], rows["cold"][:300:4] = 3.0, 2.9  # the first backend swaps, which really takes 2
+    assert calibrate(Calibration().when_warm(rows), Calibration(), {}, None, "free").speeds == {}
 
 
 async def test_with_nothing_found_for_long_only_stretches_of_requests_are_read(traffic):

@@ -19,8 +19,10 @@ _LEAST_CONTRASTS = 6  # jobs that were warmer or colder than elsewhere
 _WORTH_A_TEST = 2.0  # standard errors, by a quick and rough reckoning
 _STAKES = np.array([0.1, 0.25, 0.5, 1, 2])
 _MOST_GROUPS, _LEAST_IN_GROUP = 8, 8
+_DOUBT_OF_OTHER_CAUSES = 0.2  # it weighs as much as this share of one job
 _ROUNDS = 6
 _NEARLY_BEST = 1.5  # in log likelihood. Of such entries of `KEEPS` the largest is tried, so that it is tested
+_CLEARLY_WORSE = 5.0  # likewise. The entry in force stays until it is
 
 
 class Jobs(NamedTuple):
@@ -67,10 +69,11 @@ def _odds_against_chance(cold: Floats, odds: Floats, surprise: Floats) -> float:
     return float(-np.log(odds + (1 - odds) * others).sum(axis=1).min())
 
 
-def fit(jobs: Jobs) -> Fit | None:
+def fit(jobs: Jobs, present_keeps: int | None = None) -> Fit | None:
     """Least squares, reweighted so that jobs far from the fit hardly count. None if the jobs cannot tell."""
     here, elsewhere, mean = jobs.sample.here, jobs.sample.elsewhere, float(jobs.seconds.mean())
-    columns = np.flatnonzero(np.count_nonzero(here != elsewhere, axis=0) >= _LEAST_CONTRASTS)
+    telling = np.minimum(np.count_nonzero(here != elsewhere, axis=0), np.count_nonzero(here, axis=0))
+    columns = np.flatnonzero(telling >= _LEAST_CONTRASTS)
     if not len(columns) or mean <= 0:
         return None
     unit = float(here.max()) or 1.0
@@ -87,6 +90,8 @@ def fit(jobs: Jobs) -> Fit | None:
     )  # each has a time of its own
     terms = np.concatenate([terms, levels], axis=2)
     seconds, ridge = jobs.seconds / mean, 1e-6 * np.eye(terms.shape[2])
+    # Under good placing a job is cold only if it is so everywhere. Its time is then put down to being cold.
+    ridge[1, 1] = ridge[2, 2] = _DOUBT_OF_OTHER_CAUSES
     weights = np.broadcast_to(1 / (1 + (seconds / 3) ** 2), cold.shape)
     for _ in range(_ROUNDS):
         weighted = (terms * weights[:, :, None]).transpose(0, 2, 1)
@@ -95,13 +100,18 @@ def fit(jobs: Jobs) -> Fit | None:
         errors = seconds - (terms @ factors)[:, :, 0]
         scale = 2 * float(np.median(np.abs(errors), axis=1).min()) + 0.01
         weights = 1 / (1 + (errors / scale) ** 2)
-    misfits = -2 * np.log(weights).sum(axis=1) + np.where(factors[:, 0, 0] > 0, 0, 1e9)
-    best = int(np.flatnonzero(misfits <= misfits.min() + _NEARLY_BEST)[-1])
+    misfits = -2 * np.log(weights).sum(axis=1)
+    of_costs = np.where(factors[:, 0, 0] > 0, misfits, np.inf)  # no cold start makes a job quicker
+    best = int(np.flatnonzero(of_costs <= of_costs.min() + _NEARLY_BEST)[-1])
+    for place, column in enumerate(columns):
+        if KEEPS[column] == present_keeps and misfits[place] <= of_costs.min() + _CLEARLY_WORSE:
+            best = place
     influence = (inverse[best, 0] @ weighted[best]) * errors[best]
     rate = float(factors[best, 0, 0]) * mean / unit
     contrast = float(np.abs(here - elsewhere)[:, columns[best]].mean())
-    # Reweighting makes the fit look surer than it is, by about a half.
-    error = 1.5 * float(np.sqrt(np.sum(influence**2))) * mean / unit
+    # The first is right if errors differ in size, and the second if the jobs cannot tell the terms apart.
+    errors_of_rate = np.sqrt(np.sum(influence**2)), scale / 2 * np.sqrt(abs(inverse[best, 0, 0]))
+    error = 1.5 * float(max(errors_of_rate)) * mean / unit  # reweighting makes it look surer than it is
     return Fit(rate, error, KEEPS[columns[best]], rate * contrast)
 
 

@@ -32,10 +32,11 @@ _ROW = np.dtype(
         ("group", "u4"),
         ("whole", "f4"),
         ("odds", "f4"),
+        ("before", "f4"),
         ("cold", "f4", (1 + _OTHERS, len(KEEPS))),
     ]
 )
-_pack_job, _pack_amounts = struct.Struct("q4sff").pack, struct.Struct(f"{len(KEEPS)}f").pack
+_pack_job, _pack_amounts = struct.Struct("q4sfff").pack, struct.Struct(f"{len(KEEPS)}f").pack
 
 
 class Start(NamedTuple):
@@ -51,6 +52,7 @@ class Sample(NamedTuple):
     group: Floats  # a single column: the digest of its value, or of its text's first bytes
     whole: Floats  # likewise: the amount that would be cold on a new backend
     odds: Floats  # likewise: that of the backends compared, chance would have sent it to its own
+    before: Floats  # likewise: the jobs that its backend had been seen to get before it
     cold: Floats  # in three dimensions: the amount that was cold where it ran, and then on each other backend
 
     @property
@@ -72,6 +74,7 @@ class Samples:
     def __init__(self) -> None:
         self._sources: OrderedDict[int, _Source] = OrderedDict()  # from the longest unseen
         self._backends: list[int] = []
+        self._jobs: dict[int, int] = {}  # by backend
         self._turn = 0
         self._lagging: deque[Marks] = deque()
 
@@ -80,21 +83,23 @@ class Samples:
 
     def keep_only(self, backends: Collection[int]) -> None:
         self._backends = list(backends)
+        self._jobs = {backend: jobs for backend, jobs in self._jobs.items() if backend in backends}
         for source in self._sources.values():
             for gone in [each for each in source.shelves if each not in backends and each != _EARLIER]:
                 del source.shelves[gone]
 
     def forget(self, but: Collection[int]) -> None:
         """Of all other sources."""
-        self._sources = OrderedDict((each, self._sources[each]) for each in but if each in self._sources)
+        self._sources = OrderedDict((each, self._sources[each]) for each in self._sources if each in but)
 
     def add(self, start: Start, in_force: Collection[int]) -> None:
         """In the order in which the jobs were sent. Sources `in_force` are never dropped to make room."""
-        compared = [start.backend, *self._others(start.backend)]
+        compared, before = [start.backend, *self._others(start.backend)], self._jobs.get(start.backend, 0)
+        self._jobs[start.backend] = before + 1
         for number, chain in start.marks.items():
             source = self._source(number, in_force)
             source.rows += _pack_job(
-                start.number, chain, cold_amount(number, chain, 0), 1 / len(set(compared))
+                start.number, chain, cold_amount(number, chain, 0), 1 / len(set(compared)), before
             )
             for backend in compared:
                 shelf = source.shelves.get(backend)

@@ -19,6 +19,7 @@ _WORTH_FINDING, _WORTH_KEEPING = 0.02, 0.005  # of the mean job: what the choice
 _CLOSE = 0.3  # a new measurement counts if its error is under this share of the cost
 _CHANGE = 0.03  # a smaller share is not worth a new plan
 _SEARCH_JOBS, _SEARCH_EVERY_JOBS = 600, 3000  # all of the first round is searched
+_MOST_UNKNOWN_JOBS = 32
 _GUESSED_TEXT_BYTES, _GUESSED_TEXTS = 2048, 16
 
 # From jobs' numbers to their times at speed 1 (NaN if they were not served), and their estimates.
@@ -119,9 +120,11 @@ class WarmStudy:
     def _measure_again(self, source: int, times: Times) -> None:
         """Good placing leaves few cold starts to learn from, and then what is known stays."""
         cost = self.found[source].cost
+        # Nobody knows what a backend held before its first jobs, as after a restart of the proxy.
+        unknown, keeps = min(2 * cost.keeps, _MOST_UNKNOWN_JOBS), cost.keeps if cost.measured else None
         for count in (_LATEST_JOBS, KEPT_JOBS):
-            jobs = self._jobs_of(source, times, count)
-            if not jobs or not (result := fit(jobs)) or not _is_news(result, cost):
+            jobs = self._jobs_of(source, times, count, unknown)
+            if not jobs or not (result := fit(jobs, keeps)) or not _is_news(result, cost):
                 continue
             if result.seconds > 2 * result.error and _matters(result, jobs, _WORTH_KEEPING):
                 moved = abs(result.seconds - cost.seconds) > _CHANGE * cost.seconds
@@ -131,6 +134,7 @@ class WarmStudy:
                 cost = ColdCost(source, min(cost.seconds, result.error / 10), cost.keeps)
             else:
                 del self.found[source]
+                self._samples.forget(but=set(self._samples) - {source})  # or its old jobs would bring it back
                 return
             break
         self._put_in_force(cost)
@@ -153,13 +157,14 @@ class WarmStudy:
             return before
         return Found(cost, mean_seconds, before.warm_share if before else None)
 
-    def _jobs_of(self, source: int, times: Times, count: int) -> Jobs | None:
+    def _jobs_of(self, source: int, times: Times, count: int, unknown: int = 0) -> Jobs | None:
+        """Of the latest starts, but for so many `unknown` first ones on each backend."""
         sample = self._samples.latest(source, count)
         if len(sample.numbers) < _LEAST_JOBS or np.array_equal(sample.here, sample.elsewhere):
             return None
         seconds, estimates = times(sample.numbers)
         last_tries = len(seconds) - 1 - np.unique(sample.numbers[::-1], return_index=True)[1]
-        kept = last_tries[~np.isnan(seconds[last_tries])]
+        kept = last_tries[~np.isnan(seconds[last_tries]) & (sample.before[last_tries] >= unknown)]
         if len(kept) < _LEAST_JOBS:
             return None
         others = self._cold_seconds(sample.numbers[kept], KEPT_JOBS, but=source)

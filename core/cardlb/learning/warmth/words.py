@@ -13,16 +13,18 @@ def keeps_of(found: Found) -> int | None:
     return cost.keeps if cost.keeps < (KEEPS[-1] if cost.source == PREFIX else MOST_VALUES) else None
 
 
+def why_absent(source: int) -> str:
+    return "A text counts from 66 bytes." if source == PREFIX else "If that lasts, check its spelling."
+
+
 def describe(found: Found, name: str | None) -> str:
     """A field's name is a client's text, so it is escaped where it could steer a terminal or a log."""
     cost, keeps = found.cost, keeps_of(found)
     shown = name if name is None or name.isprintable() else json.dumps(name)
-    value = f"its value of {shown}" if shown else "its value of one field, which the next request will name"
+    value = f"its value of {shown}" if shown else "its value of a certain field"
     thing = "the beginning of its text" if cost.source == PREFIX else value
     if not cost.measured and found.warm_share is None:
-        sentences = [
-            f"warm names {shown}, but too few jobs have had it so far. If that lasts, check its spelling."
-        ]
+        sentences = [f"warm names {shown}, but too few jobs have had it so far. {why_absent(cost.source)}"]
     elif not cost.measured:
         sentences = [f"A job goes where {thing} is warm. What a cold start costs has not been measured yet."]
     else:

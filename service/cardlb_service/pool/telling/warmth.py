@@ -4,7 +4,7 @@ import logging
 from collections.abc import Sequence
 
 from cardlb.learning.warmth.study import Found
-from cardlb.learning.warmth.words import describe
+from cardlb.learning.warmth.words import describe, why_absent
 from cardlb_service.config.routes import DEFAULT_POOL
 from cardlb_service.sizing.marker import Marker
 
@@ -31,6 +31,6 @@ class WarmthChanges:
         for source in [each for each, due in self._warn_at.items() if jobs >= due]:
             self._warn_at[source] = float("inf")
             log.warning(
-                "%swarm names %s, but none of the last %d jobs had it: check its spelling",
-                self._prefix, self._marker.name_of(source), _JOBS_BEFORE_WARNING,
+                "%swarm names %s, but none of the last %d jobs had it. %s",
+                self._prefix, self._marker.name_of(source), _JOBS_BEFORE_WARNING, why_absent(source),
             )  # fmt: skip
