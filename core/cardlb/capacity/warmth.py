@@ -60,9 +60,8 @@ class Warmth:
 
     def __init__(self, capacity: Capacity, jobs: Sized) -> None:
         self._capacity, self._jobs, self._shelves = capacity, jobs, Shelves()
-        self._servers: tuple[Roster, float] | None = (
-            None  # the jobs' worth of work that a roster does at once
-        )
+        # The seconds of work that the pool does in a second, and the roster for which that holds.
+        self._servers: tuple[Roster, float] | None = None
         self._concurrency: Mapping[Hashable, Concurrency] = {}
         self._backends: list[Hashable] = []
         self.follow_workers()

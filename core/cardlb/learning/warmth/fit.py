@@ -1,10 +1,9 @@
 """What one source's cold amount adds to a job's time, and how sure that is.
 
 Popular models and common openings are warm more often, and may be quick for reasons of their own. So a job's
-time is not set against its cold amount alone, but against how much colder it was on its own backend than it
-would have been on the others. A policy that knows nothing of warmth leaves that nearly to chance. It is only
-nearly, since a backend that has just come free has more likely run a quick model. So jobs are compared with
-those of the same value.
+time is set against how much colder it was on its own backend than it would have been on the others. A policy
+that knows nothing of warmth leaves that almost to chance. Not quite: a backend that has just come free has
+more likely run a quick model. So a job is also compared only with those of the same value.
 """
 
 from typing import NamedTuple
@@ -79,15 +78,14 @@ def fit(jobs: Jobs, present_keeps: int | None = None) -> Fit | None:
     unit = float(here.max()) or 1.0
     cold = here.T[columns] / unit
     usual = jobs.sample.odds * cold + (1 - jobs.sample.odds) * elsewhere.T[columns] / unit
-    # For each entry of KEEPS: a row for each job, and a column for each term.
     groups = np.unique(jobs.sample.group, return_inverse=True)[1]
     of_value = np.array([_group_means(each, groups) for each in cold - usual])
+    # For each entry of KEEPS: a row for each job, and a column for each term.
     terms = np.stack(np.broadcast_arrays(cold, usual, of_value, jobs.estimates / mean, 1.0), axis=2)
     counts = np.bincount(groups)
     common = np.argsort(-counts, kind="stable")[: min(_MOST_GROUPS, int(np.sum(counts >= _LEAST_IN_GROUP)))]
-    levels = np.broadcast_to(
-        groups[:, None] == common, (*cold.shape, len(common))
-    )  # each has a time of its own
+    # Each common value may have a time of its own.
+    levels = np.broadcast_to(groups[:, None] == common, (*cold.shape, len(common)))
     terms = np.concatenate([terms, levels], axis=2)
     seconds, ridge = jobs.seconds / mean, 1e-6 * np.eye(terms.shape[2])
     # Under good placing a job is cold only if it is so everywhere. Its time is then put down to being cold.

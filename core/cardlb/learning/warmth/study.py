@@ -48,7 +48,7 @@ class WarmStudy:
 
     @property
     def searches(self) -> bool:
-        """Once nothing has shown for long, stretches of the traffic will do."""
+        """After the first jobs, stretches of the traffic will do."""
         in_stretch = self._jobs < _SEARCH_EVERY_JOBS or self._jobs % _SEARCH_EVERY_JOBS < _SEARCH_JOBS
         return self._wanted.search and in_stretch and len(self.found) < MOST_FOUND
 
