@@ -16,6 +16,8 @@ _MOST_ON_LOOP_BYTES = 256 * 1024
 def needs_thread(marker: Marker, request: RequestHead, upload: Upload | None) -> bool:
     if upload is None or not (marker.reads_bodies and upload.done and upload.received <= _MOST_BYTES):
         return False
+    if upload.first_bytes.startswith(b"--") and not marker.wanted.named:
+        return False  # a mere search is not worth reading an uploaded file back
     is_long = upload.spool.on_disk or upload.received > _MOST_ON_LOOP_BYTES
     return bool(coding_of(request)) or (is_long and is_text(upload.first_bytes))
 
