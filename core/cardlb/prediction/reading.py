@@ -10,19 +10,19 @@ from cardlb.prediction.features import TEXT_BYTES, Features, Names, Tally, any_s
 from cardlb.prediction.json_scan import scan_end, scan_start
 from cardlb.prediction.sample import Sample
 
-__all__ = ["Sample", "read_features"]
+__all__ = ["BINARY", "BOUNDARY", "FORM", "PART_NAME", "Sample", "read_features"]
 
 _TARGET_BYTES = 2048
 _SEGMENTS, _DEPTH, _ITEMS, _PARTS = 8, 6, 8, 12
 _MOST_BRACKETS = 400  # a document with more is slow to build, and is only scanned
 
-_FORM = re.compile(rb"[\w.%\[\]~+-]+=[!-~ ]*")
-_BINARY = re.compile(rb"[\x00-\x08\x0e-\x1f]")
+FORM = re.compile(rb"[\w.%\[\]~+-]+=[!-~ ]*")
+BINARY = re.compile(rb"[\x00-\x08\x0e-\x1f]")
 # The name of a field of JSON, of a form or of a multipart body, where it stands in a plain text.
 _NAME_IN_TEXT = re.compile(rb'"(?:(?<=name=")([^"\s]{1,80})"|([^"\s]{1,80})"\s*+:)')
 _FORM_NAME = re.compile(rb"&([^=&\s]{1,80})=")
-_BOUNDARY = re.compile(rb'boundary="?([^";\s]{1,70})', re.IGNORECASE)
-_PART_NAME = re.compile(rb'[; ]name="?([^";\r]{0,80})', re.IGNORECASE)
+BOUNDARY = re.compile(rb'boundary="?([^";\s]{1,70})', re.IGNORECASE)
+PART_NAME = re.compile(rb'[; ]name="?([^";\r]{0,80})', re.IGNORECASE)
 _PART_TYPE = re.compile(rb"content-type: *([^;\r]{0,48})", re.IGNORECASE)
 
 
@@ -52,13 +52,13 @@ def read_features(
 def _read_body(tally: Tally, content_type: bytes, body: Sample) -> None:
     """By what it holds rather than by its type, since curl calls everything a form."""
     start = body.start
-    if content_type[:10].lower() == b"multipart/" and (boundary := _BOUNDARY.search(content_type[:256])):
+    if content_type[:10].lower() == b"multipart/" and (boundary := BOUNDARY.search(content_type[:256])):
         _read_parts(tally, b"--" + boundary[1], body)
     elif start.lstrip(b"\xef\xbb\xbf \t\r\n")[:1] in (b"{", b"["):
         _read_json(tally, body)
-    elif _BINARY.search(start, 0, 64):
+    elif BINARY.search(start, 0, 64):
         tally.choice("body", start[:3])  # the mark of a file's format
-    elif b"urlencoded" in content_type and _FORM.fullmatch(start, 0, 64):
+    elif b"urlencoded" in content_type and FORM.fullmatch(start, 0, 64):
         _read_form(tally, "form:", start)
         _read_form(tally, "form:", body.end.partition(b"&")[2])
     elif (len(start) > 64 and not tally.wants_words("text")) or _names_a_secret(start[:TEXT_BYTES]):
@@ -128,7 +128,7 @@ def _read_parts(tally: Tally, boundary: bytes, body: Sample) -> None:
     unseen = body.length - len(body.start) - len(body.end)
     for number, part in enumerate([*first, *last], start=1):
         head, found, content = part.partition(b"\r\n\r\n")
-        if not found or not (named := _PART_NAME.search(head, 0, 512)):
+        if not found or not (named := PART_NAME.search(head, 0, 512)):
             continue
         name, content = "part:" + named[1].decode(errors="replace"), content.removesuffix(b"\r\n")
         length = len(content) + (unseen if number == len(first) else 0)

@@ -1,7 +1,6 @@
 """Finds a request's marks: the values of its short fields, and the beginnings of its main text."""
 
 import codecs
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 from urllib.parse import unquote_to_bytes
@@ -9,6 +8,7 @@ from urllib.parse import unquote_to_bytes
 import msgspec
 
 from cardlb.prediction.features import Names
+from cardlb.prediction.reading import BINARY, BOUNDARY, FORM, PART_NAME
 from cardlb.warmth.marks import (
     MOST_TEXT_BYTES,
     PREFIX,
@@ -29,10 +29,6 @@ _OPENINGS = ("json:tools", "json:system", "json:instructions")
 _MAIN_TEXTS = ("json:messages", "json:prompt", "json:input", "json:contents")
 
 _members = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
-_BINARY = re.compile(rb"[\x00-\x08\x0e-\x1f]")
-_FORM = re.compile(rb"[\w.%\[\]~+-]+=[!-~ ]*")
-_BOUNDARY = re.compile(rb'boundary="?([^";\s]{1,70})', re.IGNORECASE)
-_PART_NAME = re.compile(rb'[; ]name="?([^";\r]{0,80})', re.IGNORECASE)
 
 Value = bytes | memoryview
 Pairs = Iterator[tuple[str, Value]]
@@ -46,7 +42,7 @@ def sources_of(named: Sequence[str]) -> dict[str, int]:
 
 def is_text(start: bytes) -> bool:
     """Whether a body that begins so is worth reading whole. A multipart one is."""
-    return start.startswith(b"--") or not _BINARY.search(start, 0, 64)
+    return start.startswith(b"--") or not BINARY.search(start, 0, 64)
 
 
 class MarkReader:
@@ -88,12 +84,12 @@ class MarkReader:
 
     def _in_body(self, content_type: bytes, body: bytes) -> Pairs:
         """By what it holds rather than by its type, since curl calls everything a form."""
-        if content_type[:10].lower() == b"multipart/" and (boundary := _BOUNDARY.search(content_type[:256])):
+        if content_type[:10].lower() == b"multipart/" and (boundary := BOUNDARY.search(content_type[:256])):
             yield from _in_parts(body, b"--" + boundary[1])
         elif body[:256].lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{"):
             if body.count(b'":') <= _MOST_KEYS:
                 yield from self._in_json(memoryview(body)[3 if body.startswith(codecs.BOM_UTF8) else 0 :])
-        elif b"urlencoded" in content_type and _FORM.fullmatch(body, 0, 64):
+        elif b"urlencoded" in content_type and FORM.fullmatch(body, 0, 64):
             yield from _in_form("form:", body)
         elif is_text(body):
             yield "text", body
@@ -146,5 +142,5 @@ def _unquoted(text: bytes) -> bytes:
 def _in_parts(body: bytes, boundary: bytes) -> Pairs:
     for part in body.split(boundary, _MOST_PAIRS)[1:_MOST_PAIRS]:
         head, found, content = part.partition(b"\r\n\r\n")
-        if found and b"filename" not in head and (named := _PART_NAME.search(head, 0, 512)):
+        if found and b"filename" not in head and (named := PART_NAME.search(head, 0, 512)):
             yield "form:" + named[1].decode(errors="replace"), content.removesuffix(b"\r\n")
