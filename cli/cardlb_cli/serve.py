@@ -49,6 +49,13 @@ def serve(
             "[default: auto, which finds it]",
         ),
     ] = None,
+    tenant: Annotated[
+        str | None,
+        Option(
+            metavar="SOURCE",
+            help="Share the workers' time fairly by this, such as header:X-Api-Key, json:user or address.",
+        ),
+    ] = None,
     queue: Annotated[
         str | None, Option(metavar="proxy|worker", help="Where jobs wait. [default: proxy]")
     ] = None,
@@ -84,6 +91,7 @@ def serve(
         "slots": slots,
         "max_slots": max_slots,
         "warm": warm,
+        "tenant": tenant,
         "queue": queue,
         "max_wait": max_wait,
         "redis": redis,

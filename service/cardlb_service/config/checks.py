@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 from cardlb import InputError
 from cardlb.policies import POLICIES, check_queue, get_policy
-from cardlb_service.config.routes import DEFAULT_POOL
+from cardlb_service.config.routes import DEFAULT_POOL, Route
 from cardlb_service.config.settings import HELD_POLICY, Config, PoolSettings
 
 
@@ -52,10 +52,11 @@ def check_held_queue(config: Config, pool: str, settings: PoolSettings) -> None:
     """A pool that names no policy chooses a held one where it must."""
     if not (need := config.needs_held_queue(pool)):
         return
+    mend = _doing_without_held_queue(config, pool)
     if settings.queue == "worker":
         raise InputError(
             f"{need}, but queue = worker sends each job on as it arrives, so none can go first: "
-            "use --queue proxy, or drop the priority"
+            f"use --queue proxy, or {mend}"
         )
     if not settings.names_policy:
         if pinned := settings.pinned(HELD_POLICY):
@@ -64,8 +65,18 @@ def check_held_queue(config: Config, pool: str, settings: PoolSettings) -> None:
         held = ", ".join(name for name, each in POLICIES.items() if each.holding)
         raise InputError(
             f"{need}, but {settings.policy} gives each job a worker as it arrives, so none "
-            f"can go first: use one of {held}, or drop the priority"
+            f"can go first: use one of {held}, or {mend}"
         )
+
+
+def _doing_without_held_queue(config: Config, pool: str) -> str:
+    mends = []
+    if any(route.priority and route.pool == pool for route in config.routes):
+        mends.append("drop the priority")
+    if config.pool(pool).tenant:
+        inherits = pool != DEFAULT_POOL and config.tenant
+        mends.append("set tenant = false for this pool" if inherits else "drop tenant")
+    return " and ".join(mends)
 
 
 def _doubts(config: Config, pools: dict[str, PoolSettings]) -> Iterator[str]:
@@ -82,14 +93,24 @@ def _doubts(config: Config, pools: dict[str, PoolSettings]) -> Iterator[str]:
         affected = pools.values() if name == DEFAULT_POOL else [pools[name]]
         if "max_slots" in given.model_fields_set and not any(pool.learns_slots for pool in affected):
             yield f'in the pool {name}, max_slots has no effect without slots = "auto"'
+        if (most := given.limits.queued_per_tenant) is not None:
+            if not any(pool.tenant for pool in affected):
+                yield f"in the pool {name}, limits.queued_per_tenant has no effect without tenant"
+            elif all(most >= pool.limits.queued_requests for pool in affected):
+                yield f"in the pool {name}, queued_per_tenant has no effect unless below queued_requests"
     for name in config.pools.keys() - {route.pool for route in routes}:
         yield f"no route goes to the pool {name}"
     for number, route in enumerate(routes, start=1):
         conditions = route.method, route.path, route.host, route.header, route.json_fields, route.form
         if not any(conditions) and number < len(routes):
             yield f"route {number} fits every request, so those after it are never reached"
-        if route.priority and not route.slot:
-            yield f"route {number} takes no slot and so never waits: its priority has no effect"
+        for setting in ("priority", "weight", "deadline"):
+            if not route.slot and getattr(route, setting) != Route.model_fields[setting].default:
+                yield f"route {number} takes no slot and so never waits: its {setting} has no effect"
+        if route.weight != 1 and route.slot and not pools[route.pool].tenant:
+            yield f"route {number} has a weight, which has no effect: the pool {route.pool} has no tenant"
+        if route.heartbeat and (route.remember or "").startswith("header:"):
+            yield f"on route {number}, a client that has had a heartbeat does not get {route.remember}"
         if route.remember and not any(other.affinity for other in routes if other.pool == route.pool):
             yield f"route {number} remembers keys, but no route to the pool {route.pool} has an affinity"
 

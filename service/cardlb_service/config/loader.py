@@ -27,6 +27,9 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_OF_A_ROUTE = (
+    "retry", "priority", "weight", "deadline", "heartbeat", "slot", "form", "affinity", "remember", "merge",
+)  # fmt: skip
 
 
 class _Variables(Config, BaseSettings):
@@ -104,7 +107,7 @@ def _warn_of_misspelt_variables() -> None:
         if (
             name != variable
             and name not in known
-            and not name.startswith("HEALTH__HEADERS__")
+            and not name.startswith(("HEALTH__HEADERS__", "ERROR_HEADERS__"))
             and (close := difflib.get_close_matches(name, known, 1, 0.8))
         ):
             logging.getLogger("cardlb").warning(
@@ -136,11 +139,12 @@ def _describe(problem: Mapping[str, Any]) -> str:
             return f"{place} is not a setting of a pool: move it to the top level, above every [table]"
         if model is not Route and inner == "slot" and not isinstance(problem["input"], bool):
             return f"{place} is not a setting (did you mean slots?)"
-        of_a_route = "retry", "priority", "slot", "form", "affinity", "remember", "merge"
-        if model is not Route and inner in of_a_route:
+        if model is not Route and inner in _OF_A_ROUTE:
             return f"{place} is a setting of a route: put it under [[routes]]"
         if model is Route and inner in PoolSettings.model_fields and inner != "retries":
             return f"{place} is a setting of a pool, and not of a route"
+        if model is Route and inner in Config.model_fields and inner != "retries":
+            return f"{place} is not a setting of a route: move it to the top level, above every [table]"
         if "backends" in parts[-3:-2] and parts[-1] in PoolSettings.model_fields:
             return f"{place} is a setting of a pool, and not of one backend: put it beside `backends`"
         if model is PoolSettings and isinstance(problem["input"], dict) and "backends" in problem["input"]:

@@ -13,6 +13,7 @@ FIELD_NAME = r"[-!#$%&'+.^_`|~0-9A-Za-z]+"
 _MERGED_METHODS = ["GET", "HEAD"]
 _FORMS = {
     "cookie": "cookie",
+    "address": "address",
     "path:N": r"path:[1-9]\d{0,2}",
     "header:NAME": f"header:{FIELD_NAME}",
     "query:NAME": "query:.+",
@@ -21,14 +22,15 @@ _FORMS = {
 }
 
 
-def _one_of(*forms: str) -> AfterValidator:
-    def check(source: str) -> str:
+def _one_of(*forms: str) -> BeforeValidator:
+    def check(given: Any) -> str:
+        source = str(given).strip()
         if not any(re.fullmatch(_FORMS[form], source) for form in forms):
             counting = ", where N counts from 1" if source.startswith("path") and "path:N" in forms else ""
-            raise ValueError(f"write {' or '.join(forms)}{counting}, not {source!r:.60}")
+            raise ValueError(f"write {' or '.join(forms)}{counting}, not {given!r:.60}")
         return source
 
-    return AfterValidator(check)
+    return BeforeValidator(check)
 
 
 def _check_path(path: str) -> str:
@@ -72,7 +74,22 @@ def _flattened(given: Any, prefix: str = "") -> Any:
     return flat
 
 
+def _none_if_false(given: Any) -> Any:
+    """TOML has no null, with which a pool could decline the top level's setting."""
+    return None if str(given).strip().lower() == "false" else given
+
+
+def _not_a_truth_value(given: Any) -> Any:
+    """It would pass for 1 or 0."""
+    if isinstance(given, bool):
+        raise ValueError(f"write a number, or leave it out, in place of {json.dumps(given)}")
+    return given
+
+
 Pattern = Annotated[str, Field(min_length=1)]  # * matches anything
+KeySource = Annotated[str, _one_of(*_FORMS)]
+TenantSource = Annotated[KeySource | None, BeforeValidator(_none_if_false)]
+Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_not_a_truth_value)]
 
 
 class Route(Section):
@@ -90,7 +107,10 @@ class Route(Section):
     slot: bool = True  # false: forwarded at once, outside the ledger and the learner
     retry: bool = False  # safe to run twice, whatever its method
     priority: Annotated[int, Field(ge=-1000, le=1000)] = 0  # held policies start higher classes first
-    affinity: Annotated[str, _one_of(*_FORMS)] | None = None
+    weight: Annotated[Number, Field(ge=0.001, le=1000)] = 1.0  # its tenant's share of the workers' time
+    deadline: Annotated[Number, Field(gt=0)] | None = None  # seconds in which the reply must end
+    heartbeat: Annotated[Number, Field(ge=0.1)] | None = None  # seconds. The proxy's tick is half the least
+    affinity: KeySource | None = None
     remember: Annotated[str, _one_of("json:FIELD", "header:NAME")] | None = None
     merge: StrictBool = False  # a GET goes to every pool, and their JSON lists come back as one
 
@@ -109,6 +129,9 @@ class Route(Section):
             "asks every pool: drop pool": self.pool != DEFAULT_POOL,
             "takes no slot: drop slot": self.slot,
             "never waits in a queue: drop priority": self.priority,
+            "is no job: drop weight": self.weight != 1,
+            "has timeouts.merge: drop deadline": self.deadline,
+            "gives no stream: drop heartbeat": self.heartbeat,
             "keeps to no one backend: drop affinity": self.affinity,
             "has no one backend to bind a key to: drop remember": self.remember,
             "reads no body: drop json": self.json_fields,

@@ -19,8 +19,9 @@ from pydantic import (
 from cardlb import Thresholds
 from cardlb.policies import get_policy
 from cardlb_service.config.backend_spec import AUTO, BackendSpec, MaxSlots, Slots
+from cardlb_service.config.header_fields import ErrorHeaders, ProbeHeaders
 from cardlb_service.config.hosts import check_listener, check_url
-from cardlb_service.config.routes import DEFAULT_POOL, FIELD_NAME, Route
+from cardlb_service.config.routes import DEFAULT_POOL, Route, TenantSource
 from cardlb_service.config.section import Section
 from cardlb_service.config.warm import Warm
 
@@ -133,6 +134,7 @@ class Limits(Section):
     connections: Count = 20_000
     queued_requests: Annotated[int, Field(ge=0)] = 15_000  # below `connections`, so that a 503 can be sent
     queued_seconds: Seconds = 1e6
+    queued_per_tenant: Count | None = None
     request_buffer_bytes: Annotated[int, Field(ge=0)] = 1 * MIB  # a longer body waits in a file
     reply_buffer_bytes: Annotated[int, Field(ge=KIB, le=GIB)] = 4 * MIB  # a reader may lag by this much
     memory_bytes: Annotated[int, Field(ge=0)] = 128 * MIB  # for the buffers of all connections together
@@ -166,27 +168,7 @@ class Health(Section):
     probe_failures: Count = 2
     request_failures: Count = 5
     ejection: Seconds = 5  # doubles with each repeat, up to 16 times this
-    headers: dict[str, SecretStr] = {}  # sent with probes
-
-    @field_validator("headers", mode="before")
-    @classmethod
-    def _check_headers(cls, given: Any) -> Any:
-        """No message quotes a value, or a name that may be a whole line."""
-        if not isinstance(given, dict) or not all(re.fullmatch(FIELD_NAME, str(name)) for name in given):
-            raise ValueError(
-                'write a table of field names and values, as in { Authorization = "Bearer TOKEN" }'
-            )
-        if len({name.lower() for name in given}) < len(given):
-            raise ValueError("a field is named twice")
-        values = {}
-        for name, value in given.items():
-            if name.lower() in ("connection", "content-length", "transfer-encoding", "upgrade", "expect"):
-                raise ValueError(f"a probe has no body and its own connection, so drop {name}")
-            text = value.get_secret_value() if isinstance(value, SecretStr) else value
-            if not isinstance(text, str) or not re.fullmatch(r"[\t -~]*", text.strip()):
-                raise ValueError("each value must be one line of printable ASCII, in quotes")
-            values[name] = text.strip()
-        return values
+    headers: ProbeHeaders = {}
 
 
 class Retries(Section):
@@ -230,6 +212,7 @@ class PoolSettings(Section):
     slots: Slots = 1
     max_slots: MaxSlots = 64  # for "auto". Few servers do more with more, and each job takes their memory
     warm: Warm = "auto"
+    tenant: TenantSource = None  # what tells apart those who share the workers' time
     queue: Literal["proxy", "worker"] = "proxy"
     discovery_interval: Annotated[float, Field(ge=0.1)] = 5
     discovery_keep: Annotated[float, Field(ge=0)] = 20  # longer would outlast a pod's usual preStop
@@ -302,6 +285,7 @@ class Config(PoolSettings):
     admin_port: Port = 8081
     admin_token: Annotated[SecretStr, Field(min_length=1)] | None = None
     trusted_proxies: list[IPvAnyNetwork] = []
+    error_headers: ErrorHeaders = {}  # on the proxy's own answers
     request_log: Path | None = None
     temp_dir: Path | None = None  # the system's unless given
     pools: Annotated[dict[str, PoolSettings], Field(max_length=MOST_POOLS)] = {}  # as given; see `pool`
@@ -329,7 +313,7 @@ class Config(PoolSettings):
         for number, route in enumerate(self.routes, start=1):
             if route.priority and route.pool == pool:
                 return f"route {number} has a priority"
-        return None
+        return "tenant is set" if self.pool(pool).tenant else None
 
     def pools_in_use(self) -> list[str]:
         """Beside other pools, an empty default one counts only if a route goes to it."""
