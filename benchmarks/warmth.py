@@ -163,6 +163,8 @@ def main() -> list[str]:
     add("--seeds", nargs="+", type=int, default=[1, 2, 3], help="one trace for each")
     add("--jobs", type=positive, help="in a trace; if none, 2,500 for models and 1,800 for the others")
     add("--workers", type=positive, default=Models().workers, help="for models")
+    add("--mean", type=float, default=Models().mean_s, help="seconds of a job and of a swap, for models")
+    add("--rate", type=float, default=Chats().rate_per_s, help="requests a second, for conversations")
     add("--scv", type=float, default=Models().scv, help="of the sizes, for models")
     add("--tell-sizes", action="store_true", help="for models: a request tells its size, as `steps`")
     add("--balance-factor", type=int, default=BALANCE_FACTOR, help="for HAProxy's hash, in percent")
@@ -170,6 +172,8 @@ def main() -> list[str]:
     options = parser.parse_args()
     require_within("--balance-factor", options.balance_factor, 101, 10_000)
     require_within("--seeds", min(options.seeds), 0, float("inf"))
+    require_within("--mean", options.mean, 0.001, 10)
+    require_within("--rate", options.rate, 0.1, 1000)
     find_program(HAPROXY)
     if options.out:
         check_writable(options.out, "--out")
@@ -177,9 +181,10 @@ def main() -> list[str]:
     for name in dict.fromkeys(options.rows):
         row = ROWS[name]._replace(jobs=options.jobs or ROWS[name].jobs)
         if isinstance(row.traffic, Models):
-            row = row._replace(
-                traffic=Models(options.workers, scv=options.scv, tells_size=options.tell_sizes)
-            )
+            models = Models(options.workers, scv=options.scv, tells_size=options.tell_sizes)
+            row = row._replace(traffic=models._replace(mean_s=options.mean, swap_s=options.mean))
+        else:
+            row = row._replace(traffic=row.traffic._replace(rate_per_s=options.rate))
         heats += (own := run_row(name, row, options.seeds, options.balance_factor))
         lines += [describe(own, row, contender) for contender in own[0].results]
         misses += find_misses(own, row)

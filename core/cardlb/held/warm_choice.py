@@ -16,7 +16,8 @@ J = TypeVar("J", bound=Job)
 MOST_JOBS = 32  # that are weighed for one start
 _MOST_HELD = 8  # of them that may stay held while a slot is free
 # A job is held for a warm backend, or overtaken, for at most so many times the delay that this saves.
-_PATIENCE, _OVERTAKING = 2.0, 6.0
+# More gains next to nothing in the mean, and lengthens the tail.
+_PATIENCE, _OVERTAKING = 1.0, 2.0
 
 
 class _Option(NamedTuple):

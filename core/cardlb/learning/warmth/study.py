@@ -15,6 +15,7 @@ MOST_FOUND = 3
 _LEAST_JOBS, _LATEST_JOBS, _MOST_JOBS_BETWEEN_REVIEWS = 12, 600, 200
 # Odds of about 1,800 to 1. Many sources are judged many times, and one could pass by chance.
 _SURE = 7.5
+_PREFIX_IS_LIKELIER = 2.0  # than some field, in the same logarithm: most servers of text cache its beginning
 _WORTH_FINDING, _WORTH_KEEPING = 0.02, 0.005  # of the mean job: what the choice of backend decides
 _CLOSE = 0.3  # a new measurement counts if its error is under this share of the cost
 _CHANGE = 0.03  # a smaller share is not worth a new plan
@@ -102,6 +103,8 @@ class WarmStudy:
             each: self._jobs_of(each, times, KEPT_JOBS) for each in self._samples if each not in self.found
         }
         scores = {source: evidence(jobs) for source, jobs in candidates.items() if jobs}
+        if PREFIX in scores:
+            scores[PREFIX] += _PREFIX_IS_LIKELIER
         sure = sorted(
             (source for source in scores if scores[source] >= _SURE), key=lambda each: -scores[each]
         )
