@@ -6,6 +6,7 @@ It starts and releases jobs, and asks its rooms what to start: `lines` under a p
 
 import random
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from itertools import takewhile
 from typing import Any, Generic, TypeVar, cast
 
 from cardlb.capacity.capacity import Capacity
@@ -17,6 +18,8 @@ from cardlb.held.held import Held
 from cardlb.in_force import InForce
 from cardlb.ledger import Job, Worker
 from cardlb.lines.lines import Lines
+from cardlb.overload.doubts import Doubts
+from cardlb.overload.shares import Shares
 from cardlb.policies import Policy, check_queue, get_policy
 from cardlb.thresholds import Thresholds
 from cardlb.warmth.marks import ColdCost
@@ -58,6 +61,9 @@ class Dispatcher(Generic[J]):
         self._held: Held[J] = Held(self._capacity, self._in_force)
         self._jobs: dict[J, None] = {}  # waiting and running, oldest first
         self._warmth: Warmth | None = None
+        self._shares: Shares | None = None  # from the first job that has a tenant
+        self._doubts: Doubts[J] = Doubts()
+        self._doubting = False  # some job has had a `doubt`
         self._running = 0
         self._waiting_size = 0.0
 
@@ -138,6 +144,13 @@ class Dispatcher(Generic[J]):
     def waiting_size(self) -> float:
         return self._waiting_size if self._waiting_size > 0 else 0.0
 
+    @property
+    def sends_at_once(self) -> bool:
+        return self._send_at_once
+
+    def waiting_jobs(self) -> list[J]:
+        return [job for job in self._jobs if job.started_at is None]
+
     def submit(self, job: J, now: float) -> Sequence[J]:
         self._enter(job, now)
         if self._in_force.acting.holding and (worker := self._free_without_contest(job)):
@@ -170,7 +183,9 @@ class Dispatcher(Generic[J]):
         if worker is None or worker.running is not job:
             self._withdraw(job)
             self._stop_waiting(job)
+            self._leave(job, now)
             return self.advance(now)
+        self._leave(job, now)
         self._running -= 1
         worker.running = None
         capacity.roster.touch(worker)
@@ -182,6 +197,8 @@ class Dispatcher(Generic[J]):
             else:
                 capacity.overlaps.ended(worker, now)
             return self.advance(now)
+        if self._doubting:
+            self._catch_up(now)
         successor = cast(J, self._lines.successor(worker, now))
         moves = successor.worker is not worker
         self._withdraw(successor)
@@ -194,6 +211,8 @@ class Dispatcher(Generic[J]):
         """Start the waiting jobs that may start. Time alone can free one, so call this at intervals too."""
         if len(self._jobs) == self._running or self._suspended:
             return ()
+        if self._doubting or self._shares is not None:
+            self._catch_up(now)
         next_start = self._held.next_start if self._in_force.acting.holding else self._lines.fetch
         overlaps = self._capacity.overlaps
         started: list[J] = []
@@ -202,6 +221,23 @@ class Dispatcher(Generic[J]):
             self._withdraw(job)
             started += self._assign(job, move[1], now)
         return started
+
+    def doubt(self, job: J, during: tuple[float, float] | None) -> None:
+        """Change a waiting job's `doubt`: see `cardlb.overload.doubts`."""
+        job.doubt = during
+        if job in self._jobs and job.started_at is None and not self._send_at_once:
+            self._doubting = True
+            self._doubts.watch(job)
+
+    def ahead_of(self, job: J) -> tuple[Sequence[Worker], Iterable[J]]:
+        """The workers that a waiting job may get, and the jobs that would start on them before it."""
+        if job.worker is not None:
+            return [job.worker], (
+                cast(J, each) for each in takewhile(lambda each: each is not job, job.worker.line)
+            )
+        roster = self._capacity.roster
+        workers = roster.workers if job.pin is None else roster.owned_by(job.pin)
+        return workers, self._held.queue_of(job).surely_before(job)
 
     def set_workers(
         self, workers: Sequence[Worker], now: float, *, _spares: Mapping[Any, Spares] | None = None
@@ -232,8 +268,8 @@ class Dispatcher(Generic[J]):
         if self.acting.holding == before:
             return self.advance(now)
         if self._capacity.spares:  # lines and a held queue count the jobs on them in different ways
-            return self._apply_limits(now, self._waiting_jobs())
-        return self._place_again(self._waiting_jobs(), now)
+            return self._apply_limits(now, self.waiting_jobs())
+        return self._place_again(self.waiting_jobs(), now)
 
     def weigh_warmth(self, costs: Sequence[ColdCost], concurrency: Mapping[Any, Concurrency]) -> None:
         """With any costs, jobs that have `marks` go where they are warm: see `cardlb.capacity.warmth`."""
@@ -282,15 +318,33 @@ class Dispatcher(Generic[J]):
             return started
         return (*started, *self._apply_limits(now))
 
-    def _waiting_jobs(self) -> list[J]:
-        return [job for job in self._jobs if job.started_at is None]
-
     def _enter(self, job: J, now: float) -> None:
         if job in self._jobs:
             raise ValueError("the job is already in the ledger")
         job.arrived_at, job.started_at, job.worker, job.cold = now, None, None, 0.0
+        self._doubts.arrivals = self._doubts.arrivals + 1 if len(self._jobs) > self._running else 0
         self._jobs[job] = None
         self._waiting_size += job.size
+        if job.tenant is not None:
+            if self._shares is None:
+                self._shares = Shares()
+                self._held.share_by(self._shares)
+            self._shares.arrived(job, now)
+        if job.doubt or job.doubted:
+            job.doubted = False
+            self.doubt(job, job.doubt)
+
+    def _leave(self, job: J, now: float) -> None:
+        if self._shares is not None and job.tenant is not None:
+            self._shares.left(job, now)
+
+    def _catch_up(self, now: float) -> None:
+        """With what time alone does to the order of the waiting jobs."""
+        if self._shares is not None:
+            self._shares.move_to(now)
+        for job in self._doubts.changed(now):
+            if job.worker is None:
+                self._held.queue_of(job).rerank(job)
 
     def _free_without_contest(self, job: J) -> Worker | None:
         """Where the held queue would start a new job at once: no other waits, and a worker stays idle."""
@@ -346,6 +400,10 @@ class Dispatcher(Generic[J]):
             self._lines.watch(worker)
         self._running += 1
         self._stop_waiting(job)
+        if self._shares is not None and job.tenant is not None:
+            self._shares.started(job, now)
 
     def _stop_waiting(self, job: J) -> None:
+        if self._doubting:
+            self._doubts.alarms.discard(job)
         self._waiting_size = self._waiting_size - job.size if len(self._jobs) > self._running else 0.0

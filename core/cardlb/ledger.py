@@ -4,7 +4,7 @@ The twin compiles this module's functions.
 """
 
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 from cardlb.rules import Arrival
@@ -48,6 +48,8 @@ class Job:
     __slots__ = (
         "arrived_at",
         "cold",
+        "doubt",
+        "doubted",
         "marks",
         "pin",
         "placed_as",
@@ -55,6 +57,8 @@ class Job:
         "priority_class",
         "size",
         "started_at",
+        "tenant",
+        "weight",
         "worker",
     )
 
@@ -65,6 +69,10 @@ class Job:
         self.worker: Worker | None = None
         self.pin: Any = None  # if set before it is submitted, only the workers of this owner may run it
         self.priority_class = 0  # set before it is submitted: held policies start the highest first
+        self.tenant: Hashable = None  # likewise: held policies share the workers' time among tenants,
+        self.weight = 1.0  # in proportion to this
+        self.doubt: tuple[float, float] | None = None  # between these moments it would likely end too late
+        self.doubted = False  # so for now it goes last
         self.marks: Mapping[int, bytes] | None = None  # what it may find warm: see `cardlb.warmth.marks`
         self.cold = 0.0  # the seconds, beyond its size, that it should take for being cold on its worker
         self.placed_as = _UNPLACED  # what the policy was shown of it

@@ -16,7 +16,7 @@ class ReplicaDispatcher(Dispatcher[J]):
     def suspend(self, suspended: bool, now: float) -> Sequence[J]:
         """While another dispatcher decides, jobs are only held here. `release` and `charge` start one."""
         self._suspended = suspended
-        return self._place_again(self._waiting_jobs(), now)
+        return self._place_again(self.waiting_jobs(), now)
 
     def next_on_any_worker(self, now: float) -> J | None:
         """The held job that would start on whichever worker came free next, if there is surely one."""
@@ -27,6 +27,7 @@ class ReplicaDispatcher(Dispatcher[J]):
             or (capacity.overlaps and capacity.overlaps.spares_in_use)
         ):
             return None
+        self._catch_up(now)
         return self._held.next_on_any_worker(now)
 
     def replace_running(self, ended: J, started: J, now: float) -> None:
@@ -34,6 +35,7 @@ class ReplicaDispatcher(Dispatcher[J]):
         assert ended.worker is not None and ended.worker.running is ended
         del self._jobs[ended]
         self._running -= 1
+        self._leave(ended, now)
         if overlaps := self._capacity.overlaps:
             overlaps.ended(ended.worker, now)
             overlaps.started(ended.worker, now)

@@ -1,4 +1,4 @@
-"""Who goes next: an overdue job, else the highest class, and within it the lowest of the policy's keys.
+"""Who goes next: an overdue job, else by class, then by tenant, and then by the policy's key.
 
 It starts no job itself. Under any policy, jobs are also held here while there is no worker for them.
 """
@@ -12,10 +12,12 @@ from typing import Any, Generic, TypeVar
 from cardlb.capacity.capacity import Capacity
 from cardlb.capacity.overlaps import MOST_TO_WEIGH
 from cardlb.capacity.warmth import Warmth
+from cardlb.held.fair_queue import FairQueue
 from cardlb.held.queue import HeldQueue
 from cardlb.held.warm_choice import MOST_JOBS, WarmChoice
 from cardlb.in_force import InForce
 from cardlb.ledger import Job, Worker
+from cardlb.overload.shares import Shares
 from cardlb.rules import LastWorker, always, oldest_first
 
 J = TypeVar("J", bound=Job)
@@ -26,6 +28,7 @@ class Held(Generic[J]):
         self.max_wait = math.inf  # a job that has waited this long goes next
         self.warmth: Warmth | None = None
         self._capacity = capacity
+        self._shares: Shares | None = None
         self._holding, self._limits = in_force.acting.holding, in_force.limits
         self._unpinned: HeldQueue[J] = HeldQueue()
         self._pinned: dict[Any, HeldQueue[J]] = {}  # by their pin; none is empty
@@ -41,9 +44,21 @@ class Held(Generic[J]):
             for queue in self._queues():
                 queue.reorder(self._key)
 
+    def share_by(self, shares: Shares) -> None:
+        """From now on, tenants take turns."""
+        jobs, self._shares = list(self), shares
+        self._unpinned, self._pinned = FairQueue(shares), {}
+        for job in jobs:
+            self.add(job)
+
     def add(self, job: J) -> None:
-        queue = self._unpinned if job.pin is None else self._pinned.setdefault(job.pin, HeldQueue())
+        if job.pin is not None and job.pin not in self._pinned:
+            self._pinned[job.pin] = HeldQueue() if self._shares is None else FairQueue(self._shares)
+        queue = self._unpinned if job.pin is None else self._pinned[job.pin]
         queue.add(job, self._key(job))
+
+    def queue_of(self, job: J) -> HeldQueue[J]:
+        return self._unpinned if job.pin is None else self._pinned[job.pin]
 
     def remove(self, job: J) -> None:
         if job.pin is None:
@@ -127,8 +142,7 @@ class Held(Generic[J]):
         return self._holding.key(job.size, job.arrived_at, self._limits) if self._holding else 0.0
 
     def _overdue(self, queue: HeldQueue[J], now: float) -> J | None:
-        oldest = next(iter(queue))
-        return oldest if oldest.arrived_at + self.max_wait <= now else None
+        return queue.overdue(self.max_wait, now)
 
     def _warm_start(self, warmth: Warmth, now: float) -> tuple[J, Worker] | None:
         queue, idle, choice = self._unpinned, self._capacity.roster.idle, WarmChoice[J](warmth, now)
@@ -160,8 +174,8 @@ class Held(Generic[J]):
         if len(idle) > 1 or not self._unpinned:
             return self._pinned[worker.owner], worker
 
-        def urgency(queue: HeldQueue[J]) -> tuple[float, tuple[int, float], float]:
-            overdue_since = min(next(iter(queue)).arrived_at + self.max_wait, math.nextafter(now, math.inf))
-            return overdue_since, queue.lowest(), queue.first().arrived_at
+        def urgency(queue: HeldQueue[J]) -> tuple[float, tuple[Any, ...], float]:
+            overdue = self._overdue(queue, now)
+            return overdue.arrived_at if overdue else math.inf, queue.lowest(), queue.first().arrived_at
 
         return min(self._pinned[worker.owner], self._unpinned, key=urgency), worker

@@ -4,11 +4,17 @@ import heapq
 import itertools
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
-from typing import Generic, TypeVar
+from itertools import takewhile
+from typing import Any, Generic, TypeVar
 
 from cardlb.ledger import Job
 
 J = TypeVar("J", bound=Job)
+
+
+def rank_of(job: Job) -> int:
+    """The lowest goes first. A job that can hardly be in time goes last in its class."""
+    return job.doubted - 2 * job.priority_class
 
 
 class HeldQueue(Generic[J]):
@@ -28,7 +34,7 @@ class HeldQueue(Generic[J]):
         return iter(self._entries)
 
     def add(self, job: J, key: float) -> None:
-        entry = self._entries[job] = (-job.priority_class, key, next(self._tickets), job)
+        entry = self._entries[job] = (rank_of(job), key, next(self._tickets), job)
         heapq.heappush(self._heap, entry)
         if job.priority_class not in self._classes:
             self._classes[job.priority_class] = OrderedDict()
@@ -40,10 +46,16 @@ class HeldQueue(Generic[J]):
             heapq.heappop(self._heap)
         if len(self._heap) > 2 * len(self._entries):
             self._rebuild()
-        fellows = self._classes[-entry[0]]
+        fellows = self._classes[job.priority_class]
         del fellows[job]
         if not fellows:
-            del self._classes[-entry[0]]
+            del self._classes[job.priority_class]
+
+    def rerank(self, job: J) -> None:
+        """Its `doubted` has changed."""
+        _, key, ticket, _ = self._entries[job]
+        entry = self._entries[job] = (rank_of(job), key, ticket, job)
+        heapq.heappush(self._heap, entry)
 
     def reorder(self, key: Callable[[J], float]) -> None:
         for job, (rank, _, ticket, _) in list(self._entries.items()):
@@ -64,7 +76,15 @@ class HeldQueue(Generic[J]):
             if self._entries.get(entry[3]) is entry:
                 yield entry[3]
 
-    def lowest(self) -> tuple[int, float]:
+    def surely_before(self, job: J) -> Iterator[J]:
+        return takewhile(lambda other: other is not job, self.in_order())
+
+    def overdue(self, max_wait: float, now: float) -> J | None:
+        """The job to start out of turn, if any has waited so long."""
+        oldest = next(iter(self._entries))
+        return oldest if oldest.arrived_at + max_wait <= now else None
+
+    def lowest(self) -> tuple[Any, ...]:
         """What puts the first before the others."""
         return self._top()[:2]
 

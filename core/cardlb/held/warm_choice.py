@@ -9,6 +9,7 @@ from collections.abc import Callable, Hashable, Iterable
 from typing import Generic, NamedTuple, TypeVar
 
 from cardlb.capacity.warmth import Place, Warmth
+from cardlb.held.queue import rank_of
 from cardlb.ledger import Job, Worker
 
 J = TypeVar("J", bound=Job)
@@ -83,11 +84,13 @@ class WarmChoice(Generic[J]):
         place, weight, best = option.place, self._warmth.weight(), first
         least = weight * option.cold + by_size * first.size / place.speed
         for job in later if option.cold else ():
-            if job.priority_class < first.priority_class:
+            if rank_of(job) > rank_of(first):
                 break
             cold = self._warmth.cold(job, place.backend) / place.speed
             cost = weight * cold + by_size * job.size / place.speed
-            in_reach = job.arrived_at - first.arrived_at < _OVERTAKING * weight * (option.cold - cold)
+            # Another tenant's jobs may all be older, so against those the first's wait counts in full.
+            came_at = job.arrived_at if job.tenant == first.tenant else self._now
+            in_reach = came_at - first.arrived_at < _OVERTAKING * weight * (option.cold - cold)
             if cost < least and cold < option.cold and in_reach:
                 best, least = job, cost
                 if not cold:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import islice
 
 from cardlb.capacity.capacity import Capacity
 from cardlb.capacity.warmth import Warmth
@@ -12,6 +13,7 @@ from cardlb.lines.warm_choice import is_worth_moving, warmer_line
 from cardlb.rules import Arrival
 
 _SEARCH_PAUSE_SECONDS = 0.001  # after a search finds no misplaced job, so that not every event has one
+_MOST_PASSED = 1000  # jobs at the head of a line
 
 
 class Lines:
@@ -39,10 +41,12 @@ class Lines:
         return self._choose(job, now)
 
     def successor(self, worker: Worker, now: float) -> Job:
-        """The first job of a free worker's line, or a stranded one that is more urgent."""
+        """The first job of a free worker's line that may be in time, or a more urgent stranded one."""
         first = next(iter(worker.line))
+        if first.doubted:
+            first = next((job for job in islice(worker.line, _MOST_PASSED) if not job.doubted), first)
         stranded = self._stranded.most_urgent([worker], now)
-        return by_urgency([first, stranded[0]], now)[0] if stranded else first
+        return by_urgency([first, stranded[0]], now)[0] if stranded and not stranded[0].doubted else first
 
     def fetch(self, now: float) -> tuple[Job, Worker] | None:
         """A waiting job that should leave its line, and the idle worker to run it."""

@@ -1,5 +1,6 @@
 """One pool: it takes tickets, starts each on a backend when its turn comes, and is told how it ended."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
 
@@ -25,6 +26,9 @@ from cardlb_service.pool.learning.runner import Learning
 from cardlb_service.pool.learning.saved_state import saved_policy
 from cardlb_service.pool.learning.scaling import Scaler
 from cardlb_service.pool.learning.tuner import Tuner, TunerProcesses
+from cardlb_service.pool.overload.backlog import backlog_seconds
+from cardlb_service.pool.overload.in_time import InTime
+from cardlb_service.pool.overload.tenants import Tenants
 from cardlb_service.pool.redis.ledger import SharedLedger
 from cardlb_service.pool.redis.queue import SharedQueue
 from cardlb_service.pool.redis.sharing import Sharing
@@ -63,8 +67,13 @@ class Pool:
             [], settings.policy, send_at_once=settings.queue == "worker"
         )
         self.backends = Backends(settings, clock, self._use_workers)
-        self.admission = Admission(name, self.dispatcher, self.backends, self.share, self.standby)
+        self.tenants = Tenants()
+        self.admission = Admission(
+            name, self.dispatcher, self.backends, self.share, self.standby, self.tenants
+        )
         self.sizer = Sizer(settings)
+        self.in_time = InTime(self.dispatcher, self.sizer)
+        self._retry_after: int | None = None  # until the next tick
         self.marker = Marker(self.sizer.names)
         self._warmth_changes = WarmthChanges(name, self.marker)
         self.retry_budget = RetryBudget(settings.retries.budget)
@@ -83,6 +92,7 @@ class Pool:
         if redis_url:
             kind = SharedLedger if settings.queue == "worker" else SharedQueue
             self.shared = kind(redis_url, self, self._start)
+            self.in_time.restate = self.shared.restate
             self.shared.learning.leader_runs = self._follow_leader
         self.health = HealthChecker(self.backends, clock, prober)
         self.discovery = Discovery(self.backends, clock)
@@ -118,10 +128,10 @@ class Pool:
             ticket.predicted = self.sizer.predict(features, ticket.kind, ticket.size)
             ticket.size = ticket.predicted or ticket.size
 
-    def admit(self, size: float, priority: int = 0) -> None:
-        """Raise a 503 if this job must be shed. Waiting jobs of lower classes are shed first."""
+    def admit(self, ticket: Ticket) -> None:
+        """Raise a 503 if this job must be shed, and no other in its place."""
         if not self.dispatcher.idle or self.dispatcher.waiting:
-            self.admission.admit(size, priority)
+            self.admission.admit(ticket)
 
     def submit(self, ticket: Ticket, now: float) -> None:
         """Its `start` may be called before this returns."""
@@ -131,6 +141,7 @@ class Pool:
         if ticket.repeated:
             ticket.failed = False
         else:
+            ticket.since = now
             self.retry_budget.earn()
             if self.shared is None:  # replicas hear of every job through Redis
                 ticket.number = self.learning.arrived(now, ticket.kind, ticket.tag or 0.0, ticket.predicted)
@@ -138,6 +149,10 @@ class Pool:
             ticket.leaves_work = True
         if ticket.leaves_work:  # the ledger cannot see its work, so its warm backend would never look busy
             ticket.marks = None
+        if (ticket.due < math.inf or self.in_time.patience.timeout) and not self.in_time.weigh(ticket, now):
+            return
+        if ticket.tenant is not None:
+            self.tenants.add(ticket)
         if (ticket.leaves_work or ticket.key) and self.shared is None:
             started = self._turns.submit(self.dispatcher, ticket, now)
         else:
@@ -147,6 +162,8 @@ class Pool:
         elif not self.backends.usable and not ticket.pin and (backend := self.backends.take_for_trial(now)):
             self.dispatcher.release(ticket, now)
             self._start(self.dispatcher.charge(ticket, backend.workers[0], now), now)
+        if ticket.due < math.inf:
+            self.in_time.watch(ticket, now)
 
     def stand_by(
         self, cause: NoneUsable, resume: Callable[[], None], refuse: Callable[[Refusal], None]
@@ -159,6 +176,9 @@ class Pool:
         """Take it off the ledger, whether it ran or not. Its time is learned only if it was `served`."""
         if self.admission.extra:
             self.admission.extra.discard(ticket)
+        if ticket.tenant is not None:
+            self.tenants.ended(ticket, now)
+        self.in_time.ended(ticket, now, served)
         if ticket.started_at is None and ticket in self.dispatcher:
             self.suggestion.left_waiting(ticket.size)
         if self.shared is not None:
@@ -174,6 +194,17 @@ class Pool:
                 )
         if started := self.dispatcher.release(ticket, now):
             self._start(started, now)
+
+    def client_left(self, ticket: Ticket, waited: float) -> None:
+        """After its whole request had come, and before any of the reply."""
+        self.in_time.client_left(ticket, self.clock())
+
+    def retry_after(self) -> int:
+        """The seconds in which the backlog will be gone, within bounds."""
+        if self._retry_after is None:
+            everywhere = self.shared.outstanding if self.shared and not self.shared.trouble else 0
+            self._retry_after = backlog_seconds(self.dispatcher, everywhere, self.clock())
+        return self._retry_after
 
     def least_busy(self) -> Backend:
         """For a request that takes no slot."""
@@ -212,6 +243,8 @@ class Pool:
 
     def tick(self, now: float) -> None:
         self._review_choice()
+        self._retry_after = None
+        self.in_time.expire(now)
         for ticket, (worker, job) in list(self._stand_ins.items()):
             if worker.running is not job:
                 del self._stand_ins[ticket]
@@ -257,6 +290,13 @@ class Pool:
     def _start(self, tickets: Iterable[Ticket], now: float) -> None:
         for ticket in tickets:
             assert ticket.worker is not None
+            # Refusing one of them may have swept away another.
+            if ticket.due < math.inf and not (
+                ticket in self.dispatcher and self.in_time.may_start(ticket, now)
+            ):
+                continue
+            if ticket.tenant is not None:
+                self.tenants.started(ticket)
             if self.shared is not None:
                 self.shared.started(ticket, now)
             elif ticket.marks:
@@ -277,6 +317,7 @@ class Pool:
                     if self.shared:
                         self.shared.restate(stand_in)
         self.spares = spares_of(self.backends.usable)
+        self.in_time.follow_workers(workers, may_overlap=bool(self.spares))
         self._start(self.dispatcher.set_workers(workers, now, _spares=self.spares), now)
         if self.shared:
             self.shared.workers_changed()
@@ -306,6 +347,7 @@ class Pool:
         self.sizer.samples = plan.samples and self.shared is None
         if refitted:  # or a slight fall in a route's mean would put its new jobs before all its old ones
             self.dispatcher.resize_held(self._present_size)
+            self.in_time.times.reconsider()
         self.dispatcher.overrun, self.marker.reads = plan.overrun, plan.marks
         self.dispatcher.weigh_warmth(plan.cold_costs, concurrency_of(self.backends, plan))
         self.backends.learn(plan.calibration.speeds, plan.allowances, POLICIES[plan.context.policy])

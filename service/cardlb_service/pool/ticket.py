@@ -1,5 +1,6 @@
 """All that a pool knows of a job."""
 
+import math
 import re
 from collections.abc import Callable
 
@@ -18,8 +19,8 @@ class Ticket(Job):
     """`start` is called when it is the job's turn. `kind` and `tag` are what its size was worked out from."""
 
     __slots__ = (
-        "failed", "features", "key", "kind", "leaves_work", "number", "origin", "predicted", "repeated",
-        "request", "resume", "shed", "start", "tag",
+        "due", "failed", "features", "key", "kind", "leaves_work", "number", "origin", "predicted",
+        "repeated", "request", "resume", "shed", "since", "start", "tag",
     )  # fmt: skip
 
     def __init__(
@@ -34,7 +35,9 @@ class Ticket(Job):
         Job.__init__(self, size)
         self.start, self.kind, self.tag = start, kind, tag
         self.request, self.origin = request, origin
-        self.shed: Callable[[Refusal], None] | None = None  # releases it, to make room for a higher class
+        self.shed: Callable[[Refusal], None] | None = None  # refuses and releases it while it waits
+        self.due = math.inf  # when its reply must have ended
+        self.since: float | None = None  # from its first submission, for as long as its client waits
         self.key: bytes | None = None  # by which it is pinned
         self.resume: Callable[[], None] | None = None  # with a key: pins and submits it afresh
         self.features: Features | None = None

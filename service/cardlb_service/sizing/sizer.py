@@ -36,6 +36,7 @@ class Sizer:
     def configure(self, settings: PoolSettings, policy: str) -> None:
         """`policy` is the one in force."""
         self._size = settings.size
+        self.has_unit = settings.size.unit is not None
         self._header = settings.size.header.lower().encode()
         self._longest = min(settings.timeouts.reply, _LONGEST_SECONDS)  # no estimate may swamp the ledger
         # The user has said what a tag means, so nothing may change its estimate.

@@ -30,7 +30,7 @@ class Bench:
 
     def submit(self, size=1.0, **details):
         ticket = Ticket(size, lambda backend, now: self.running.update({ticket: backend.hostname}), **details)
-        self.pool.admit(size)
+        self.pool.admit(ticket)
         self.pool.submit(ticket, self.now)
         return ticket
 

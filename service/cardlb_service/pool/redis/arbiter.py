@@ -44,6 +44,9 @@ class _Remote(Job):
         self.names, self.route = {name}, terms.get("route")
         self.priority_class, self.pin = terms["priority"], terms.get("pin")
         self.takes_turns = "takes_turns" in terms
+        self.tenant, self.weight = terms.get("tenant"), terms.get("weight", 1.0)
+        if ages := terms.get("doubt"):
+            self.doubt = queued_at + ages[0], queued_at + ages[1]
         self.marks = from_text(terms["marks"]) if "marks" in terms else None
 
 

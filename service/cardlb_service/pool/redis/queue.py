@@ -25,6 +25,7 @@ from cardlb_service.pool.ticket import Ticket
 
 _MOST_IN_A_CALL = 1000  # waiting jobs, so that a backlog does not outlast a call's time-out
 _MOST_UNHEARD_BEATS = 10
+_FOR_EVER = 1e9  # seconds. JSON has no infinity
 _USE_WITHIN_SECONDS = 0.25  # of a call. Were this replica to die, Redis would take a later grant for unused
 
 
@@ -203,6 +204,10 @@ class SharedQueue(Sharing):
                 terms["pin"] = job.pin.url
             if job.takes_turns:
                 terms["takes_turns"] = True
+            if isinstance(job.tenant, bytes):
+                terms["tenant"], terms["weight"] = job.tenant.hex(), job.weight
+            if job.doubt and job.worker is None:
+                terms["doubt"] = [min(moment - job.arrived_at, _FOR_EVER) for moment in job.doubt]
             if self._learns_slots:
                 terms["spares"] = True
             if job.marks and (in_force := self._host.learning.plan.cold_costs):
