@@ -405,5 +405,5 @@ class Dispatcher(Generic[J]):
 
     def _stop_waiting(self, job: J) -> None:
         if self._doubting:
-            self._doubts.alarms.discard(job)
+            self._doubts.forget(job)
         self._waiting_size = self._waiting_size - job.size if len(self._jobs) > self._running else 0.0

@@ -39,6 +39,7 @@ class ReplicaDispatcher(Dispatcher[J]):
         if overlaps := self._capacity.overlaps:
             overlaps.ended(ended.worker, now)
             overlaps.started(ended.worker, now)
+        self._doubts.arrivals -= 1  # it has been counted once already
         self._enter(started, now)
         if self._warmth:
             self._warmth.charge(started, ended.worker)

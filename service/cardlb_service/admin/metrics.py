@@ -41,7 +41,7 @@ _BY_WARM_SOURCE = {
     "cold_seconds": ("cold_start_seconds", "What a cold start adds to the mean job"),
     "keeps": ("warm_capacity", "Values or texts that a backend keeps"),
 }
-_SHED = ("too_many_connections", "queue_full", "too_much_work", "queue_timeout", "buffers_full")
+_SHED = ("too_many_connections", "queue_full", "too_much_work", "queue_timeout", "buffers_full", "too_late")
 
 
 class _Requests:
@@ -133,6 +133,12 @@ def _gauges(state: StateView, pool: Pool) -> Iterator[Metric]:
         )
     in_use = state.learning.predictor.state == "in_use"
     yield GaugeMetricFamily("cardlb_predicting", "1 while sizes are predicted from requests", int(in_use))
+    if (tenants := state.overload.tenants) is not None:
+        yield GaugeMetricFamily("cardlb_tenants", "Tenants with a job waiting or running", tenants)
+        share = max((each.share for each in state.overload.heaviest), default=0.0)
+        yield GaugeMetricFamily("cardlb_heaviest_tenant_ratio", "Its share of the time used of late", share)
+    if (patience := state.overload.patience) is not None:
+        yield GaugeMetricFamily("cardlb_client_patience_seconds", "After which clients leave", patience)
     yield from _warmth(state.learning.warmth)
     for field, (name, meaning) in _BY_BACKEND.items():
         family = GaugeMetricFamily(f"cardlb_backend_{name}", meaning, labels=["backend"])

@@ -7,6 +7,7 @@ from pydantic import BaseModel, Field
 
 from cardlb.learning.plan import Source
 from cardlb_service.admin.concurrency import ConcurrencyView, view_concurrency
+from cardlb_service.admin.overload import OverloadView, view_overload
 from cardlb_service.admin.warmth import WarmthView, view_warmth
 from cardlb_service.forwarding.proxy import Proxy
 from cardlb_service.pool.backend import Backend
@@ -128,6 +129,7 @@ class StateView(PolicyView):
     waiting: int
     connections: int
     learning: LearningView
+    overload: OverloadView
     shared: SharedView | None = Field(description="Null without Redis")
     backends: list[BackendView]
     pool: str = Field(description="The pool that all this is about, but for connections and draining")
@@ -265,6 +267,7 @@ def view_state(proxy: Proxy, pool: Pool) -> StateView:
         waiting=pool.waiting,
         connections=len(proxy.connections),
         learning=view_learning(pool),
+        overload=view_overload(pool),
         shared=view_shared(pool),
         backends=view_backends(pool),
         pool=pool.name,

@@ -5,6 +5,7 @@ import { drawBackends, drawPolicy, onChange, resetControls } from "./controls.js
 import { byId, element, fill, setText } from "./dom.js";
 import { clock } from "./format.js";
 import { drawChanges, drawTags } from "./learning.js";
+import { drawOverload } from "./overload.js";
 import { choosePool, chosenPool, drawPools, inPool } from "./pools.js";
 import { drawPredictor } from "./predictor.js";
 import { drawQueues, resetAxis } from "./queues.js";
@@ -19,7 +20,7 @@ const LONGEST_REST_SECONDS = 10;
 const FALLBACK_NOTICE_MS = 20_000;
 const PANELS = [
   drawPools, drawPolicy, drawFigures, drawQueues, drawSizes, drawTimes, drawBackends, drawPredictor, drawTags,
-  drawChanges, drawSlots, drawWarmth, followWhatIf,
+  drawChanges, drawSlots, drawWarmth, drawOverload, followWhatIf,
 ];
 const main = document.querySelector("main");
 let timer, heardAt, paused = false, latest = 0, fellBackAt = -Infinity;

@@ -97,7 +97,9 @@ class InTime:
             return
         self.patience.note(now - job.since, stayed=False)
         job.since, timeout = None, self.patience.timeout
-        if timeout and abs(timeout.first - self._applied_patience) > _CHANGE * timeout.first:
+        if timeout is None:
+            self._applied_patience = math.inf
+        elif abs(timeout.first - self._applied_patience) > _CHANGE * timeout.first:
             self._applied_patience = timeout.first
             for other in self._dispatcher.waiting_jobs():
                 self._dispatcher.doubt(other, self._doubt(other))

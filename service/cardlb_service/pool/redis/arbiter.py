@@ -46,7 +46,7 @@ class _Remote(Job):
         self.takes_turns = "takes_turns" in terms
         self.tenant, self.weight = terms.get("tenant"), terms.get("weight", 1.0)
         if ages := terms.get("doubt"):
-            self.doubt = queued_at + ages[0], queued_at + ages[1]
+            self.doubt = queued_at + ages[0], queued_at + ages[1] if ages[1:] else math.inf
         self.marks = from_text(terms["marks"]) if "marks" in terms else None
 
 

@@ -8,6 +8,7 @@ taken out and put in again under a new name, so a grant that crosses the change 
 import asyncio
 import itertools
 import json
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -25,7 +26,6 @@ from cardlb_service.pool.ticket import Ticket
 
 _MOST_IN_A_CALL = 1000  # waiting jobs, so that a backlog does not outlast a call's time-out
 _MOST_UNHEARD_BEATS = 10
-_FOR_EVER = 1e9  # seconds. JSON has no infinity
 _USE_WITHIN_SECONDS = 0.25  # of a call. Were this replica to die, Redis would take a later grant for unused
 
 
@@ -207,7 +207,7 @@ class SharedQueue(Sharing):
             if isinstance(job.tenant, bytes):
                 terms["tenant"], terms["weight"] = job.tenant.hex(), job.weight
             if job.doubt and job.worker is None:
-                terms["doubt"] = [min(moment - job.arrived_at, _FOR_EVER) for moment in job.doubt]
+                terms["doubt"] = [moment - job.arrived_at for moment in job.doubt if moment < math.inf]
             if self._learns_slots:
                 terms["spares"] = True
             if job.marks and (in_force := self._host.learning.plan.cold_costs):
