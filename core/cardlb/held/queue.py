@@ -1,15 +1,16 @@
 """The central queue of the held policies. Adding, finding and removing a job are O(log n), amortised."""
 
 import heapq
-import itertools
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
-from itertools import takewhile
+from itertools import count, islice, takewhile
 from typing import Any, Generic, TypeVar
 
 from cardlb.ledger import Job
 
 J = TypeVar("J", bound=Job)
+
+_MOST_ENTRIES = 128  # that are looked at for the jobs before one
 
 
 def rank_of(job: Job) -> int:
@@ -24,7 +25,7 @@ class HeldQueue(Generic[J]):
         self._entries: OrderedDict[J, tuple[int, float, int, J]] = OrderedDict()
         self._heap: list[tuple[int, float, int, J]] = []  # a removed job's entry stays until it surfaces
         self._classes: dict[int, OrderedDict[J, None]] = {}  # none is empty
-        self._tickets = itertools.count()
+        self._tickets = count()
 
     def __len__(self) -> int:
         return len(self._entries)
@@ -42,7 +43,9 @@ class HeldQueue(Generic[J]):
 
     def remove(self, job: J) -> None:
         entry = self._entries.pop(job)
-        if entry is self._heap[0]:
+        if entry is self._heap[-1]:  # as when a job is refused on arrival
+            self._heap.pop()
+        elif entry is self._heap[0]:
             heapq.heappop(self._heap)
         if len(self._heap) > 2 * len(self._entries):
             self._rebuild()
@@ -56,6 +59,8 @@ class HeldQueue(Generic[J]):
         _, key, ticket, _ = self._entries[job]
         entry = self._entries[job] = (rank_of(job), key, ticket, job)
         heapq.heappush(self._heap, entry)
+        if len(self._heap) > 2 * len(self._entries):
+            self._rebuild()
 
     def reorder(self, key: Callable[[J], float]) -> None:
         for job, (rank, _, ticket, _) in list(self._entries.items()):
@@ -67,17 +72,13 @@ class HeldQueue(Generic[J]):
 
     def in_order(self) -> Iterator[J]:
         """From the first, at O(log n) for each. The queue must not change meanwhile."""
-        heap = self._heap
-        frontier = [(heap[0], 0)] if heap else []
-        while frontier:
-            entry, place = heapq.heappop(frontier)
-            for child in range(2 * place + 1, min(2 * place + 3, len(heap))):
-                heapq.heappush(frontier, (heap[child], child))
-            if self._entries.get(entry[3]) is entry:
-                yield entry[3]
+        return (entry[3] for entry in self._sorted() if self._entries.get(entry[3]) is entry)
 
     def surely_before(self, job: J) -> Iterator[J]:
-        return takewhile(lambda other: other is not job, self.in_order())
+        """The first of those that stand before it."""
+        own, entries = self._entries[job], islice(self._sorted(), _MOST_ENTRIES)
+        before = takewhile(lambda entry: entry is not own, entries)
+        return (entry[3] for entry in before if self._entries.get(entry[3]) is entry)
 
     def overdue(self, max_wait: float, now: float) -> J | None:
         """The job to start out of turn, if any has waited so long."""
@@ -91,6 +92,15 @@ class HeldQueue(Generic[J]):
     def last(self) -> J:
         """The newest job of the lowest class."""
         return next(reversed(self._classes[min(self._classes)]))
+
+    def _sorted(self) -> Iterator[tuple[int, float, int, J]]:
+        """With the entries that no longer count."""
+        heap, frontier = self._heap, [(self._top(), 0)] if self._entries else []
+        while frontier:
+            entry, place = heapq.heappop(frontier)
+            for child in range(2 * place + 1, min(2 * place + 3, len(heap))):
+                heapq.heappush(frontier, (heap[child], child))
+            yield entry
 
     def _rebuild(self) -> None:
         self._heap = list(self._entries.values())

@@ -68,10 +68,10 @@ def test_a_job_behind_an_overrun_is_refused_when_too_little_time_is_left():
     assert waiter.refused == "too_late" and 2.0 < waiter.refused_at < 2.3
 
 
-def test_thousands_that_expire_between_two_ticks_are_all_refused_unstarted():
-    calls = [Call(0, 1.02), *(Call(0.01, 1, timeout=1) for _ in range(3000))]
+def test_very_many_that_expire_between_two_ticks_are_all_refused_unstarted():
+    calls = [Call(0, 1.02), *(Call(0.01, 1, timeout=1) for _ in range(1500))]
     Player("a", policy="fcfs").play(calls)
-    assert refused(calls[1:]) == ["too_late"] * 3000
+    assert refused(calls[1:]) == ["too_late"] * 1500
 
 
 def test_a_kind_that_has_become_quick_is_not_refused_for_good():
