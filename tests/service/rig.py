@@ -51,7 +51,8 @@ class Message:
     @property
     def refusal(self):
         """The status and cause of one of the proxy's own answers."""
-        assert self.get("Retry-After") == ("1" if self.status == 503 else None)
+        seconds = self.get("Retry-After")
+        assert 1 <= int(seconds) <= 60 if self.status == 503 else seconds is None
         return self.status, json.loads(self.body)["error"]
 
     def all(self, name):

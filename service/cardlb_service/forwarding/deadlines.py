@@ -23,6 +23,7 @@ NO_BACKEND = Timeout("no_backend", "no_backend", 503, "no backend was ready")
 SEND = Timeout("send_timeout", "send", 408, "the client read the reply too slowly")
 REPLY = Timeout("reply_timeout", "reply", 504, "the backend sent nothing")
 ABANDONED = Timeout("abandoned_timeout", "abandoned", 408, "the reply went on after its client had left")
+TOO_LATE = Timeout("too_late", "", 503, "its deadline passed before it could start")
 
 
 def earliest(running: Iterable[tuple[Timeout, float]], timeouts: Timeouts) -> tuple[float, Timeout]:
@@ -32,6 +33,8 @@ def earliest(running: Iterable[tuple[Timeout, float]], timeouts: Timeouts) -> tu
 
 
 def answer(timeout: Timeout, pool: Pool) -> Refusal:
+    if timeout is TOO_LATE:
+        return Refusal(timeout.status, timeout.cause, timeout.meaning)
     seconds = getattr(pool.settings.timeouts, timeout.setting)
     detail = f"{timeout.meaning} for {seconds:g} s (timeouts.{timeout.setting})"
     if timeout is NO_BACKEND:

@@ -5,6 +5,7 @@ import ipaddress
 import math
 from dataclasses import dataclass, field
 
+from cardlb_service.forwarding import answers
 from cardlb_service.forwarding.buffers import SMALL_BYTES
 from cardlb_service.forwarding.context import Context
 from cardlb_service.forwarding.exchange import Exchange
@@ -209,7 +210,7 @@ class Downstream(Sender):
         self._context.default_pool.counts[refusal.cause] += 1
         self._heads = HeadReader(0)
         self._count_head(0)
-        self.write(refusal.render())
+        self.write(answers.as_reply(refusal, self._context, self._context.default_pool))
         self._close(self._context.clock())
 
     def _close(self, now: float) -> None:

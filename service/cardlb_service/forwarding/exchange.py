@@ -2,29 +2,31 @@
 
 import asyncio
 import math
+from collections.abc import Awaitable, Callable
+from functools import partial
 
-from cardlb.prediction.reading import Sample
 from cardlb.warmth.marks import Marks
-from cardlb_service.forwarding import deadlines, intake, marking, retries
+from cardlb_service.forwarding import answers, deadlines, intake, marking, retries, tickets
 from cardlb_service.forwarding.attempt import Attempt
 from cardlb_service.forwarding.context import Client, Context
 from cardlb_service.forwarding.flow import Flow
+from cardlb_service.forwarding.heartbeat import Heartbeat
 from cardlb_service.forwarding.merging.merge import merged_reply
-from cardlb_service.forwarding.outcome import CLIENT_LEFT, Outcome
+from cardlb_service.forwarding.outcome import CLIENT_LEFT, Outcome, logged
 from cardlb_service.forwarding.phases import CONNECTING, DONE, MERGING, READING, RELAYING, RUNNING, WAITING
 from cardlb_service.forwarding.retries import Failure
 from cardlb_service.forwarding.upstream import Upstream
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.standby import NoneUsable
 from cardlb_service.pool.ticket import Ticket
-from cardlb_service.routing import keys
+from cardlb_service.routing import callers, keys
 from cardlb_service.routing.router import Examined, Route
+from cardlb_service.wire import events, time_fields
 from cardlb_service.wire.body_fields import NO_FIELDS
 from cardlb_service.wire.heads import RequestHead
 from cardlb_service.wire.refusal import Refusal
 from cardlb_service.wire.replies import Relay
-
-_NO_BODY = Sample()
+from cardlb_service.wire.time_fields import ENVOY_TIMEOUT, JOB_TIMEOUT
 
 
 class Exchange(Flow):
@@ -32,19 +34,8 @@ class Exchange(Flow):
 
     # Slots make attributes quicker to read, which counts here.
     __slots__ = (
-        "_cookie",
-        "_failures",
-        "_key",
-        "_live",
-        "_origin",
-        "_repeatable",
-        "_request",
-        "_resume_at",
-        "_route",
-        "_task",
-        "attempt",
-        "received_at",
-        "ticket",
+        "_client_due", "_cookie", "_failures", "_heartbeat", "_key", "_live", "_origin", "_repeatable",
+        "_request", "_resume_at", "_route", "_task", "attempt", "received_at", "ticket",
     )  # fmt: skip
 
     def __init__(self, context: Context, live: set["Exchange"], client: Client, request: RequestHead) -> None:
@@ -58,10 +49,11 @@ class Exchange(Flow):
         self.upload = self.upstream = None
         self.ticket: Ticket | None = None
         self.attempt: Attempt | None = None
+        self._heartbeat: Heartbeat | None = None
         self._task: asyncio.Task[None] | None = None  # it examines a body, or merges lists
         self._failures: tuple[Failure, ...] = ()  # those that led to another attempt
         self.wants_input = self.tunnel = False
-        self._left_at = self._resume_at = self.deadline = math.inf
+        self._left_at = self._resume_at = self._due = self._client_due = self.deadline = math.inf
         self.received_at = self._queued_at = self._client_at = self._backend_at = context.clock()
 
     def begin(self) -> None:
@@ -73,6 +65,8 @@ class Exchange(Flow):
             has_body, router = bool(request.length or request.chunked), self._context.router
             if route := router.match(request, has_body):
                 self._route, self._pool = route, route.pool
+            if JOB_TIMEOUT in request.fields or ENVOY_TIMEOUT in request.fields:
+                self._client_due = self.received_at + time_fields.timeout_seconds(request)
             if has_body:
                 self._begin_upload(route)
             else:
@@ -105,6 +99,7 @@ class Exchange(Flow):
     def client_half_closed(self) -> None:
         # A request whose body is still being written to disk goes on, since a worker may be free for it.
         if self.wants_input or self.phase is WAITING:
+            self._tell_of_leaving()
             self._finish(CLIENT_LEFT)
         elif self._pool.settings.cancel and self.client is not None:  # a full close looks the same
             self.client.abort()
@@ -114,10 +109,16 @@ class Exchange(Flow):
 
     def client_left(self) -> None:
         self.client, self._left_at = None, self._context.clock()
+        self._tell_of_leaving()
         if self.upstream is None or self.wants_input or self.tunnel or self._pool.settings.cancel:
             self._finish(CLIENT_LEFT)
         else:
             self._flow()  # the worker is still busy, so its slot stays taken until the reply ends
+
+    def _tell_of_leaving(self) -> None:
+        """Only a client that was waiting for its reply shows how long clients wait."""
+        if self.ticket is not None and not self.wants_input and self.phase is not RELAYING:
+            self._pool.client_left(self.ticket, self._context.clock() - self.received_at)
 
     # The backend's side
 
@@ -127,6 +128,10 @@ class Exchange(Flow):
         self.upstream, self._client_at, self._backend_at, self.deadline = upstream, now, now, 0.0
         own_host = self._pool.settings.host_header == "backend"
         head = self._origin.forward(self._request, self.attempt.backend.authority, own_host)
+        if self._client_due < math.inf:
+            head = time_fields.with_timeouts_less(head, self._request, now - self.received_at)
+        if self._heartbeat is not None:
+            head = events.asking_for_no_coding(head)
         if self.upload is None:
             upstream.write(head)
         else:
@@ -137,11 +142,7 @@ class Exchange(Flow):
         assert self.attempt is not None and self._route is not None
         status, backend, route = relay.status, self.attempt.backend, self._route
         began = self.phase is RUNNING and status
-        if (
-            began >= 400
-            and status in self._pool.settings.retries.statuses
-            and self._retry_refused(backend, status)
-        ):
+        if began >= 400 and self._retry_refused(backend, relay):
             return
         if route.remember:
             if began and relay.is_stream and self.ticket is not None:
@@ -181,7 +182,8 @@ class Exchange(Flow):
 
     def _begin_upload(self, route: Route | None) -> None:
         request, context = self._request, self._context
-        self.upload = intake.open_upload(context.router, context.buffers, request, route, self._disk_changed)
+        self.upload = intake.open_upload(context, request, self._origin, route, self._disk_changed)
+        self._due = min(self._client_due, self.received_at + route.deadline) if route else self._client_due
         self.wants_input = True
         expects = request.fields.get(b"expect", b"").lower() == b"100-continue"
         if expects and not request.http10 and self.client is not None:
@@ -204,34 +206,23 @@ class Exchange(Flow):
             self._flow()
 
     def _examine(self, now: float) -> None:
-        if found := intake.examine(self._context.router, self._request, self._route, self.upload):
+        router, request, route, upload = self._context.router, self._request, self._route, self.upload
+        if found := intake.examine(router, request, route, upload):
             self._dispatch(found, now)
         else:
-            self._task = asyncio.create_task(self._examine_in_thread())
+            assert upload is not None
+            self._dispatch_after(partial(intake.examine_in_thread, router, request, route, upload))
 
-    async def _examine_in_thread(self) -> None:
-        assert self.upload is not None
-        try:
+    def _dispatch_after(self, read: Callable[[], Awaitable[tuple[Examined, Marks | None]]]) -> None:
+        async def run() -> None:
             try:
-                found = await intake.examine_in_thread(
-                    self._context.router, self._request, self._route, self.upload
-                )
-            finally:
+                found, marks = await read()
                 self._task = None
-            self._dispatch(found, self._context.clock())
-        except Refusal as refusal:
-            self.refuse(refusal)
+                self._dispatch(found, self._context.clock(), marks)
+            except Refusal as refusal:
+                self.refuse(refusal)
 
-    async def _mark_in_thread(self, found: Examined) -> None:
-        assert self.upload is not None
-        try:
-            try:
-                marks = await marking.read_in_thread(found[0].pool.marker, self._request, self.upload)
-            finally:
-                self._task = None
-            self._dispatch(found, self._context.clock(), marks)
-        except Refusal as refusal:
-            self.refuse(refusal)
+        self._task = asyncio.create_task(run())
 
     # Waiting and connecting
 
@@ -249,38 +240,36 @@ class Exchange(Flow):
             self._queued_at, self.deadline = since, 0.0  # reloads must not prolong its wait
 
     def _dispatch(self, found: Examined, now: float, marks: Marks | None = None) -> None:
-        route, self._key, (kind, tag) = found
-        if route.generation != self._context.router.generation:  # the config was reloaded since it was routed
+        route, self._key, _, tenant, beats = found
+        context, request, upload, pool = self._context, self._request, self.upload, route.pool
+        if route.generation != context.router.generation:  # the config was reloaded since it was routed
             self._route = None
             self._examine(now)
             return
-        self._route, pool = route, route.pool
-        marker = pool.marker if pool.marker.reads and route.slot and marks is None else None
-        if marker and marking.needs_thread(marker, self._request, self.upload):
-            self._task = asyncio.create_task(self._mark_in_thread(found))
+        self._route, self._due = route, min(self._client_due, self.received_at + route.deadline)
+        if upload and pool.marker.reads and marks is None and marking.needs_thread(route, request, upload):
+            self._dispatch_after(partial(marking.read_in_thread, found, request, upload))
             return
-        self._pool, self._repeatable = pool, route.retry or self._request.method in retries.IDEMPOTENT
-        if self.upload is not None:
-            self.upload.join(pool.settings.limits, pool.share)
-        if self._key is None and route.key_source == "cookie":
-            self._key, self._cookie = keys.new_cookie(self._origin.secure)
+        self._pool, self._repeatable = pool, route.retry or request.method in retries.IDEMPOTENT
+        if upload is not None:
+            upload.join(pool.settings.limits, pool.share)
+        if route.key_source or route.tenant_source:
+            trusted = context.config.trusted_proxies
+            self._key, tenant, self._cookie = callers.identify(
+                found, request, self._origin, trusted, self._cookie
+            )
+        if beats and route.heartbeat and self._heartbeat is None:
+            self._heartbeat = Heartbeat(context, self, request, route.heartbeat, self._cookie)
         if route.slot:
-            size = pool.sizer.seconds(kind, tag)
-            ticket = self.ticket = Ticket(size, self._send, kind, tag, self._request, self._origin)
-            ticket.priority_class, ticket.shed = route.priority, self.refuse
-            if route.remember or (self._request.connection and self._request.is_websocket):
-                ticket.leaves_work = True
-            sample = self.upload.take_sample() if self.upload else _NO_BODY
-            ticket.marks = marking.read(marker, self._request, self.upload, sample) if marker else marks
-            if pool.sizer.reads:
-                pool.predict(ticket, self._request, sample)
+            ticket = self.ticket = tickets.make(found, request, self._origin, upload, marks, self._send)
+            ticket.tenant, ticket.due, ticket.shed = tenant, self._due, self.refuse
             if self.wants_input or (self.client is not None and self.client.half_closed):
                 pool.admission.admit_unfinished(ticket)
             else:
-                pool.admit(ticket.size, ticket.priority_class)
+                pool.admit(ticket)
         if self._key and route.affinity.shared:
             self._enter(WAITING)
-            self._queued_at = now
+            self._queued_at, self.deadline = now, 0.0
             route.affinity.look_up(self._key, self._request, route.slot, lambda: self._looked_up(route))
         else:
             self._seek_backend(route, now)
@@ -307,7 +296,7 @@ class Exchange(Flow):
             pool.stand_by(cause, self._resume, self.refuse)
             ticket = None
         self._enter(WAITING)
-        self._queued_at, self.deadline = now, now + pool.recheck_seconds
+        self._queued_at, self.deadline = now, min(now + pool.recheck_seconds, self._due)
         if ticket is not None:
             pool.submit(ticket, now)
             if (preconnector := self._context.dialer.preconnector).busy:
@@ -319,7 +308,8 @@ class Exchange(Flow):
         except Refusal as refusal:
             self.refuse(refusal)
         else:
-            relay = Relay(self._request, b"", len(reply), self._may_keep_client)
+            make_relay = Relay if self._heartbeat is None else self._heartbeat.relay  # from before a reload
+            relay = make_relay(self._request, b"", len(reply), self._may_keep_client, None)
             out = relay.feed(reply)
             self._finish(relay.status, relay.keep_client, last_bytes=out)
 
@@ -339,7 +329,8 @@ class Exchange(Flow):
             return
         added = backend.name_field + self._cookie if settings.backend_header else self._cookie
         search = keys.ReplySearch(route.remember) if route.remember else None
-        relay = Relay(self._request, added, settings.limits.head_bytes, self._may_keep_client, search)
+        make_relay = Relay if self._heartbeat is None else self._heartbeat.relay
+        relay = make_relay(self._request, added, settings.limits.head_bytes, self._may_keep_client, search)
         self.attempt = Attempt(self, self._context.dialer, pool, backend, relay)
         repeatable = self._repeatable and settings.retries.attempts > 0
         if not self.attempt.start(now, repeatable and (self.upload is None or self.upload.done)):
@@ -386,19 +377,19 @@ class Exchange(Flow):
             self._pool.backends.hold(self.attempt.backend)
         self._retry(failure)
 
-    def _retry_refused(self, backend: Backend, status: int) -> bool:
-        """Before any of the reply has gone to the client."""
+    def _retry_refused(self, backend: Backend, relay: Relay) -> bool:
+        """For any error reply, before any of it has gone to the client."""
         assert self._route is not None
-        ticket = self.ticket
-        movable = ticket is not None and ticket.pin is None
-        if not self._may_retry(
-            Failure.REFUSED_BY_OUTLIER if movable and backend.on_trial else Failure.REFUSED
-        ):
+        pool, ticket, status = self._pool, self.ticket, relay.status
+        pause = retries.obey(pool, backend, relay, ticket)
+        listed = status in pool.settings.retries.statuses
+        if not (listed and self._may_retry(retries.refused_by(backend, ticket))):
             return False
         if ticket is not None:
-            self._pool.backends.report_status(backend, status, ticket)
+            pool.backends.report_status(backend, status, ticket)
             self._route.affinity.unbind_new(ticket)
-        self._retry(Failure.REFUSED_BY_OUTLIER if movable and not backend.usable else Failure.REFUSED)
+        moves = ticket is not None and ticket.pin is None and not backend.usable
+        self._retry(Failure.REFUSED_BY_OUTLIER if moves else Failure.REFUSED, pause)
         return True
 
     def _may_retry(self, failure: Failure) -> bool:
@@ -408,14 +399,14 @@ class Exchange(Flow):
         age, kept = self._context.clock() - self.received_at, self.upload is None or self.upload.replayable
         return kept and retries.allowed(self._pool, failure, self._failures, self._repeatable, age)
 
-    def _retry(self, failure: Failure) -> None:
+    def _retry(self, failure: Failure, least_pause: float = 0.0) -> None:
         now = self._queued_at = self._context.clock()
         self._failures += (failure,)
         self._pool.counts["retry"] += 1
         self._release(now)
         if self.ticket is not None:
             self.ticket.repeated = True
-        if pause := retries.pause_seconds(self._failures):
+        if pause := max(retries.pause_seconds(self._failures), least_pause):
             self._enter(WAITING)
             self._resume_at = now + pause
         else:
@@ -426,15 +417,20 @@ class Exchange(Flow):
 
     def refuse(self, refusal: Refusal) -> None:
         """Answer with an error or, if a reply has begun, cut the client off."""
-        client, request = self.client, self._request
-        self._pool.counts[refusal.cause] += 1
+        if self.phase is DONE:  # the end of one job may shed another, which its caller had listed too
+            return
+        client, request, pool = self.client, self._request, self._pool
+        pool.counts[refusal.cause] += 1
         body_read = self.upload.done if self.upload else not (request.length or request.chunked)
         keep_alive = request.keep_alive and body_read and not self._context.draining
-        if client is not None and self.phase is RELAYING:
+        if client is not None and self._heartbeat is not None and (stream := self._heartbeat.stream).begun:
+            client.write(answers.as_last_event(refusal, pool, stream))
+            keep_alive = stream.keep_client
+        elif client is not None and self.phase is RELAYING:
             self.client = None
             client.abort()
         elif client is not None:
-            client.write(refusal.render(with_body=request.method != b"HEAD", keep_alive=keep_alive))
+            client.write(answers.as_reply(refusal, self._context, pool, request, keep_alive))
         self._finish(refusal.status, keep_alive, refusal.cause)
 
     def _finish(
@@ -446,9 +442,9 @@ class Exchange(Flow):
         self._live.remove(self)
         if ticket is not None and (status == 202 or ticket.leaves_work):
             self._pool.accepting_routes.note(ticket, status)
-        self._release(
-            now, served=status < 400
-        )  # first, since a worker stands idle until its next job is sent
+        self._release(now, status < 400)  # first, since a worker stands idle until its next job is sent
+        if self._heartbeat is not None:
+            (status, error), self._heartbeat = self._heartbeat.stop(self._pool, status, error), None
         if self.upload is not None:
             self.upload.close()
         self.client = self.upload = self.ticket = None
@@ -457,7 +453,7 @@ class Exchange(Flow):
             if last_bytes:
                 client.write(last_bytes)
             client.end_exchange(keep_alive, now)
-        request = self._request if context.config.request_log else None
+        request = context.config.request_log and logged(self._request, self._route, context.router.pools)
         tag, size, started_at = (ticket.tag, ticket.size, ticket.started_at) if ticket else (None, 0.0, None)
         tries = len(self._failures) - self._failures.count(Failure.NOT_SENT) if self._failures else 0
         values = (

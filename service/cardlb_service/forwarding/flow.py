@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from cardlb_service.forwarding import deadlines
 from cardlb_service.forwarding.context import Client, Context
-from cardlb_service.forwarding.phases import MOVES, RELAYING, RUNNING, WAITING, Phase
+from cardlb_service.forwarding.phases import MOVES, READING, RELAYING, RUNNING, WAITING, Phase
 from cardlb_service.forwarding.upload import PROGRESS_BYTES, Upload
 from cardlb_service.forwarding.upstream import Upstream
 from cardlb_service.pool.pool import Pool
@@ -17,6 +17,7 @@ class Flow:
         "_backend_at",
         "_client_at",
         "_context",
+        "_due",
         "_left_at",
         "_pool",
         "_progress_bytes_due",
@@ -38,7 +39,8 @@ class Flow:
     upstream: Upstream | None  # the attempt's
     wants_input: bool
     tunnel: bool
-    deadline: float
+    deadline: float  # when `expire` is next called
+    _due: float  # when its reply must have ended
     # The moments from which the time-outs count: mostly the last progress on each side.
     _queued_at: float
     _client_at: float
@@ -80,7 +82,9 @@ class Flow:
         client = self.client
         if client is not None and client.congested and client.delivered() >= self._progress_bytes_due:
             self.client_congested()  # slow, but it is reading
-        return deadlines.earliest(self._timeouts(), self._pool.settings.timeouts)
+        first = deadlines.earliest(self._timeouts(), self._pool.settings.timeouts)
+        too_late = self._due < first[0] and self.phase in (READING, WAITING)  # a job that runs is let end
+        return (self._due, deadlines.TOO_LATE) if too_late else first
 
     def _timeouts(self) -> Iterator[tuple[deadlines.Timeout, float]]:
         client, phase = self.client, self.phase

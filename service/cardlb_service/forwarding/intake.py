@@ -3,28 +3,38 @@
 from collections.abc import Callable
 from contextlib import suppress
 
-from cardlb_service.forwarding.buffers import SMALL_BYTES, Buffers
+from cardlb_service.forwarding.buffers import SMALL_BYTES
+from cardlb_service.forwarding.context import Context
 from cardlb_service.forwarding.spool import Stored
 from cardlb_service.forwarding.upload import Upload
+from cardlb_service.routing import callers
 from cardlb_service.routing.router import Examined, Route, Router
 from cardlb_service.wire.body_fields import JSON_ONLY, NO_FIELDS, BodyFields, Wanted, coding_of, read_fields
 from cardlb_service.wire.heads import RequestHead
 from cardlb_service.wire.json_fields import JsonFields
 from cardlb_service.wire.refusal import Refusal
+from cardlb_service.wire.requests import Origin
 
 _MOST_DECOMPRESSED_ON_LOOP_BYTES = 64 * 1024  # this takes about as long as handing it to a thread
 
 
 def open_upload(
-    router: Router, buffers: Buffers, request: RequestHead, route: Route | None, changed: Callable[[], None]
+    context: Context, request: RequestHead, origin: Origin, route: Route | None, changed: Callable[[], None]
 ) -> Upload:
     """What can be refused now is, before the body is sent."""
+    router, buffers = context.router, context.buffers
     if route is None:
         return Upload(request, router.limits, buffers, changed, router.wanted(request, None))
     pool = route.pool
     if route.slot:
         pool.sizer.read_header(request)
-        pool.admission.check_early(route.priority)
+        trusted = context.config.trusted_proxies
+        tenant = (
+            callers.tenant_by_head(route.tenant_source, request, origin, trusted)
+            if route.tenant_source
+            else None
+        )
+        pool.admission.check_early(route.priority, tenant)
     upload = Upload(request, pool.settings.limits, buffers, changed, router.wanted(request, route))
     try:
         upload.join(pool.settings.limits, pool.share)
@@ -66,7 +76,8 @@ def examine(
 
 async def examine_in_thread(
     router: Router, request: RequestHead, route: Route | None, upload: Upload
-) -> Examined:
+) -> tuple[Examined, None]:
+    """The second part stands for its marks, which are not read yet."""
     seen, most = upload.inspection, router.limits.json_bytes
     missed = None if route else _missed(router, request, upload)
     wanted = missed or (seen.wanted if seen else None)
@@ -80,9 +91,10 @@ async def examine_in_thread(
             return read_fields(request, stored.pieces, JSON_ONLY, most, whole=True)
         return None
 
-    return await upload.spool.examine(
+    found = await upload.spool.examine(
         lambda stored: router.examine(request, route, read(stored) or NO_FIELDS, upload.received)
     )
+    return found, None
 
 
 def _missed(router: Router, request: RequestHead, upload: Upload) -> Wanted | None:

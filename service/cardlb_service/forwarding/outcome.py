@@ -3,6 +3,9 @@
 from typing import NamedTuple
 
 from cardlb_service.pool.backend import Backend
+from cardlb_service.pool.pools import Pools
+from cardlb_service.routing import callers
+from cardlb_service.routing.router import Route
 from cardlb_service.wire.heads import RequestHead
 
 CLIENT_LEFT = 499  # nginx's code for it, in the log and the metrics only
@@ -27,3 +30,9 @@ class Outcome(NamedTuple):
     def served(self) -> bool:
         """A worker ran it to the end of its reply."""
         return self.error is None and self.started_at is not None and self.status != CLIENT_LEFT
+
+
+def logged(request: RequestHead, route: Route | None, pools: Pools) -> RequestHead:
+    """As the request log may see it. One that has no route yet might have gone to any pool."""
+    sources = {pool.settings.tenant for pool in ([route.pool] if route else pools) if pool.settings.tenant}
+    return callers.for_log(request, sources) if sources else request

@@ -17,6 +17,7 @@ from cardlb_service.forwarding.probes import HttpProber
 from cardlb_service.pool.pool import Pool
 from cardlb_service.pool.pools import Pools
 from cardlb_service.routing.router import Router
+from cardlb_service.wire.error_fields import ErrorFields
 from cardlb_service.wire.refusal import Refusal
 
 _BUSY_TICK_REQUESTS = 100
@@ -68,6 +69,7 @@ class Proxy:
         self.pools.configure(config)
         self.router.configure(config)
         context.config, context.listener_tls = config, listener_tls
+        context.error_fields = ErrorFields(config.error_headers)
         # Each client may need a second descriptor, for its backend.
         descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
         workers = sum(pool.workers if pool.queue == "proxy" else descriptors for pool in pools)
@@ -95,6 +97,9 @@ class Proxy:
             connection.expire(now)
         self.pools.tick(now)
         self.router.tick(now)
+        for beat in [beat for beat, due in context.heartbeats.items() if due <= now]:
+            if beat in context.heartbeats:
+                context.heartbeats[beat] = beat(now)
         context.dialer.expire(now)
         context.outbox.batching = len(context.outcomes) > _BUSY_TICK_REQUESTS and len(self.connections) > 4
         self.flush()

@@ -4,7 +4,12 @@ import random
 from collections.abc import Sequence
 from enum import Enum
 
+from cardlb_service.pool.backend import Backend
+from cardlb_service.pool.outliers import LONGEST_REST_SECONDS
 from cardlb_service.pool.pool import Pool
+from cardlb_service.pool.ticket import Ticket
+from cardlb_service.wire.replies import Relay
+from cardlb_service.wire.time_fields import retry_after_seconds
 
 IDEMPOTENT = frozenset([b"GET", b"HEAD", b"OPTIONS", b"TRACE", b"PUT", b"DELETE"])
 _MOST_WAITS = 20  # for backends that pass a probe and are gone again
@@ -18,6 +23,25 @@ class Failure(Enum):
     REFUSED = "the reply's status is one of retries.statuses"
     REFUSED_BY_OUTLIER = "it was refused by a backend that gets no more jobs for now"
     FINAL = "another try would not help"
+
+
+def obey(pool: Pool, backend: Backend, reply: Relay, ticket: Ticket | None) -> float:
+    """Heed an error reply's Retry-After. Returns how long the request itself must pause before a retry.
+
+    A job need not, since it is kept from that backend. Any other request says nothing of a backend's jobs.
+    """
+    seconds = retry_after_seconds(reply.head) if reply.head else 0.0
+    if ticket is None:
+        return min(seconds, LONGEST_REST_SECONDS)
+    if seconds:
+        pool.backends.report_retry_after(backend, reply.status, seconds)
+    return 0.0
+
+
+def refused_by(backend: Backend, ticket: Ticket | None) -> Failure:
+    """What a refusal will count as, as far as is known before it has been reported."""
+    leaves = backend.on_trial or (backend.resting and not backend.usable)
+    return Failure.REFUSED_BY_OUTLIER if leaves and ticket and ticket.pin is None else Failure.REFUSED
 
 
 def allowed(pool: Pool, failure: Failure, earlier: Sequence[Failure], repeatable: bool, age: float) -> bool:

@@ -52,6 +52,7 @@ class Backend:
         self.trial_at = math.inf  # while it says 503: when a job may test that
         self.settled_at = 0.0  # a probe from before this may have met a dying process
         self.backed_off = self.on_trial = False  # as an outlier; after that it has one slot for one job
+        self.resting = False  # its Retry-After has not run out
         self.watched = False  # even its good replies must be reported
         self.suspected = False  # it is out only because of requests, which a client may have made fail
         self.barred_until = 0.0  # no probe brings it back before this

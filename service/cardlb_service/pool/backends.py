@@ -15,7 +15,7 @@ from cardlb_service.pool.auto_slots import give_slots
 from cardlb_service.pool.backend import UNPROBED, Backend, backend_number
 from cardlb_service.pool.directory import Directory
 from cardlb_service.pool.names import Names
-from cardlb_service.pool.outliers import Outliers
+from cardlb_service.pool.outliers import Outliers, Rests
 from cardlb_service.pool.ticket import Ticket
 
 log = logging.getLogger("cardlb")
@@ -46,7 +46,7 @@ class Backends:
         self.endpoints: set[tuple[str, int]] = set()
         self.usable: list[Backend] = []
         self.none_since = clock()  # since when none is usable; infinite while one is
-        self._outliers = Outliers()
+        self._outliers, self._rests = Outliers(), Rests()
         self._trying_anyway = self._stale = False
         self.revision = 0  # counts the changes to the backends and their health
         self._learned_speeds: Mapping[int, float] = {}
@@ -160,6 +160,13 @@ class Backends:
         if changed:
             self._refresh()
 
+    def report_retry_after(self, backend: Backend, status: int, seconds: float) -> None:
+        """Clients can provoke a 503, so only a status in retries.statuses may stop every backend."""
+        listed = status in self.settings.retries.statuses
+        spare = status == 503 and (backend.resting or self._can_spare(lambda other: not other.usable))
+        if (listed or spare) and self._rests.begin(backend, seconds, self._clock()):
+            self._refresh()
+
     def report_error(self, backend: Backend, answer: str) -> None:
         """The backend is alive, but its answer was an error."""
         backend.failures, backend.watched = backend.failures + 1, True
@@ -193,7 +200,7 @@ class Backends:
     def tick(self, now: float) -> None:
         if self.leaving:
             self.leaving = {url: backend for url, backend in self.leaving.items() if backend.active}
-        if self._outliers.expire(now) or self._stale:
+        if self._outliers.expire(now) | self._rests.expire(now) or self._stale:
             self._refresh()
 
     def _follow_names(self, listed: dict[str, Backend], alone: dict[str, tuple[Backend, bool]]) -> None:
@@ -231,7 +238,11 @@ class Backends:
         enabled = [backend for backend in self if backend.enabled and not backend.loading]
         healthy = [backend for backend in enabled if backend.healthy]
         # With none healthy, trying those that are not loading beats refusing: the checks may be wrong.
-        self.usable = [backend for backend in healthy if not backend.backed_off] or healthy or enabled
+        awake = [backend for backend in healthy or enabled if not backend.resting]
+        # If all of them rest, they offer no worker. Jobs then wait in the queue, and other requests go on.
+        self.usable = (
+            [each for each in awake if not (healthy and each.backed_off)] or awake or healthy or enabled
+        )
         self.none_since = math.inf if self.usable else min(self.none_since, self._clock())
         if enabled and not healthy and not self._trying_anyway:
             log.warning("no backend is healthy, so jobs go to those that are not loading (check health.path)")
@@ -239,7 +250,7 @@ class Backends:
         slots = {backend: 1 if backend.on_trial else backend.slots for backend in self.usable}
         for backend in self:
             backend.usable = backend in slots
-        most = max(slots.values(), default=0)
+        most = max(slots.values()) if awake else 0
         self._changed([b.workers[slot] for slot in range(most) for b in slots if slot < slots[b]])
 
     def _check_probes_against(self, backend: Backend, status: int, ticket: Ticket) -> None:

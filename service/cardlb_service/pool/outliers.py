@@ -1,6 +1,10 @@
-"""Backs off a backend that refuses or fails far more than its fellows, since it looks idle and draws jobs."""
+"""Backs off a backend that refuses or fails far more than its fellows, since it looks idle and draws jobs.
+
+One that says for how long it will refuse is taken at its word.
+"""
 
 import logging
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,6 +16,7 @@ log = logging.getLogger("cardlb")
 _WINDOW = (1 << 64) - 1
 _IN_A_ROW, _IN_THE_WINDOW = 5, 12
 _FIRST_SECONDS, _LONGEST_SECONDS, _MEMORY_SECONDS = 1.0, 32.0, 60.0
+LONGEST_REST_SECONDS = 30.0  # by default, a job that only this backend can serve waits no longer for it
 
 
 @dataclass(slots=True)
@@ -97,6 +102,30 @@ class Outliers:
         return (
             record.streak >= _IN_A_ROW + 2 * usual or record.blamed.bit_count() >= _IN_THE_WINDOW + 3 * usual
         )
+
+
+class Rests:
+    """The backends whose Retry-After has not run out. A method that returns True has changed a flag."""
+
+    def __init__(self) -> None:
+        self._until: dict[Backend, float] = {}
+        self._logged_at = -math.inf
+
+    def begin(self, backend: Backend, seconds: float, now: float) -> bool:
+        seconds = min(seconds, LONGEST_REST_SECONDS)
+        self._until[backend] = max(self._until.get(backend, now), now + seconds)
+        if now >= self._logged_at + _MEMORY_SECONDS:
+            self._logged_at = now
+            log.info("backend %s gets no job for %g s, as its Retry-After asks", backend.shown_url, seconds)
+        changed, backend.resting = not backend.resting, True
+        return changed
+
+    def expire(self, now: float) -> bool:
+        ended = [backend for backend, until in self._until.items() if until <= now]
+        for backend in ended:
+            del self._until[backend]
+            backend.resting = False
+        return bool(ended)
 
 
 def _may_be_the_client(client: int | None, fellows: Sequence[Backend]) -> bool:

@@ -21,6 +21,8 @@ def why_out(home: Backend) -> str:
     """For a client, so it names no address."""
     if home.trouble:
         return f"it is out since {home.trouble}"
+    if home.resting:
+        return "it has asked for a pause (Retry-After)"
     return "it is backed off" if home.backed_off else "a connection to it broke"
 
 

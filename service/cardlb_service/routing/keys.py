@@ -1,4 +1,4 @@
-"""Where affinity finds its keys: in a request, or in the reply that first names one."""
+"""Where affinity and tenants find their keys: in a request, or in the reply that first names one."""
 
 import hashlib
 import re
@@ -18,11 +18,15 @@ def digest(text: bytes) -> bytes:
     return hashlib.blake2b(text, digest_size=16).digest()
 
 
-def new_cookie(secure: bool) -> tuple[bytes, bytes]:
-    """A key, and the field that hands it to the client. It is random, so it tells nothing of a backend."""
+def new_cookie(secure: bool) -> bytes:
+    """The field that hands a key to the client. It is random, so it tells nothing of a backend."""
     value = secrets.token_hex(16).encode()
     attributes = b"Path=/; HttpOnly; SameSite=Lax" + (b"; Secure" if secure else b"")
-    return digest(value), b"Set-Cookie: cardlb=%b; %b\r\n" % (value, attributes)
+    return b"Set-Cookie: cardlb=%b; %b\r\n" % (value, attributes)
+
+
+def of_cookie(field: bytes) -> bytes:
+    return digest(field.partition(b"=")[2].partition(b";")[0])
 
 
 def in_request(source: str, request: RequestHead, body: BodyFields) -> bytes | None:
@@ -40,8 +44,10 @@ def in_request(source: str, request: RequestHead, body: BodyFields) -> bytes | N
         text = values.get(name.encode().decode("latin-1"), "").encode("latin-1")
     elif place == "form":
         text = body.form_text(name)
-    else:
+    elif place == "json":
         text = body.json_text(name)
+    else:
+        text = None  # an address is no part of the request: see callers.py
     return digest(text) if text else None
 
 

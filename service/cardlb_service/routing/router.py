@@ -1,14 +1,16 @@
 """Finds a request's route, and reads from the request what that route needs."""
 
 import logging
+import math
 from dataclasses import dataclass, replace
 
+from cardlb_service.config import routes
 from cardlb_service.config.routes import DEFAULT_POOL
 from cardlb_service.config.settings import Config
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.pool import Pool
 from cardlb_service.pool.pools import Pools
-from cardlb_service.routing import keys, paths
+from cardlb_service.routing import keys, paths, streams
 from cardlb_service.routing.affinity import Affinity
 from cardlb_service.routing.conditions import Conditions
 from cardlb_service.routing.shared_affinity import SharedAffinity
@@ -20,6 +22,8 @@ from cardlb_service.wire.refusal import Refusal, malformed
 from cardlb_service.wire.replies import Relay
 
 log = logging.getLogger("cardlb")
+
+_NO_CONDITIONS = Conditions(routes.Route())
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,16 +38,22 @@ class Route:
     retry: bool = False
     priority: int = 0
     merge: bool = False
+    tenant_source: str | None = None
+    weight: float = 1.0
+    deadline: float = math.inf  # seconds
+    heartbeat: float | None = None
 
-    @property
-    def reads_json(self) -> bool:
-        return self.key_source is not None and self.key_source.startswith("json:")
+    def reads_json(self, request: RequestHead) -> bool:
+        return bool(self._names_in("json:") or (self.heartbeat and streams.body_may_ask(request)))
 
     @property
     def form_names(self) -> frozenset[str]:
-        """The field that holds its key, if a form's does."""
-        place, _, name = (self.key_source or "").partition(":")
-        return frozenset([name] if place == "form" else [])
+        return self._names_in("form:")
+
+    def _names_in(self, place: str) -> frozenset[str]:
+        """The fields there that hold its key and its tenant."""
+        sources = self.key_source or "", self.tenant_source or ""
+        return frozenset(source.removeprefix(place) for source in sources if source.startswith(place))
 
     def learn_keys(self, reply: Relay, backend: Backend, own_key: bytes | None) -> bool:
         """From as much of a reply as has come. True if other replicas must hear of them before the client."""
@@ -66,13 +76,15 @@ def _loose_spellings(path: bytes) -> set[bytes]:
     return {path.lower(), path.rstrip(b"/"), path.lower().rstrip(b"/")} - {path}
 
 
-Examined = tuple[Route, bytes | None, Tag]  # with its affinity key
+# With its affinity key, its size, its tenant if it names one, and whether it is to have a heartbeat.
+Examined = tuple[Route, bytes | None, Tag, bytes | None, bool]
 
 
 class Router:
     def __init__(self, pools: Pools) -> None:
         self.pools = pools
         self._routes: list[tuple[Conditions, Route]] = []
+        self._as_jobs: list[Route] = []  # each route and then the default one, as it would be with a slot
         self.affinities: dict[Pool, Affinity] = {}
         self.generation = 0
 
@@ -89,14 +101,15 @@ class Router:
         for pool, affinity in self.affinities.items():
             affinity.configure(any(rule.remember and rule.pool == pool.name for rule in config.routes))
         self.generation += 1
-        routes = []
-        for number, rule in enumerate(config.routes):
-            pool = pools.by_name[rule.pool]
-            effects = rule.slot, rule.affinity, rule.remember, rule.retry, rule.priority
-            route = Route(pool, self.affinities[pool], self.generation, number, *effects, merge=rule.merge)
-            routes.append((Conditions(rule), route))
-        self._routes, self._only_default = routes, not config.pools
-        self._default = Route(pools.default, self.affinities[pools.default], self.generation, len(routes))
+        self._as_jobs = [self._as_job(*each) for each in enumerate([*config.routes, routes.Route()])]
+        self._routes = [
+            (
+                Conditions(rule),
+                job if rule.slot else replace(job, slot=False, tenant_source=None, deadline=math.inf),
+            )
+            for rule, job in zip(config.routes, self._as_jobs, strict=False)
+        ]
+        self._default, self._only_default = self._as_jobs[-1], not config.pools
         # For a body whose pool is not known until it has come.
         longest = max(pool.settings.limits.body_bytes for pool in pools)
         self.limits = config.limits.model_copy(update={"body_bytes": longest})
@@ -108,26 +121,28 @@ class Router:
         return self._match(request, None if has_body else NO_FIELDS)
 
     def wanted(self, request: RequestHead, route: Route | None) -> Wanted | None:
-        """What must be read from its body for its key and, if `route` is None, for its route."""
-        if route is not None and not route.key_source:
+        """What must be read from its body for the route's effects and, if `route` is None, to find it."""
+        if route is not None and not (route.key_source or route.tenant_source or route.heartbeat):
             return None
-        if route is not None and route.reads_json:
-            return JSON_ONLY
         has_form = is_form(request.fields.get(b"content-type", b""))
         if route is not None:
-            return Wanted(False, route.form_names) if has_form and route.form_names else None
+            wanted = Wanted(route.reads_json(request), route.form_names if has_form else frozenset())
+            return wanted if wanted.json or wanted.form else None
         path = request.target.partition(b"?")[0]
         resolved = path if paths.is_plain(path) else paths.resolved(path)
         possible = self._possible(request, resolved)
         if not any(
-            conditions.need_body or each.reads_json or each.form_names for conditions, each in possible
+            conditions.need_body or each.reads_json(request) or each.form_names
+            for conditions, each in possible
         ):
             return None  # after a reload
         if not has_form:
             return JSON_ONLY
         for other in _loose_spellings(resolved) | {paths.literal(path)} - {resolved}:  # see `_match`
             possible += self._possible(request, other)
-        names = (conditions.form_names | each.form_names for conditions, each in possible)
+        names = (
+            conditions.form_names | self._as_jobs[each.number].form_names for conditions, each in possible
+        )
         return Wanted(True, frozenset().union(*names))
 
     def examine(
@@ -142,11 +157,22 @@ class Router:
             route,
             key,
             route.pool.sizer.find_tag(request, fields.json, length) if route.slot else (0, None),
+            keys.in_request(route.tenant_source, request, fields) if route.tenant_source else None,
+            route.heartbeat is not None and streams.asks_for_events(request, fields),
         )
 
     def tick(self, now: float) -> None:
         for affinity in self.affinities.values():
             affinity.tick(now)
+
+    def _as_job(self, number: int, rule: routes.Route) -> Route:
+        pool = self.pools.by_name[rule.pool]
+        return Route(
+            pool, self.affinities[pool], self.generation, number,
+            key_source=rule.affinity, remember=rule.remember, retry=rule.retry, priority=rule.priority,
+            merge=rule.merge, tenant_source=pool.settings.tenant, weight=rule.weight,
+            deadline=rule.deadline or math.inf, heartbeat=rule.heartbeat,
+        )  # fmt: skip
 
     def _match(self, request: RequestHead, body: BodyFields | None) -> Route | None:
         path = request.target.partition(b"?")[0]
@@ -166,7 +192,7 @@ class Router:
             doubtful = doubtful or self._takes_slot(request, loose, body, before=route.number)
         if doubtful and route.merge:  # it may be a job, and must not go to every pool
             raise malformed("backends may read this path in several ways: spell it as its route does")
-        return replace(route, slot=True) if doubtful else route
+        return self._as_jobs[route.number] if doubtful else route
 
     def _takes_slot(
         self, request: RequestHead, path: bytes, body: BodyFields | None, before: int | None = None
@@ -181,8 +207,8 @@ class Router:
             if conditions.head_fits(request, path):
                 possible.append((conditions, route))
                 if not conditions.need_body:
-                    break
-        return possible
+                    return possible
+        return [*possible, (_NO_CONDITIONS, self._default)]
 
     def _first(
         self, request: RequestHead, path: bytes, body: BodyFields | None, before: int | None = None

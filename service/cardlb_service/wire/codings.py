@@ -50,8 +50,7 @@ def decoded(body: bytes, content_encoding: bytes, most_bytes: int) -> bytes | No
 
 def decode(pieces: Iterable[bytes], coding: bytes, most_bytes: int) -> Iterator[bytes]:
     """Works only as far as it is read. It raises a `CodingError` after at most `most_bytes` + 1 bytes."""
-    if coding not in (b"gzip", b"deflate", b"zstd"):
-        raise Unsupported(f"its Content-Encoding is {coding[:40].decode('latin-1')!r}")
+    _check_known(coding)
     # Empty blocks and members give no bytes, so they need bounds of their own.
     most_input, most_members = most_bytes + most_bytes // 8 + 1024, 64 + most_bytes // 4096
     member: _Inflater | zstd.ZstdDecompressor | None = None
@@ -75,6 +74,38 @@ def decode(pieces: Iterable[bytes], coding: bytes, most_bytes: int) -> Iterator[
             raise TooLarge(f"it passes {most_bytes} bytes")
     if member is None or not member.eof:
         raise CutShort("its compressed data is cut short")
+
+
+class Decoder:
+    """For a body with no end in sight. Each piece gives all that it can, which may be up to `most_bytes`."""
+
+    def __init__(self, coding: bytes, most_bytes: int) -> None:
+        self._coding, self._most_bytes = coding, most_bytes
+        self._member: _Inflater | zstd.ZstdDecompressor | None = None
+        self._unread = b""  # a member's first byte, which does not tell the two kinds of deflate apart
+
+    def feed(self, piece: bytes, last: bool) -> bytes:
+        _check_known(self._coding)
+        out = bytearray()
+        for data in _steps([piece]):
+            data, self._unread = self._unread + data, b""
+            while data:
+                if self._member is None and len(data) < 2:
+                    self._unread = data
+                    break
+                member = self._member or _new_member(self._coding, data)
+                out += _decompress(member, data, self._most_bytes - len(out) + 1)
+                if len(out) > self._most_bytes:
+                    raise TooLarge(f"one piece of it passes {self._most_bytes} bytes when decompressed")
+                self._member, data = (None, member.unused_data) if member.eof else (member, b"")
+        if last and (self._member or self._unread):
+            raise CutShort("its compressed data is cut short")
+        return bytes(out)
+
+
+def _check_known(coding: bytes) -> None:
+    if coding not in (b"gzip", b"deflate", b"zstd"):
+        raise Unsupported(f"its Content-Encoding is {coding[:40].decode('latin-1')!r}")
 
 
 class _Inflater:

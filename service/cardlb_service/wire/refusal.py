@@ -13,7 +13,8 @@ class Refusal(Exception):
         super().__init__(detail)
         self.status, self.cause, self.detail = status, cause, detail
 
-    def render(self, *, with_body: bool = True, keep_alive: bool = False) -> bytes:
+    def render(self, retry_after: int, added: bytes, with_body: bool, keep_alive: bool) -> bytes:
+        """`added` is field lines. A `retry_after` of 0 is left out."""
         body = json.dumps({"error": self.cause, "detail": self.detail}) + "\n"
         lines = [
             f"HTTP/1.1 {self.status} {HTTPStatus(self.status).phrase}",
@@ -23,11 +24,11 @@ class Refusal(Exception):
             f"Content-Length: {len(body)}",
             f"Connection: {'keep-alive' if keep_alive else 'close'}",
         ]
-        if self.status == HTTPStatus.SERVICE_UNAVAILABLE:
-            lines.append("Retry-After: 1")
+        if retry_after:
+            lines.append(f"Retry-After: {retry_after}")
         elif self.cause == "unknown_coding":  # RFC 9110, 12.5.3
             lines.append("Accept-Encoding: gzip, deflate, zstd")
-        return "\r\n".join([*lines, "", body if with_body else ""]).encode()
+        return "\r\n".join([*lines, ""]).encode() + added + b"\r\n" + (body.encode() if with_body else b"")
 
 
 def malformed(detail: str) -> Refusal:

@@ -23,10 +23,10 @@ def _any_of(names: Iterable[bytes]) -> bytes:
     return b"|".join(b"%b(?i:%b)" % start for start in starts)
 
 
-# Most replies have an ordinary head: HTTP/1.1, a date, one stated length, and nothing to drop but a simple
-# Connection field. One match checks such a head, at a third of the cost of taking it apart. No line fits
-# two of the alternatives, so a head that does not match fails in linear time. `(?(3)(?!))` fails if group 3
-# has matched already, so it lets a field stand only once.
+# Most replies have an ordinary head: HTTP/1.1, a date, one stated length, no Retry-After, and nothing to drop
+# but a simple Connection field. One match checks such a head, at a third of the cost of taking it apart. No
+# line fits two of the alternatives, so a head that does not match fails in linear time. `(?(3)(?!))` fails if
+# group 3 has matched already, so it lets a field stand only once.
 _ORDINARY_HEAD = re.compile(
     rb"""
     HTTP/1\.1[ ] (?!204|304|407|426) (?P<status>[2-9]\d\d) [ ] %(rest)b
@@ -44,7 +44,7 @@ _ORDINARY_HEAD = re.compile(
     % {
         b"rest": REST_OF_LINE,
         b"token": TOKEN,
-        b"special": _any_of(_DROPPED | {b"close", b"content-length", b"date"}),
+        b"special": _any_of(_DROPPED | {b"close", b"content-length", b"date", b"retry-after"}),
     },
     re.VERBOSE,
 )
@@ -60,8 +60,8 @@ class Relay:
     """One reply, with any 1xx before it. `added` is field lines for its final head.
 
     `may_keep` is asked at that head. From then on `keep_client` tells whether the client's connection can
-    serve another request, and `keep_backend` the same of the backend's. With a `tap`, the final head is
-    kept as `head`. Setting `tap` to None ends the tapping.
+    serve another request, and `keep_backend` the same of the backend's. With a `tap` or a Retry-After, the
+    final head is kept as `head`. Setting `tap` to None ends the tapping.
     """
 
     __slots__ = (
