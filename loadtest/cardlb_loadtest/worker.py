@@ -7,9 +7,9 @@ import socket
 import sys
 
 import uvicorn
-from fastapi import FastAPI, Request, Response
-from fastapi.responses import PlainTextResponse
-from starlette.requests import ClientDisconnect
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import PlainTextResponse, Response
+from starlette.routing import Route, Router
 from starlette.types import Receive, Scope, Send
 
 from cardlb.concurrency import Concurrency
@@ -33,7 +33,7 @@ def create_app(
     kind: Concurrency | None = None,
     when_full: int | None = None,
     caches: Caches | None = None,
-) -> FastAPI:
+) -> Router:
     """`when_full` is the status for a job that would have to wait. Without it, the job waits."""
     if not 0 < speed < math.inf:
         raise InputError(f"--speed must be a number above 0, not {speed:g}")
@@ -42,10 +42,8 @@ def create_app(
     kind = kind or from_flags(mode=mode)
     line = SharedTime(kind) if kind.at_once > 1 else JobLine(burn=mode == "burn")
     open_jobs = 0
-    app = FastAPI(openapi_url=None, redirect_slashes=False)
 
-    @app.api_route("/healthz", methods=["GET", "HEAD"])
-    async def healthz() -> Response:
+    async def healthz(_: Request) -> Response:
         return PlainTextResponse("ok\n")
 
     async def run_job(request: Request) -> Response:
@@ -78,8 +76,7 @@ def create_app(
         await response(scope, receive, send)
 
     # A route would need a list of methods; the router's fallback takes them all.
-    app.router.default = any_request
-    return app
+    return Router([Route("/healthz", healthz)], redirect_slashes=False, default=any_request)
 
 
 async def _read_body(request: Request, keep: bool) -> bytes | None:
