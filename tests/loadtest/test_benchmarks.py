@@ -10,12 +10,25 @@ import pytest
 from tests.programs import require
 
 BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
+# The script's own turns, completions and search for the best level are sized for figures, and take minutes.
+BRIEF_REAL_LATENCY = f"""
+import sys
+sys.path.insert(0, {str(BENCHMARKS)!r})
+import harness, pace, real_latency, real_services
+real_latency.TURN_JOBS = 40
+real_services._MEDIAN_TOKENS, real_services._MOST_TOKENS = 30, 100
+pace._PASSES, pace._PASS_S, pace._FIRST_READING_S = 1, 0.2, 0.5
+harness.run(real_latency.main)
+"""
 
 
 def run(script, flags, *more):
+    return run_python(BENCHMARKS / script, *flags.split(), *more)
+
+
+def run_python(*arguments):
     require("haproxy")
-    command = [sys.executable, BENCHMARKS / script, *flags.split(), *more]
-    return subprocess.run(command, capture_output=True, text=True, timeout=180)
+    return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, timeout=180)
 
 
 def test_one_slot_on_four_threads_is_reported_as_a_miss(tmp_path):
@@ -39,7 +52,7 @@ def test_compare_passes_the_kind_to_its_workers(tmp_path):
 
 def test_real_completions_are_recorded_with_their_worker_and_size(tmp_path):
     flags = "--service llama --slots 4 --seeds 1 --rounds 1 --time-line"
-    result = run("real_latency.py", flags, tmp_path / "out")
+    result = run_python("-c", BRIEF_REAL_LATENCY, *flags.split(), tmp_path / "out")
     assert result.returncode == 0, result.stderr
     (seed,) = json.loads((tmp_path / "out").read_text())
     (theirs,), (ours,) = seed["haproxy-leastconn"], seed["cardlb --slots 4"]
