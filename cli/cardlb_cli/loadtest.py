@@ -1,7 +1,7 @@
 """`cardlb loadtest`."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,9 +10,10 @@ from typer import Option
 
 from cardlb.errors import InputError
 from cardlb_cli import trace_options
-from cardlb_loadtest.scenario import DEFAULT_TIMEOUT_S, MIN_LOAD, Scenario, Tags
+from cardlb_loadtest.scenario import DEFAULT_TIMEOUT_S, MIN_LOAD, TENANT_HEADER, Scenario, Tags
 
 if TYPE_CHECKING:
+    from cardlb_loadtest.schedule import Schedule
     from cardlb_loadtest.summary import Summary
 
 
@@ -78,6 +79,20 @@ def loadtest(
     ] = None,
     noise: Annotated[float, Option(help="Sigma of the lognormal error in tags.")] = Scenario.noise,
     tag_scale: Annotated[float, Option(help="Tag units in a second: 1000 for ms.")] = Scenario.tag_scale,
+    tenants: Annotated[
+        str | None,
+        Option(metavar="N|SHARES", help="Give the jobs to so many keys, or by shares such as 3,1,1."),
+    ] = None,
+    flood: Annotated[
+        int | None, Option(metavar="JOBS", help="One more key sends batches of this many, to fill the pool.")
+    ] = None,
+    tenant_header: Annotated[
+        str | None, Option(metavar="NAME", help="The header for the keys.", show_default=TENANT_HEADER)
+    ] = None,
+    patience: Annotated[
+        float | None, Option(metavar="SECONDS", help="A client closes its connection after this long.")
+    ] = None,
+    announce: Annotated[bool, Option("--announce", help="Clients tell --patience in X-Job-Timeout.")] = False,
     timeout: Annotated[float, Option(help="Seconds until a request counts as lost.")] = DEFAULT_TIMEOUT_S,
     csv: Annotated[Path | None, Option(help="Write one row for each request to this file.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
@@ -94,6 +109,7 @@ def loadtest(
     """
     from cardlb_cli import measurements
     from cardlb_loadtest.generator import Interrupted, prepare_run, require_locust, send_run
+    from cardlb_loadtest.habits import Habits
     from cardlb_loadtest.samples import check_writable, write_csv
     from cardlb_loadtest.schedule import poisson_schedule, recorded_schedule, trace_schedule
     from cardlb_loadtest.summary import check_warmup, json_document, summarize, too_fast
@@ -124,6 +140,7 @@ def loadtest(
     sizes_known = True
     if requests is not None:
         _refuse({"sizes": sizes, "trace": trace}, "and --requests both give the jobs: keep one")
+        _refuse({"flood": flood}, "would send recorded requests more than once: drop it, or --requests")
         _refuse({"method": method}, "does not go with --requests, which have their own methods: drop it")
         _refuse({**reading, "encoding": None, "pool": pool}, "applies to --trace, not to --requests: drop it")
         if tags is Tags.NONE and (noise, tag_scale) != (Scenario.noise, Scenario.tag_scale):
@@ -156,11 +173,13 @@ def loadtest(
         scenario = replace(scenario, sizes=f"trace:{trace}", jobs=len(schedule))
         if load is None and recorded.arrivals is not None:
             scenario = replace(scenario, load=max(schedule.load, MIN_LOAD))
+    schedule = _among_tenants(schedule, tenants, flood, tenant_header, seed)
+    habits = Habits(patience, announce)
     check_warmup(schedule, warmup)
     if csv:
         check_writable(csv, "--csv")
     require_locust()
-    run = prepare_run(schedule, [url], timeout, "GET" if method is None else method.upper())
+    run = prepare_run(schedule, [url], timeout, "GET" if method is None else method.upper(), [habits])
 
     measurements.note(f"{len(schedule):,} requests over {schedule.span_s:,.1f} s")
     stopped = False
@@ -175,9 +194,10 @@ def loadtest(
     if stopped:
         summary.warnings.append("stopped early: unanswered requests count as lost, so the times read low")
     if as_json:
-        print(json_document(scenario, warmup, "url", {url: summary}))
+        clients = {"tenants": tenants, "flood": flood, **asdict(habits)}
+        print(json_document(scenario, warmup, "url", {url: summary}, **clients))
     else:
-        _print_summary(summary, sizes_known)
+        _print_summary(summary, sizes_known, samples.impatient)
     for warning in summary.warnings:
         measurements.note(f"Warning: {warning}")
     if csv:
@@ -195,7 +215,20 @@ def _refuse(options: Mapping[str, object], why: str) -> None:
             raise InputError(f"--{name.replace('_', '-')} {why}")
 
 
-def _print_summary(summary: "Summary", by_size: bool) -> None:
+def _among_tenants(
+    schedule: "Schedule", tenants: str | None, flood: int | None, header: str | None, seed: int
+) -> "Schedule":
+    from cardlb_loadtest.tenants import parse_shares, with_flood, with_tenants
+
+    if tenants is None and flood is None:
+        _refuse({"tenant_header": header}, "is for the tenants' keys: add --tenants, or drop it")
+        return schedule
+    shares = parse_shares("1" if tenants is None else tenants)
+    schedule = with_tenants(schedule, shares, seed, TENANT_HEADER if header is None else header)
+    return schedule if flood is None else with_flood(schedule, flood, seed)
+
+
+def _print_summary(summary: "Summary", by_size: bool, impatient: bool) -> None:
     from cardlb_cli.measurements import describe_traffic, print_table
     from cardlb_loadtest.summary import Times, milliseconds
 
@@ -210,5 +243,25 @@ def _print_summary(summary: "Summary", by_size: bool) -> None:
             for name, times in groups.items()
         ),
     )
+    if impatient or summary.by_tenant:
+        _print_outcomes(summary)
     print(f"{summary.sent:,} sent, {summary.errors:,} errors, {summary.lost:,} lost.")
     print(describe_traffic(summary))
+
+
+def _print_outcomes(summary: "Summary") -> None:
+    from cardlb_cli.measurements import print_table
+    from cardlb_loadtest.summary import milliseconds, percent
+
+    print_table(
+        ["clients", "jobs", "in time", "refused", "left", "mean, ms", "p99"],
+        (
+            [
+                name,
+                f"{group.outcomes.jobs:,}",
+                *map(percent, (group.outcomes.in_time, group.outcomes.refused, group.outcomes.left)),
+                *map(milliseconds, (group.mean, group.p99)),
+            ]
+            for name, group in {"all": summary, **summary.by_tenant}.items()
+        ),
+    )

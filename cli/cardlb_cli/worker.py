@@ -1,6 +1,7 @@
 """`cardlb worker`."""
 
 from enum import StrEnum
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -59,12 +60,17 @@ def worker(
             help="How many of its last models or prompts stay warm.", show_default="1 model, 8 prompts"
         ),
     ] = None,
+    log: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Append a line of JSON for each job that has run.")
+    ] = None,
 ) -> None:
     """Run a test worker that does one job at a time, or several.
 
     A request takes X-True-Size seconds, or else X-Job-Size, in order of arrival.
     """
+    from cardlb_loadtest.job_log import JobLog
     from cardlb_loadtest.worker import run_worker
 
     caches = None if swap is None and prefill is None and keeps is None else Caches(swap, prefill, keeps)
-    run_worker(host, port, mode, speed, from_flags(at_once, cores, slowdown, mode), when_full, caches)
+    kind = from_flags(at_once, cores, slowdown, mode)
+    run_worker(host, port, mode, speed, kind, when_full, caches, JobLog(log) if log else None)

@@ -12,6 +12,7 @@ from urllib.parse import urlsplit
 
 from cardlb.errors import InputError
 from cardlb_loadtest.client import Client
+from cardlb_loadtest.habits import Habits
 from cardlb_loadtest.processes import Child, Processes
 from cardlb_loadtest.samples import Run, Samples
 from cardlb_loadtest.scenario import DEFAULT_TIMEOUT_S, require_within
@@ -39,8 +40,16 @@ def require_locust() -> None:
         )
 
 
-def prepare_run(schedule: Schedule, urls: Sequence[str], timeout_s: float, method: str = "GET") -> Run:
+def prepare_run(
+    schedule: Schedule,
+    urls: Sequence[str],
+    timeout_s: float,
+    method: str = "GET",
+    habits: Sequence[Habits] = (),
+) -> Run:
     require_within("--timeout", timeout_s, 1e-3, 1e6)
+    for own in habits:
+        own.check(timeout_s)
     for url in urls:
         client = Client(url, method)
         if schedule.requests and urlsplit(url).query:
@@ -48,7 +57,7 @@ def prepare_run(schedule: Schedule, urls: Sequence[str], timeout_s: float, metho
                 f"recorded requests bring their own queries: drop the ? and the rest from {url!r}"
             )
         client.check()
-    return Run(schedule, list(urls), timeout_s, method)
+    return Run(schedule, list(urls), timeout_s, method, list(habits))
 
 
 def send_schedule(
@@ -57,10 +66,11 @@ def send_schedule(
     timeout_s: float = DEFAULT_TIMEOUT_S,
     on_progress: Callable[[float], None] = lambda share: None,
     method: str = "GET",
+    habits: Sequence[Habits] = (),
 ) -> list[Samples]:
     """Send the whole schedule to each URL, side by side. `on_progress` gets the share that has ended."""
     require_locust()
-    return send_run(prepare_run(schedule, urls, timeout_s, method), on_progress)
+    return send_run(prepare_run(schedule, urls, timeout_s, method, habits), on_progress)
 
 
 def send_run(run: Run, on_progress: Callable[[float], None]) -> list[Samples]:

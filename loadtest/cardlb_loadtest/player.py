@@ -5,16 +5,29 @@ import math
 import resource
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 import gevent
 from gevent.pool import Group
 from locust.event import EventHook
 
 from cardlb_loadtest.client import Client
-from cardlb_loadtest.samples import Run, Samples
+from cardlb_loadtest.habits import Habits
+from cardlb_loadtest.samples import REFUSALS, Run, Samples
+from cardlb_loadtest.schedule import Schedule, tenant_key
 
 # Targets that got each job at the same instant would always compete for the CPU, and the last would lose.
 _STAGGER_S = 0.0373
+
+
+class _Target(NamedTuple):
+    client: Client
+    habits: Habits
+    samples: Samples
+
+
+class _ClientLeft(TimeoutError):
+    pass
 
 
 class Player:
@@ -26,7 +39,8 @@ class Player:
         self._request_event = request_event
         self._on_ended = on_ended
         self._greenlets = Group()
-        run.samples = [Samples(len(run.schedule)) for _ in run.urls]
+        self._habits = run.habits or [Habits()] * len(run.urls)
+        run.samples = [Samples(len(run.schedule), own.patience_s is not None) for own in self._habits]
 
     def play(self, start_s: float | None = None) -> None:
         """The schedule counts from `start_s` on the monotonic clock, or from now."""
@@ -34,39 +48,44 @@ class Player:
         clients = [Client(url, self.run.method) for url in self.run.urls]
         start_s = time.monotonic() if start_s is None else start_s
         try:
-            for place, (client, samples) in enumerate(zip(clients, self.run.samples, strict=True)):
-                self._greenlets.spawn(self._pace, client, samples, start_s + place * _STAGGER_S)
+            for place, parts in enumerate(zip(clients, self._habits, self.run.samples, strict=True)):
+                self._greenlets.spawn(self._pace, _Target(*parts), start_s + place * _STAGGER_S)
             self._greenlets.join(raise_error=True)
         finally:
             self._greenlets.kill()
             for client in clients:
                 client.close()
 
-    def _pace(self, client: Client, samples: Samples, start_s: float) -> None:
+    def _pace(self, target: _Target, start_s: float) -> None:
         for job, arrival_s in enumerate(self.run.schedule.arrivals_s):
             due_s = start_s + float(arrival_s)
             while (early_s := due_s - time.monotonic()) > 0:
                 gevent.sleep(early_s)
-            self._greenlets.spawn(self._send, client, samples, job, due_s)
+            self._greenlets.spawn(self._send, target, job, due_s)
             gevent.sleep(0)
 
-    def _send(self, client: Client, samples: Samples, job: int, due_s: float) -> None:
-        headers = f"X-True-Size: {self.run.schedule.sizes_s[job]:.9g}\r\n"
-        if not math.isnan(tag := self.run.schedule.tags[job]):
-            headers += f"X-Job-Size: {tag:.9g}\r\n"
+    def _send(self, target: _Target, job: int, due_s: float) -> None:
+        client, habits, samples = target
+        headers = _headers(self.run.schedule, job, habits)
         recorded = self.run.schedule.requests[job] if self.run.schedule.requests else None
-        samples.lag_s[job] = time.monotonic() - due_s
+        giving_up = _ClientLeft("the client left") if habits.patience_s else TimeoutError("timed out")
+        sent_s = time.monotonic()
+        samples.lag_s[job] = sent_s - due_s
         try:
-            with gevent.Timeout(self.run.timeout_s, TimeoutError("timed out")):
+            with gevent.Timeout(habits.patience_s or self.run.timeout_s, giving_up):
                 reply = client.send(headers, recorded)
+            # Timers run late, and what a proxy answers at the announced deadline would race with this one.
+            if habits.patience_s and time.monotonic() - sent_s > habits.patience_s:
+                raise giving_up
             status, samples.cold_s[job] = reply.status, reply.cold_s
             failure = None if status // 100 == 2 else f"HTTP {status}"
         except OSError as error:
             status, failure = 0, error.strerror or str(error)
+            samples.left[job] = isinstance(error, _ClientLeft)
         response_s = time.monotonic() - due_s
         if status:
             samples.status[job], samples.response_s[job] = status, response_s
-        if failure:
+        if failure and not (samples.impatient and (samples.left[job] or status in REFUSALS)):
             samples.failures[failure] += 1
         self.ended += 1
         self._on_ended(job)
@@ -77,6 +96,17 @@ class Player:
             response_length=0,
             exception=failure,
         )
+
+
+def _headers(schedule: Schedule, job: int, habits: Habits) -> str:
+    headers = f"X-True-Size: {schedule.sizes_s[job]:.9g}\r\nX-Job-Number: {job}\r\n"
+    if not math.isnan(tag := schedule.tags[job]):
+        headers += f"X-Job-Size: {tag:.9g}\r\n"
+    if schedule.tenants:
+        headers += f"{schedule.tenants.header}: {tenant_key(schedule.tenants.owners[job])}\r\n"
+    if habits.announce:
+        headers += f"X-Job-Timeout: {habits.patience_s:.9g}\r\n"
+    return headers
 
 
 def _allow_many_connections() -> None:

@@ -9,6 +9,7 @@ from cardlb.errors import InputError
 DEFAULT_TIMEOUT_S = 120.0
 MIN_LOAD = 1e-6
 MAX_LOAD = 100
+TENANT_HEADER = "X-Api-Key"
 
 
 class Tags(StrEnum):

@@ -3,15 +3,27 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cardlb.distributions import Floats
 from cardlb.errors import InputError
 from cardlb.size_spec import parse_sizes
-from cardlb_loadtest.scenario import MAX_LOAD, Scenario, Tags, require_within
+from cardlb_loadtest.scenario import MAX_LOAD, TENANT_HEADER, Scenario, Tags, require_within
 from cardlb_simulator.traces import Trace
 from cardlb_simulator.traces.recorded import Recorded, Request
 
 MAX_JOBS = 5_000_000
+FLOOD = 0  # among the owners of jobs, where the other tenants count from 1
+
+
+def tenant_key(owner: int) -> str:
+    return "flood" if owner == FLOOD else f"tenant-{owner}"
+
+
+@dataclass(frozen=True)
+class Tenants:
+    owners: NDArray[np.int64]  # one for each job
+    header: str = TENANT_HEADER
 
 
 @dataclass(frozen=True)
@@ -23,6 +35,7 @@ class Schedule:
     tags: Floats
     workers: int
     requests: tuple[Request, ...] = ()  # Without them, every job is an empty request to the URL itself.
+    tenants: Tenants | None = None
 
     def __len__(self) -> int:
         return len(self.arrivals_s)

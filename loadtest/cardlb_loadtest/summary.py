@@ -5,12 +5,13 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cardlb.distributions import Floats
 from cardlb.errors import InputError
-from cardlb_loadtest.samples import Samples
+from cardlb_loadtest.samples import REFUSALS, Samples
 from cardlb_loadtest.scenario import Scenario
-from cardlb_loadtest.schedule import Schedule
+from cardlb_loadtest.schedule import FLOOD, Schedule, tenant_key
 
 _FORMAT_VERSION = 1
 # Each class ends at this quantile of true size.
@@ -18,6 +19,7 @@ _CLASS_ENDS = {"small": 0.5, "medium": 0.99, "large": 1.0}
 # The generator's timers round up to a millisecond, so lag of that order is normal.
 _MEAN_LAG_LIMIT_S = 0.005
 _P99_LAG_LIMIT_S = 0.025
+_MOST_TENANTS_LISTED = 20
 _TOO_FAST = 0.25  # of a job's size; a worker may well be twice as fast as planned
 
 
@@ -36,10 +38,26 @@ class SizeClass(Times):
 
 
 @dataclass(frozen=True)
-class Summary(Times):
-    """Times cover 2xx replies after the warm-up. Everything else covers the whole run."""
+class Outcomes:
+    """Of the jobs that were sent after the warm-up, the shares that ended in each way. The rest failed."""
+
+    jobs: int
+    in_time: float | None
+    refused: float | None
+    left: float | None
+
+
+@dataclass(frozen=True)
+class Group(Times):
+    outcomes: Outcomes
+
+
+@dataclass(frozen=True)
+class Summary(Group):
+    """Times and outcomes cover what came after the warm-up. Everything else covers the whole run."""
 
     by_size: dict[str, SizeClass]
+    by_tenant: dict[str, Group]
     sent: int
     errors: int
     lost: int
@@ -57,9 +75,13 @@ def check_warmup(schedule: Schedule, warmup_s: float) -> None:
 def summarize(schedule: Schedule, samples: Samples, warmup_s: float = 0.0) -> Summary:
     sent = ~np.isnan(samples.lag_s)
     succeeded = samples.status // 100 == 2
-    counted = succeeded & (schedule.arrivals_s >= warmup_s)
-    lost = int(np.sum(sent & (samples.status == 0)))
-    errors = int(np.sum(sent & ~succeeded)) - lost
+    measured = sent & (schedule.arrivals_s >= warmup_s)
+    counted = succeeded & measured
+    failed = sent & ~succeeded
+    if samples.impatient:
+        failed &= ~samples.left & ~np.isin(samples.status, REFUSALS)
+    lost = int(np.sum(failed & (samples.status == 0)))
+    errors = int(failed.sum()) - lost
     lag = _times(samples.lag_s[sent])
 
     by_size = {}
@@ -82,8 +104,9 @@ def summarize(schedule: Schedule, samples: Samples, warmup_s: float = 0.0) -> Su
 
     span_s = float(np.max(schedule.arrivals_s + samples.lag_s, where=sent, initial=0))
     return Summary(
-        **vars(_times(samples.response_s[counted])),
+        **vars(_group(samples, measured)),
         by_size=by_size,
+        by_tenant={name: _group(samples, measured & own) for name, own in _tenant_groups(schedule).items()},
         sent=int(sent.sum()),
         errors=errors,
         lost=lost,
@@ -108,17 +131,38 @@ def too_fast(schedule: Schedule, samples: Samples) -> str | None:
     )
 
 
+def _tenant_groups(schedule: Schedule) -> dict[str, NDArray[np.bool_]]:
+    if not schedule.tenants:
+        return {}
+    owners = schedule.tenants.owners
+    flood = owners == FLOOD
+    groups = {"tenants": ~flood, tenant_key(FLOOD): flood} if flood.any() else {}
+    if owners.max() <= _MOST_TENANTS_LISTED:
+        groups |= {tenant_key(owner): owners == owner for owner in np.unique(owners[~flood])}
+    return groups
+
+
+def _group(samples: Samples, members: NDArray[np.bool_]) -> Group:
+    status, jobs = samples.status[members], int(members.sum())
+    served = status // 100 == 2
+    endings = served, np.isin(status, REFUSALS), samples.left[members]
+    outcomes = Outcomes(jobs, *(float(ended.mean()) if jobs else None for ended in endings))
+    return Group(**vars(_times(samples.response_s[members][served])), outcomes=outcomes)
+
+
 def _times(values_s: Floats) -> Times:
     if not len(values_s):
         return Times(0, None, None, None, None)
     return Times(len(values_s), float(values_s.mean()), *np.percentile(values_s, [50, 99, 99.9]).tolist())
 
 
-def json_document(scenario: Scenario, warmup_s: float, key: str, summaries: Mapping[str, Summary]) -> str:
-    """`key` says what the summaries are named by, such as "policy"."""
+def json_document(
+    scenario: Scenario, warmup_s: float, key: str, summaries: Mapping[str, Summary], **settings: object
+) -> str:
+    """`key` says what the summaries are named by, such as "policy". The settings join the scenario's."""
     document = {
         "format_version": _FORMAT_VERSION,
-        "scenario": {**asdict(scenario), "warmup_s": warmup_s},
+        "scenario": {**asdict(scenario), "warmup_s": warmup_s, **settings},
         "results": [{key: name, **asdict(summary)} for name, summary in summaries.items()],
     }
     return json.dumps(document, allow_nan=False)
@@ -126,6 +170,10 @@ def json_document(scenario: Scenario, warmup_s: float, key: str, summaries: Mapp
 
 def milliseconds(seconds: float | None) -> str:
     return "-" if seconds is None else f"{seconds * 1e3:,.1f}"
+
+
+def percent(share: float | None) -> str:
+    return "-" if share is None else f"{share:.1%}"
 
 
 def ratio(value: float | None, baseline: float | None) -> str:

@@ -16,6 +16,7 @@ from cardlb.concurrency import Concurrency
 from cardlb.errors import InputError
 from cardlb_loadtest.caches import Caches
 from cardlb_loadtest.job_line import JobLine
+from cardlb_loadtest.job_log import JobLog
 from cardlb_loadtest.scenario import require_within
 from cardlb_loadtest.shared_time import SharedTime
 from cardlb_loadtest.worker_kind import from_flags
@@ -33,6 +34,7 @@ def create_app(
     kind: Concurrency | None = None,
     when_full: int | None = None,
     caches: Caches | None = None,
+    log: JobLog | None = None,
 ) -> Router:
     """`when_full` is the status for a job that would have to wait. Without it, the job waits."""
     if not 0 < speed < math.inf:
@@ -59,13 +61,15 @@ def create_app(
             cold_s = caches.start(body) if caches else 0.0
             open_jobs += 1
             try:
-                wait_s, service_s = await line.submit(length_s + cold_s)
+                wait_s, service_s = took = await line.submit(length_s + cold_s)
             finally:
                 open_jobs -= 1
         except (InputError, ClientDisconnect) as error:
             return PlainTextResponse(f"{error}\n", 400)
         except asyncio.CancelledError:
             return PlainTextResponse("the worker stopped before this job ended\n", 503)
+        if log:
+            log.add(request.headers.get("x-job-number", ""), took)
         timing = f"wait;dur={wait_s * 1e3:.3f}, service;dur={service_s * 1e3:.3f}"
         if caches:
             timing += f", cold;dur={cold_s * 1e3:.3f}"
@@ -109,10 +113,11 @@ def run_worker(
     kind: Concurrency | None = None,
     when_full: int | None = None,
     caches: Caches | None = None,
+    log: JobLog | None = None,
 ) -> None:
     """Serve until SIGTERM or Ctrl-C, then give accepted jobs a few seconds to end."""
     config = uvicorn.Config(
-        create_app(mode, speed, kind, when_full, caches),
+        create_app(mode, speed, kind, when_full, caches, log),
         http="httptools",
         ws="none",
         lifespan="off",
