@@ -14,6 +14,7 @@ from peers import PEERS, find_program, start_peer
 from cardlb import InputError, policy_names
 from cardlb_cli.measurements import progress
 from cardlb_loadtest.generator import send_schedule
+from cardlb_loadtest.habits import Habits
 from cardlb_loadtest.samples import Samples
 from cardlb_loadtest.scenario import DEFAULT_TIMEOUT_S, Scenario
 from cardlb_loadtest.schedule import Schedule
@@ -56,12 +57,12 @@ def start_contender(bed: Testbed, name: str, backends: Sequence[str], *flags: st
 
 
 def sample_side_by_side(
-    schedule: Schedule, urls: Mapping[str, str], timeout_s: float
+    schedule: Schedule, urls: Mapping[str, str], timeout_s: float, habits: Sequence[Habits] = ()
 ) -> tuple[float, dict[str, Samples]]:
     """Returns the share of the machine's CPU that was used meanwhile, and each contender's samples."""
     psutil.cpu_percent()
     with progress() as on_progress:
-        outcomes = send_schedule(schedule, list(urls.values()), timeout_s, on_progress)
+        outcomes = send_schedule(schedule, list(urls.values()), timeout_s, on_progress, habits=habits)
     return psutil.cpu_percent() / 100, dict(zip(urls, outcomes, strict=True))
 
 

@@ -35,6 +35,7 @@ def _haproxy(
     balance: str,
     hold: bool = False,
     by_size: bool = False,
+    queue_s: float = 3600.0,
     more: Sequence[str] = (),
 ) -> list[str]:
     lines = ["global", "nbthread 1", "maxconn 6000"]
@@ -43,7 +44,8 @@ def _haproxy(
         lines.append(f'lua-load "{folder}/size.lua"')
     lines += ["listen pool", "mode http", f"bind 127.0.0.1:{port}", f"balance {balance}"]
     lines += ["http-reuse always", "retries 0", *more]
-    lines += [f"timeout {phase} 1h" for phase in ("connect", "client", "server", "queue")]
+    lines += [f"timeout {phase} 1h" for phase in ("connect", "client", "server")]
+    lines.append(f"timeout queue {round(queue_s * 1e3)}ms")
     if by_size:
         lines.append("http-request set-priority-class req.hdr(x-job-size),lua.size_class")
     lines += [f"server w{backend} 127.0.0.1:{backend}{' maxconn 1' if hold else ''}" for backend in backends]
