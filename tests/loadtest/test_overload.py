@@ -11,6 +11,7 @@ import pytest
 from cardlb_loadtest.job_log import Ran
 from cardlb_loadtest.samples import Samples
 from cardlb_loadtest.schedule import FLOOD, Schedule, Tenants
+from cardlb_service.config.loader import load_config
 from tests.loadtest.test_benchmarks import run
 
 
@@ -96,3 +97,8 @@ def test_impatient_clients_are_played_to_each_contender(tmp_path):
         own["in time"] + own["refused"] + own["left"] for own in saved["figures"].values()
     ] == pytest.approx([1] * 3)
     assert saved["figures"]["haproxy-timeout"]["refused"] > 0
+
+
+def test_the_proxy_takes_the_config_of_the_rows_with_tenants(rows, tmp_path):
+    (tmp_path / "config.toml").write_text(rows.tenants.weighted(3))
+    assert load_config(tmp_path / "config.toml").routes[0].weight == 3
