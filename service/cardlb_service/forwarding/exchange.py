@@ -97,9 +97,9 @@ class Exchange(Flow):
         return rest
 
     def client_half_closed(self) -> None:
+        self._tell_of_leaving()  # most likely it has
         # A request whose body is still being written to disk goes on, since a worker may be free for it.
         if self.wants_input or self.phase is WAITING:
-            self._tell_of_leaving()
             self._finish(CLIENT_LEFT)
         elif self._pool.settings.cancel and self.client is not None:  # a full close looks the same
             self.client.abort()
@@ -118,7 +118,7 @@ class Exchange(Flow):
     def _tell_of_leaving(self) -> None:
         """Only a client that was waiting for its reply shows how long clients wait."""
         if self.ticket is not None and not self.wants_input and self.phase is not RELAYING:
-            self._pool.client_left(self.ticket, self._context.clock() - self.received_at)
+            self._pool.in_time.client_left(self.ticket, self._context.clock())
 
     # The backend's side
 

@@ -195,10 +195,6 @@ class Pool:
         if started := self.dispatcher.release(ticket, now):
             self._start(started, now)
 
-    def client_left(self, ticket: Ticket, waited: float) -> None:
-        """After its whole request had come, and before any of the reply."""
-        self.in_time.client_left(ticket, self.clock())
-
     def retry_after(self) -> int:
         """The seconds in which the backlog will be gone, within bounds."""
         if self._retry_after is None:

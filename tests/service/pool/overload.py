@@ -112,7 +112,7 @@ class Player:
     def _leave(self, call, ticket):
         if call.ended is None and not call.refused:
             call.left = True
-            self.pool.client_left(ticket, self._now - call.at)
+            self.pool.in_time.client_left(ticket, self.bench.now)
             if call.started is None:
                 self.pool.release(ticket, self.bench.now)
 

@@ -20,6 +20,7 @@ from cardlb_service.wire.refusal import Refusal
 
 MOST_WEIGHED = 64  # jobs ahead, and workers. What lies beyond counts as no wait
 _JITTER_SECONDS = 0.01
+_LEAST_PATIENCE_SECONDS = 0.02  # a client that closes its side sooner has only finished sending
 _CHANGE = 0.1  # in the clients' patience, at which the waiting jobs are weighed again
 # Refused jobs are never measured. So after so many, with none served for so long, their kind starts afresh.
 _STALE_REFUSALS, _STALE_SECONDS = 20, 60.0
@@ -44,10 +45,9 @@ class InTime:
         job.doubt = self._doubt(job)
         if now + self._least(job) / self._fastest <= job.due:
             return True
-        self._refusals, self._refusing_since = (
-            self._refusals + 1,
-            self._refusing_since if self._refusals else now,
-        )
+        if not self._refusals:
+            self._refusing_since = now
+        self._refusals += 1
         self._refuse(job, now, 0.0)
         if self._refusals >= _STALE_REFUSALS and now >= self._refusing_since + _STALE_SECONDS:
             self._refusals = 0
@@ -93,7 +93,8 @@ class InTime:
             self.expire(now)
 
     def client_left(self, job: Ticket, now: float) -> None:
-        if job.since is None:
+        """After its whole request had come, and before any of the reply."""
+        if job.since is None or now < job.since + _LEAST_PATIENCE_SECONDS:
             return
         self.patience.note(now - job.since, stayed=False)
         job.since, timeout = None, self.patience.timeout
