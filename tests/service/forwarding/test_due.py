@@ -133,13 +133,14 @@ async def test_a_shutdown_answers_each_job_once_though_one_sheds_the_next(rig):
 @pytest.fixture
 def leavers(rig, monkeypatch):
     def listen():
-        heard, tell = [], rig.proxy.pool.client_left
+        patience = rig.proxy.pool.in_time.patience
+        heard, tell = [], patience.note
 
-        def note(ticket, waited):
-            heard.append(round(waited, -1))
-            tell(ticket, waited)
+        def note(age, stayed):
+            heard.extend([] if stayed else [round(age, -1)])
+            tell(age, stayed)
 
-        monkeypatch.setattr(rig.proxy.pool, "client_left", note)
+        monkeypatch.setattr(patience, "note", note)
         return heard
 
     return listen
@@ -162,7 +163,7 @@ async def test_the_pool_hears_once_of_each_client_that_gave_up_waiting(rig, leav
     await until(lambda: all(each.client is None or each.client.half_closed for each in rig.proxy.exchanges))
     backend.gate.set()
     await rig.assert_ledger_is_zero()
-    assert heard == ([10, 20] if cancel or leave is reset else [10])  # a half-closed client gets its reply
+    assert heard == [10, 20]
 
 
 async def test_the_pool_does_not_hear_of_one_that_left_in_its_upload_or_its_reply(rig, leavers):
