@@ -26,7 +26,7 @@ class BackendView(BaseModel):
     healthy: bool
     trouble: str | None = Field(description="Why it is not healthy")
     backed_off: bool = Field(
-        description="It gets no jobs for now, since it refuses or fails more than others"
+        description="It gets no jobs for now, since it refuses or fails more than others, or has asked for a pause"
     )
     slots: int = Field(description='Those in force, also with slots = "auto"')
     max_slots: int | None = Field(description='Null unless its slots are "auto"')
@@ -155,7 +155,7 @@ def view_backend(pool: Pool, backend: Backend) -> BackendView:
         enabled=backend.enabled,
         healthy=backend.healthy,
         trouble=backend.trouble,
-        backed_off=backend.backed_off,
+        backed_off=backend.backed_off or backend.resting,
         slots=backend.slots,
         max_slots=backend.max_slots,
         concurrency=view_concurrency(pool, backend),
