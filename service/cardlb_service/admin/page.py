@@ -17,6 +17,7 @@ from cardlb_service.admin.live.sizes import Sizes
 from cardlb_service.admin.live.traffic import Traffic
 from cardlb_service.admin.lookup import PoolName, find_pool
 from cardlb_service.admin.observers import ByPool
+from cardlb_service.admin.overload import view_overload
 from cardlb_service.forwarding.proxy import Proxy
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.learning.records import Change
@@ -82,6 +83,7 @@ def _summary(pool: Pool) -> dict[str, Any]:
         "learning": views.view_learning(pool).model_dump(
             include={"jobs", "load", "accuracy", "predictor", "warmth"}
         ),
+        "overload": view_overload(pool).model_dump(),
         "shared": shared and shared.model_dump(),
         "policies": {name: policy.summary for name, policy in POLICIES.items()},
     }

@@ -26,7 +26,7 @@ class BackendView(BaseModel):
     healthy: bool
     trouble: str | None = Field(description="Why it is not healthy")
     backed_off: bool = Field(
-        description="It gets no jobs for now, since it refuses or fails more than others, or has asked for a pause"
+        description="It gets no jobs for now: it refuses or fails more than others, or asked for a pause"
     )
     slots: int = Field(description='Those in force, also with slots = "auto"')
     max_slots: int | None = Field(description='Null unless its slots are "auto"')

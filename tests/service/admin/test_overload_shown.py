@@ -35,7 +35,12 @@ async def test_tenants_show_only_as_digests_and_no_metric_is_labelled_by_one(rig
 
 async def test_a_pool_with_neither_shows_neither(rig, page):
     await rig.start(await rig.backend())
-    assert (await rig.state())["overload"] == {"tenants": None, "heaviest": [], "too_late": 0, "patience": None}
+    assert (await rig.state())["overload"] == {
+        "tenants": None,
+        "heaviest": [],
+        "too_late": 0,
+        "patience": None,
+    }
     await page.goto(rig.server.admin.url)
     await expect(page.locator("#backends tr")).to_have_count(1)
     await expect(page.locator("#tenants")).to_be_hidden()

@@ -32,7 +32,9 @@ async def test_redis_holds_no_key_in_the_clear(rig, replicas, redis):
     await finish(rig, clients)
 
 
-async def test_a_job_that_waits_behind_another_replicas_is_refused_unstarted_when_its_time_is_up(rig, replicas):
+async def test_a_job_that_waits_behind_another_replicas_is_refused_unstarted_when_its_time_is_up(
+    rig, replicas
+):
     first, second = await replicas(2, 1, "proxy", policy="fcfs", size={"unit": 1})
     gates = gate_each(rig.backends[0], ["9", "0.1", "1"])
     running = await send(first, rig, 9)
