@@ -44,6 +44,9 @@ class Models(NamedTuple):
     tells_size: bool = False
     step_s: float = 0.00037  # the odd unit in which a request tells its size
 
+    def stretched(self, factor: float) -> "Models":
+        return self._replace(mean_s=self.mean_s * factor, swap_s=self.swap_s * factor)
+
     def jobs(self, count: int, seed: int) -> list[Job]:
         sizes = f"weibull:mean={self.mean_s},scv={self.scv}"
         schedule = poisson_schedule(
@@ -81,6 +84,10 @@ class Chats(NamedTuple):
     token_s: float = 0.0004
     prefill_s: float = 0.02  # for 1,000 characters
     rate_per_s: float = 32.0  # keeps the workers of least-connections busy for about 0.85 of the time
+
+    def stretched(self, factor: float) -> "Chats":
+        slower = self._replace(token_s=self.token_s * factor, prefill_s=self.prefill_s * factor)
+        return slower._replace(rate_per_s=self.rate_per_s / factor)
 
     def jobs(self, count: int, seed: int) -> list[Job]:
         opening = _words(random.Random(f"opening {seed}"), self.opening)

@@ -163,7 +163,7 @@ def main() -> list[str]:
     add("--seeds", nargs="+", type=int, default=[1, 2, 3], help="one trace for each")
     add("--jobs", type=positive, help="in a trace; if none, 2,500 for models and 1,800 for the others")
     add("--workers", type=positive, default=Models().workers, help="for models")
-    add("--mean", type=float, default=Models().mean_s, help="seconds of a job and of a swap, for models")
+    add("--stretch", type=float, default=1.0, help="make every time so much longer, and so hops count less")
     add("--rate", type=float, default=Chats().rate_per_s, help="requests a second, for conversations")
     add("--scv", type=float, default=Models().scv, help="of the sizes, for models")
     add("--tell-sizes", action="store_true", help="for models: a request tells its size, as `steps`")
@@ -172,7 +172,7 @@ def main() -> list[str]:
     options = parser.parse_args()
     require_within("--balance-factor", options.balance_factor, 101, 10_000)
     require_within("--seeds", min(options.seeds), 0, float("inf"))
-    require_within("--mean", options.mean, 0.001, 10)
+    require_within("--stretch", options.stretch, 0.1, 100)
     require_within("--rate", options.rate, 0.1, 1000)
     find_program(HAPROXY)
     if options.out:
@@ -182,9 +182,11 @@ def main() -> list[str]:
         row = ROWS[name]._replace(jobs=options.jobs or ROWS[name].jobs)
         if isinstance(row.traffic, Models):
             models = Models(options.workers, scv=options.scv, tells_size=options.tell_sizes)
-            row = row._replace(traffic=models._replace(mean_s=options.mean, swap_s=options.mean))
+            row = row._replace(traffic=models.stretched(options.stretch))
         else:
-            row = row._replace(traffic=row.traffic._replace(rate_per_s=options.rate))
+            row = row._replace(
+                traffic=row.traffic._replace(rate_per_s=options.rate).stretched(options.stretch)
+            )
         heats += (own := run_row(name, row, options.seeds, options.balance_factor))
         lines += [describe(own, row, contender) for contender in own[0].results]
         misses += find_misses(own, row)
