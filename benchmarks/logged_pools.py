@@ -111,7 +111,7 @@ def play(
         urls = {name: each.start(bed, own_pools[name].urls) for name, each in contenders.items()}
         bed.wait_ready()
         habits = [each.habits for each in contenders.values()]
-        cpu_share, samples = sample_side_by_side(schedule, urls, TIMEOUT_S, habits)
+        cpu_share, samples = sample_side_by_side(schedule, urls, schedule.span_s + TIMEOUT_S, habits)
         return cpu_share, {name: Played(samples[name], pool.take_ran()) for name, pool in own_pools.items()}
 
 

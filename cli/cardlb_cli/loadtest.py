@@ -1,7 +1,7 @@
 """`cardlb loadtest`."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -59,7 +59,7 @@ def loadtest(
         float | None, Option(help="Scale the sizes of --trace or --requests to this mean, in seconds.")
     ] = None,
     method: Annotated[
-        str | None, Option(help="The HTTP method of every request.", show_default="GET")
+        str | None, Option(help="The HTTP method of every request.", show_default="GET, or POST with --poll")
     ] = None,
     duration: Annotated[
         float | None,
@@ -93,6 +93,10 @@ def loadtest(
         float | None, Option(metavar="SECONDS", help="A client closes its connection after this long.")
     ] = None,
     announce: Annotated[bool, Option("--announce", help="Clients tell --patience in X-Job-Timeout.")] = False,
+    poll: Annotated[
+        float | None,
+        Option(metavar="SECONDS", help="Jobs are tasks of worker --tasks: poll each this often."),
+    ] = None,
     timeout: Annotated[float, Option(help="Seconds until a request counts as lost.")] = DEFAULT_TIMEOUT_S,
     csv: Annotated[Path | None, Option(help="Write one row for each request to this file.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
@@ -174,12 +178,13 @@ def loadtest(
         if load is None and recorded.arrivals is not None:
             scenario = replace(scenario, load=max(schedule.load, MIN_LOAD))
     schedule = _among_tenants(schedule, tenants, flood, tenant_header, seed)
-    habits = Habits(patience, announce)
+    habits = Habits(patience, announce, poll)
     check_warmup(schedule, warmup)
     if csv:
         check_writable(csv, "--csv")
     require_locust()
-    run = prepare_run(schedule, [url], timeout, "GET" if method is None else method.upper(), [habits])
+    usual_method = "GET" if poll is None else "POST"
+    run = prepare_run(schedule, [url], timeout, usual_method if method is None else method.upper(), [habits])
 
     measurements.note(f"{len(schedule):,} requests over {schedule.span_s:,.1f} s")
     stopped = False
@@ -194,7 +199,13 @@ def loadtest(
     if stopped:
         summary.warnings.append("stopped early: unanswered requests count as lost, so the times read low")
     if as_json:
-        clients = {"tenants": tenants, "flood": flood, **asdict(habits)}
+        clients = {
+            "tenants": tenants,
+            "flood": flood,
+            "patience_s": patience,
+            "announce": announce,
+            "poll_s": poll,
+        }
         print(json_document(scenario, warmup, "url", {url: summary}, **clients))
     else:
         _print_summary(summary, sizes_known, samples.impatient)

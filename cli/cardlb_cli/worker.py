@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from cardlb.errors import InputError
 from cardlb_loadtest.caches import Caches
 from cardlb_loadtest.worker_kind import from_flags
 
@@ -60,6 +61,12 @@ def worker(
             help="How many of its last models or prompts stay warm.", show_default="1 model, 8 prompts"
         ),
     ] = None,
+    tasks: Annotated[
+        bool, typer.Option("--tasks", help="Answer a job at once with an id, to poll at /tasks/ID.")
+    ] = False,
+    websocket: Annotated[
+        bool, typer.Option("--websocket", help="A job is a WebSocket. One past --at-once gets 429.")
+    ] = False,
     log: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Append a line of JSON for each job that has run.")
     ] = None,
@@ -68,9 +75,16 @@ def worker(
 
     A request takes X-True-Size seconds, or else X-Job-Size, in order of arrival.
     """
+    from cardlb_loadtest.intake import Intake
     from cardlb_loadtest.job_log import JobLog
     from cardlb_loadtest.worker import run_worker
 
     caches = None if swap is None and prefill is None and keeps is None else Caches(swap, prefill, keeps)
     kind = from_flags(at_once, cores, slowdown, mode)
-    run_worker(host, port, mode, speed, kind, when_full, caches, JobLog(log) if log else None)
+    if websocket and (tasks or caches or mode is not Mode.SLEEP or (cores, slowdown) != (None, None)):
+        raise InputError(
+            "with --websocket a job only holds its socket: "
+            "drop --tasks, --mode, --cores, --slowdown, --swap and --prefill"
+        )
+    intake = Intake(kind, mode is Mode.BURN, speed, when_full, caches, JobLog(log) if log else None)
+    run_worker(host, port, intake, "websocket" if websocket else "task" if tasks else "request")

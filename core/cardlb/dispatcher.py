@@ -18,6 +18,7 @@ from cardlb.held.held import Held
 from cardlb.in_force import InForce
 from cardlb.ledger import Job, Worker
 from cardlb.lines.lines import Lines
+from cardlb.lines.sent import Sent
 from cardlb.overload.doubts import Doubts
 from cardlb.overload.shares import Shares
 from cardlb.policies import Policy, check_queue, get_policy
@@ -37,6 +38,8 @@ class Dispatcher(Generic[J]):
 
     Workers with one owner are the slots of one backend: see `cardlb.capacity.slots`.
 
+    A job that is sent `at_once` is returned when it is placed, and `on_turn` is told when it starts later.
+
     A job with a `pin` waits only for the workers of that owner, and never keeps another job from the others.
     If none of them may take jobs, `repin` is asked for its new pin.
     """
@@ -52,12 +55,14 @@ class Dispatcher(Generic[J]):
     ) -> None:
         check_queue(get_policy(policy), send_at_once)
         self.repin: Callable[[J], Any] = lambda job: None
+        self.on_turn: Callable[[J, float], None] = lambda job, now: None
         self._send_at_once = send_at_once
         self._suspended = False  # another dispatcher decides, so jobs are only held here
         self._draw = draw or random.Random().random
         self._in_force = InForce(get_policy(policy), thresholds, len(workers), blind=False)
         self._capacity = Capacity(workers)
         self._lines = Lines(self._capacity, self._in_force, self._draw)
+        self._sent = Sent(self._capacity, self._in_force, self._draw)
         self._held: Held[J] = Held(self._capacity, self._in_force)
         self._jobs: dict[J, None] = {}  # waiting and running, oldest first
         self._warmth: Warmth | None = None
@@ -153,6 +158,8 @@ class Dispatcher(Generic[J]):
 
     def submit(self, job: J, now: float) -> Sequence[J]:
         self._enter(job, now)
+        if job.at_once:
+            return self._place(job, now)
         if self._in_force.acting.holding and (worker := self._free_without_contest(job)):
             return list(self._assign(job, worker, now))
         started = self._place(job, now) or self.advance(now)
@@ -189,6 +196,11 @@ class Dispatcher(Generic[J]):
         self._running -= 1
         worker.running = None
         capacity.roster.touch(worker)
+        if self._sent.any and not self._send_at_once and (sent := self._sent.successor(worker)):
+            self._withdraw(cast(J, sent))
+            self._start(cast(J, sent), worker, now)
+            self.on_turn(cast(J, sent), now)
+            return ()
         if capacity.over_limit and backend_of(worker) in capacity.over_limit:
             return self._apply_limits(now, [cast(J, each) for each in worker.line])
         if not worker.line:
@@ -205,6 +217,8 @@ class Dispatcher(Generic[J]):
         if moves and self._warmth:
             self._warmth.charge(successor, worker)
         self._start(successor, worker, now)
+        if successor.at_once:
+            self.on_turn(successor, now)
         return () if self._send_at_once else (successor, *self.advance(now))
 
     def advance(self, now: float) -> Sequence[J]:
@@ -228,6 +242,17 @@ class Dispatcher(Generic[J]):
         if job in self._jobs and job.started_at is None and not self._send_at_once:
             self._doubting = True
             self._doubts.watch(job)
+
+    def backdate(self, job: J, started_at: float) -> None:
+        """A running job had started before that could be known."""
+        assert job.worker is not None and job.worker.running is job
+        job.worker.started_at = job.started_at = started_at
+        self._capacity.roster.touch(job.worker)
+
+    def place_sent_by(self, thresholds: Thresholds | None) -> None:
+        """These are CARD's, for the jobs that are sent `at_once` while the policy holds the others."""
+        self._sent.thresholds = thresholds
+        self._sent.follow(self._in_force)
 
     def ahead_of(self, job: J) -> tuple[Sequence[Worker], Iterable[J]]:
         """The workers that a waiting job may get, and the jobs that would start on them before it."""
@@ -276,7 +301,7 @@ class Dispatcher(Generic[J]):
         warmth = (self._warmth or Warmth(self._capacity, self._jobs)) if costs else None
         if warmth:
             warmth.follow(costs, concurrency)
-        self._warmth = self._held.warmth = self._lines.warmth = warmth
+        self._warmth = self._held.warmth = self._lines.warmth = self._sent.lines.warmth = warmth
 
     def probe(self, backend: Hashable, patience: float) -> None:
         """Give it one job beyond its slots, once it is likely to end another within `patience` seconds."""
@@ -290,6 +315,7 @@ class Dispatcher(Generic[J]):
         self._in_force = in_force
         self._lines.follow(in_force)
         self._held.follow(in_force)
+        self._sent.follow(in_force)
 
     def _apply_limits(self, now: float, displaced: Sequence[J] = ()) -> Sequence[J]:
         """Make the roster anew, and place again the waiting jobs that it leaves with no worker."""
@@ -301,6 +327,8 @@ class Dispatcher(Generic[J]):
             self._lines.pool_grew()
         stay_held = self.acting.holding or self._suspended
         homeless = self._held.pinned_to_absent_owners() if stay_held else list(self._held)
+        if self._sent.any and not before.workers:
+            homeless += [job for job in self._held if job.at_once]
         if not self._send_at_once:
             homeless += [cast(J, job) for each in before.workers if each not in roster for job in each.line]
         return self._place_again(list(dict.fromkeys([*homeless, *displaced])), now)
@@ -324,6 +352,8 @@ class Dispatcher(Generic[J]):
         job.arrived_at, job.started_at, job.worker, job.cold = now, None, None, 0.0
         self._doubts.arrivals = self._doubts.arrivals + 1 if len(self._jobs) > self._running else 0
         self._jobs[job] = None
+        if job.at_once:
+            self._sent.any = True
         self._waiting_size += job.size
         if job.tenant is not None:
             if self._shares is None:
@@ -356,12 +386,15 @@ class Dispatcher(Generic[J]):
         capacity = self._capacity
         if job.pin is not None and capacity.has_left(job.pin):
             job.pin = self.repin(job)
+        if job.at_once and capacity.has_worker_for(job.pin):
+            return self._assign(job, self._sent.lines.place(job, now), now)
         if self._in_force.acting.holding or self._suspended or not capacity.has_worker_for(job.pin):
             self._held.add(job)
             return ()
         return self._assign(job, self._lines.place(job, now), now)
 
     def _place_again(self, jobs: list[J], now: float) -> Sequence[J]:
+        jobs = [job for job in jobs if not (job.at_once and job.worker)]
         for job in jobs:
             self._withdraw(job)
         jobs.sort(key=lambda job: job.arrived_at)
@@ -380,7 +413,7 @@ class Dispatcher(Generic[J]):
             return (job,)
         worker.enqueue(job)
         self._capacity.roster.touch(worker)
-        if self._send_at_once:
+        if self._send_at_once or job.at_once:
             return (job,)
         self._lines.watch(worker)
         return ()

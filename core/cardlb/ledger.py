@@ -47,6 +47,7 @@ class Job:
 
     __slots__ = (
         "arrived_at",
+        "at_once",
         "cold",
         "doubt",
         "doubted",
@@ -71,6 +72,7 @@ class Job:
         self.priority_class = 0  # set before it is submitted: held policies start the highest first
         self.tenant: Hashable = None  # likewise: held policies share the workers' time among tenants,
         self.weight = 1.0  # in proportion to this
+        self.at_once = False  # likewise: it is sent on arrival, and waits in its worker. See `lines.sent`
         self.doubt: tuple[float, float] | None = None  # between these moments it would likely end too late
         self.doubted = False  # so for now it goes last
         self.marks: Mapping[int, bytes] | None = None  # what it may find warm: see `cardlb.warmth.marks`

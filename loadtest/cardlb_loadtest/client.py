@@ -16,17 +16,19 @@ from cardlb_simulator.traces.recorded import Request
 # Below common servers' idle limits, so that none closes a connection as a request is written.
 _IDLE_LIMIT_S = 1.5
 _CHECK_TIMEOUT_S = 5.0
+_BODY_KEPT = 4096
 _SAFE_IN_TARGET = "%/?=&:@!$()*+,;"
 _COLD = re.compile(rb"\bcold;dur=(\d+(?:\.\d+)?)")
 
 
 class Reply:
-    """Follows one reply to its end, and keeps only the status and a test worker's time spent cold."""
+    """Follows one reply to its end, and keeps its status, its body's start and a test worker's time cold."""
 
     def __init__(self, head_only: bool) -> None:
         self._head_only = head_only
         self.parser = httptools.HttpResponseParser(self)
         self.status = 0
+        self.body = b""
         self.cold_s = math.nan
         self.framed = self.whole = self.keep_alive = False
 
@@ -39,6 +41,9 @@ class Reply:
         self.status = self.parser.get_status_code()
         if self._head_only:  # The parser would wait for the body that the head describes.
             self.on_message_complete()
+
+    def on_body(self, piece: bytes) -> None:
+        self.body += piece[: _BODY_KEPT - len(self.body)]
 
     def on_message_complete(self) -> None:
         self.whole = self.status >= 200
@@ -95,6 +100,13 @@ class Client:
         A recorded request goes below the URL's path.
         """
         request = recorded._replace(target=self._prefix + recorded.target) if recorded else self._plain
+        return self._exchange(request, headers)
+
+    def get(self, target: str, headers: str) -> Reply:
+        """The target is whole, and has nothing to do with the URL's path."""
+        return self._exchange(Request(b"GET", target.encode(), b"", b""), headers)
+
+    def _exchange(self, request: Request, headers: str) -> Reply:
         connection = self._take_idle() or self._connect(None)
         reply, sent = Reply(head_only=request.method == b"HEAD"), False
         try:

@@ -13,11 +13,13 @@ from locust.event import EventHook
 
 from cardlb_loadtest.client import Client
 from cardlb_loadtest.habits import Habits
+from cardlb_loadtest.polling import PollFailed, follow_task
 from cardlb_loadtest.samples import REFUSALS, Run, Samples
 from cardlb_loadtest.schedule import Schedule, tenant_key
 
 # Targets that got each job at the same instant would always compete for the CPU, and the last would lose.
 _STAGGER_S = 0.0373
+_LATE_POLL_GAP_S = 0.002  # All at once, they would need a connection each.
 
 
 class _Target(NamedTuple):
@@ -74,15 +76,25 @@ class Player:
         try:
             with gevent.Timeout(habits.patience_s or self.run.timeout_s, giving_up):
                 reply = client.send(headers, recorded)
+                ended_s = time.monotonic()
+                if habits.poll_s and reply.status // 100 == 2:
+                    first_s = (
+                        _until_late_poll_s(self.run.schedule, job) if habits.polls_late else habits.poll_s
+                    )
+                    ended_s += follow_task(
+                        client, reply, _key(self.run.schedule, job), first_s, habits.poll_s
+                    )
             # Timers run late, and what a proxy answers at the announced deadline would race with this one.
-            if habits.patience_s and time.monotonic() - sent_s > habits.patience_s:
+            if habits.patience_s and ended_s - sent_s > habits.patience_s:
                 raise giving_up
             status, samples.cold_s[job] = reply.status, reply.cold_s
             failure = None if status // 100 == 2 else f"HTTP {status}"
         except OSError as error:
-            status, failure = 0, error.strerror or str(error)
+            status, failure, ended_s = 0, error.strerror or str(error), time.monotonic()
             samples.left[job] = isinstance(error, _ClientLeft)
-        response_s = time.monotonic() - due_s
+        except PollFailed as error:
+            status, failure, ended_s = error.status, str(error), time.monotonic()
+        response_s = ended_s - due_s
         if status:
             samples.status[job], samples.response_s[job] = status, response_s
         if failure and not (samples.impatient and (samples.left[job] or status in REFUSALS)):
@@ -102,11 +114,18 @@ def _headers(schedule: Schedule, job: int, habits: Habits) -> str:
     headers = f"X-True-Size: {schedule.sizes_s[job]:.9g}\r\nX-Job-Number: {job}\r\n"
     if not math.isnan(tag := schedule.tags[job]):
         headers += f"X-Job-Size: {tag:.9g}\r\n"
-    if schedule.tenants:
-        headers += f"{schedule.tenants.header}: {tenant_key(schedule.tenants.owners[job])}\r\n"
     if habits.announce:
         headers += f"X-Job-Timeout: {habits.patience_s:.9g}\r\n"
-    return headers
+    return headers + _key(schedule, job)
+
+
+def _key(schedule: Schedule, job: int) -> str:
+    tenants = schedule.tenants
+    return f"{tenants.header}: {tenant_key(tenants.owners[job])}\r\n" if tenants else ""
+
+
+def _until_late_poll_s(schedule: Schedule, job: int) -> float:
+    return schedule.span_s - float(schedule.arrivals_s[job]) + job * _LATE_POLL_GAP_S
 
 
 def _allow_many_connections() -> None:

@@ -104,3 +104,17 @@ def test_real_conversations_are_streamed_and_find_their_history_in_the_cache(tmp
 def test_a_missing_router_or_bad_thresholds_are_a_plain_message(flags, mend):
     result = run("real_chats.py", flags)
     assert (result.returncode, mend in result.stderr) == (2, True)
+
+
+def test_tasks_are_followed_to_their_end_behind_each_contender(tmp_path):
+    result = run("tasks.py", "--seeds 1 --jobs 40 --out", tmp_path / "out")
+    assert "| cardlb, clients poll afterwards |" in result.stdout, result.stderr
+    assert result.returncode == ("Missed" in result.stdout)
+    (heat,) = json.loads((tmp_path / "out").read_text())["heats"]
+    for summary in heat["results"].values():
+        assert summary["count"] == 40
+        assert summary["by_size"]["large"]["mean"] > summary["by_size"]["large"]["max_size"]
+    theirs, polled, unpolled = heat["figures"].values()
+    assert theirs == {"proxy_polls": 0, "client_polls": 0}
+    assert polled["client_polls"] >= 1
+    assert unpolled["proxy_polls"] > 0

@@ -224,8 +224,8 @@ class Learner:
         useless = bool(accuracy and accuracy.useless and len(served) >= _BLIND_JOBS)
         blind = useless and not context.pinned and policy.when_blind is not policy
         if not context.pinned and not blind:
-            choice = self.choices.get((context.policy, len(speeds))) or _first_choice(
-                context, traffic, len(rows)
+            choice = self.choices.get((context.policy, len(speeds))) or first_choice(
+                context.policy, traffic, len(rows)
             )
             thresholds = choice.thresholds(context.policy, traffic)
             if thresholds and traffic.congestion:
@@ -270,9 +270,9 @@ def _worth_reading(recent: Recent | None) -> bool:
     return any(mean >= shortest and gap * most >= 1 for shortest, most in _WORTH_READING)
 
 
-def _first_choice(context: Context, traffic: Traffic, jobs: int) -> Choice:
+def first_choice(name: str, traffic: Traffic, jobs: int) -> Choice:
     """Until the tuner has spoken: the recipe, but only where theory says that it is safe."""
-    policy = POLICIES[context.policy]
+    policy = POLICIES[name]
     if not policy.has_thresholds or (jobs < _RECIPE_JOBS and not policy.holding):
         return Choice("fallback")
     if policy.holding or not policy.tuned_online:

@@ -63,6 +63,8 @@ class Lines:
         return warmer_line(self.warmth, job, worker, now, overrun)
 
     def _may_move(self, job: Job, to: Worker, now: float) -> bool:
+        if job.at_once:
+            return False
         return self.warmth is None or is_worth_moving(self.warmth, job, to, now, self._capacity.overrun)
 
     def _misplaced(self, now: float) -> tuple[Job, Worker] | None:

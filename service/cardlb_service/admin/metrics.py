@@ -13,7 +13,7 @@ from cardlb_service.admin.observers import ByPool
 from cardlb_service.admin.scaling import view_scaling
 from cardlb_service.admin.views import StateView, view_state
 from cardlb_service.admin.warmth import WarmthView
-from cardlb_service.forwarding.outcome import Outcome
+from cardlb_service.forwarding.outcome import Outcome, TaskOutcome
 from cardlb_service.forwarding.proxy import Proxy
 from cardlb_service.pool.pool import Pool
 
@@ -30,6 +30,7 @@ _BY_BACKEND = {
     "work": ("work_seconds", "Work left"),
     "jobs": ("jobs", "Waiting and running jobs"),
     "waiting": ("queued_jobs", "Waiting jobs"),
+    "tasks": ("open_tasks", "Tasks that it has accepted, and was not yet seen to end"),
     "requests": ("open_requests", "Open requests, with a slot or without"),
     "healthy": ("healthy", "1 if healthy"),
     "enabled": ("enabled", "0 if drained"),
@@ -53,7 +54,7 @@ class _Requests:
         self.sums = np.zeros((len(_TIMES), len(SIZE_CLASSES)))
 
     def observe(self, outcomes: list[Outcome]) -> None:
-        self.statuses.update([outcome.status for outcome in outcomes])
+        self.statuses.update([outcome.status for outcome in outcomes if type(outcome) is not TaskOutcome])
         served = [outcome for outcome in outcomes if outcome.served]
         received = np.array([outcome.received_at for outcome in served])
         started = np.array([outcome.started_at for outcome in served], np.float64)
@@ -175,6 +176,8 @@ def _counters(pool: Pool, requests: _Requests) -> Iterator[Metric]:
     yield family
     errors = dict(pool.counts)
     yield CounterMetricFamily("cardlb_retries", "Requests sent to a second backend", errors.pop("retry", 0))
+    if pool.chooser.has_tasks:
+        yield CounterMetricFamily("cardlb_task_polls", "Polls of our own", pool.tasks.agenda.polls)
     if pool.shared:
         family = CounterMetricFamily("cardlb_redis_repairs", "Disagreements with Redis", labels=["what"])
         for what, count in sorted(pool.shared.repairs.items()):

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from cardlb import InputError
-from cardlb_service.forwarding.outcome import Outcome
+from cardlb_service.forwarding.outcome import Outcome, TaskOutcome
 from cardlb_service.forwarding.proxy import Proxy
 from cardlb_service.wire.heads import RequestHead
 
@@ -99,6 +99,8 @@ def _line(outcome: Outcome, request: RequestHead, epoch: float, name_pool: bool)
         "request_id": _text(request.fields.get(b"x-request-id")),
         "traceparent": _text(request.fields.get(b"traceparent")),
     }
+    if isinstance(outcome, TaskOutcome):
+        entry["task"] = True
     if name_pool:
         entry["pool"] = outcome.pool
     return json.dumps(entry, separators=(",", ":")) + "\n"

@@ -27,7 +27,10 @@ def view_scaling(pool: Pool) -> ScalingView | None:
     present, shared = len(pool.dispatcher.workers), pool.shared
     replicas, theirs = (shared.replicas, shared.outstanding) if shared and not shared.trouble else (1, 0)
     counted = len({worker.owner for worker in pool.dispatcher.workers}) if demand.backend else present
-    needed = demand.workers(now, counted, pool.outstanding + theirs, pool.dispatcher.waiting_size * replicas)
+    # Each replica has its own waiting jobs, but the tasks of all.
+    tasks = pool.tasks.waiting_size
+    waiting_size = tasks + (pool.dispatcher.waiting_size - tasks) * replicas
+    needed = demand.workers(now, counted, pool.outstanding + theirs, waiting_size)
     slots = (
         [backend.slots for backend in pool.backends]
         or [settings.most_slots(spec.slots) for spec in settings.backends]

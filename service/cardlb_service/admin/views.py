@@ -34,6 +34,7 @@ class BackendView(BaseModel):
     speed: float
     jobs: int = Field(description="Waiting and running")
     waiting: int
+    tasks: int = Field(description="Those of its jobs that it has accepted, and was not yet seen to end")
     requests: int = Field(description="All that are open there, with a slot or without, and tunnels")
     work: float = Field(description="Seconds that its jobs still need, summed as if each ran alone")
 
@@ -162,6 +163,7 @@ def view_backend(pool: Pool, backend: Backend) -> BackendView:
         speed=backend.speed,
         jobs=pool.jobs_of(backend),
         waiting=sum(len(worker.line) for worker in backend.workers) + len(pinned),
+        tasks=pool.tasks.count_on(backend),
         requests=backend.active,
         work=sum(worker.work(now, overrun) for worker in backend.workers) + sum(pinned) / backend.speed,
     )

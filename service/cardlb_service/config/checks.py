@@ -109,6 +109,11 @@ def _doubts(config: Config, pools: dict[str, PoolSettings]) -> Iterator[str]:
                 yield f"route {number} takes no slot and so never waits: its {setting} has no effect"
         if route.weight != 1 and route.slot and not pools[route.pool].tenant:
             yield f"route {number} has a weight, which has no effect: the pool {route.pool} has no tenant"
+        for setting in ("priority", "weight") if route.task else ():
+            if getattr(route, setting) != Route.model_fields[setting].default:
+                yield f"route {number} sends its tasks on at once, so its {setting} puts none before another"
+        if route.task and pools[route.pool].learns_slots:
+            yield f'route {number} has tasks, from which slots = "auto" learns nothing: give slots a number'
         if route.heartbeat and (route.remember or "").startswith("header:"):
             yield f"on route {number}, a client that has had a heartbeat does not get {route.remember}"
         if route.remember and not any(other.affinity for other in routes if other.pool == route.pool):

@@ -29,6 +29,7 @@ _MARKS = {
 }
 _OF_A_ROUTE = (
     "retry", "priority", "weight", "deadline", "heartbeat", "slot", "form", "affinity", "remember", "merge",
+    "websocket",
 )  # fmt: skip
 
 
@@ -139,7 +140,7 @@ def _describe(problem: Mapping[str, Any]) -> str:
             return f"{place} is not a setting of a pool: move it to the top level, above every [table]"
         if model is not Route and inner == "slot" and not isinstance(problem["input"], bool):
             return f"{place} is not a setting (did you mean slots?)"
-        if model is not Route and inner in _OF_A_ROUTE:
+        if model is not Route and (inner in _OF_A_ROUTE or (inner == "task" and "timeouts" not in parts)):
             return f"{place} is a setting of a route: put it under [[routes]]"
         if model is Route and inner in PoolSettings.model_fields and inner != "retries":
             return f"{place} is a setting of a pool, and not of a route"

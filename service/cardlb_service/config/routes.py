@@ -2,11 +2,12 @@
 
 import json
 import re
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, field_validator, model_validator
 
 from cardlb_service.config.section import Section
+from cardlb_service.config.tasks import TaskRule
 
 DEFAULT_POOL = "default"
 FIELD_NAME = r"[-!#$%&'+.^_`|~0-9A-Za-z]+"
@@ -112,6 +113,8 @@ class Route(Section):
     heartbeat: Annotated[Number, Field(ge=0.1)] | None = None  # seconds. The proxy's tick is half the least
     affinity: KeySource | None = None
     remember: Annotated[str, _one_of("json:FIELD", "header:NAME")] | None = None
+    task: TaskRule | None = None  # the work goes on after the reply, which names it by `remember`
+    websocket: Literal["job"] | None = None  # the socket keeps its slot until it closes
     merge: StrictBool = False  # a GET goes to every pool, and their JSON lists come back as one
 
     @model_validator(mode="before")
@@ -131,6 +134,7 @@ class Route(Section):
             "never waits in a queue: drop priority": self.priority,
             "is no job: drop weight": self.weight != 1,
             "has timeouts.merge: drop deadline": self.deadline,
+            "opens no socket: drop websocket": self.websocket,
             "gives no stream: drop heartbeat": self.heartbeat,
             "keeps to no one backend: drop affinity": self.affinity,
             "has no one backend to bind a key to: drop remember": self.remember,
@@ -141,6 +145,16 @@ class Route(Section):
         for reason, given in conflicts.items():
             if given:
                 raise ValueError(f"a route with merge {reason}")
+        return self
+
+    @model_validator(mode="after")
+    def _check_lasting_jobs(self) -> Self:
+        if self.task and not self.remember:
+            raise ValueError('task needs the id from the reply: add remember = "json:id", or wherever it is')
+        if self.task and self.websocket:
+            raise ValueError("a job is either a task or a socket: give task and websocket a route each")
+        if (self.task or self.websocket) and not self.slot:
+            raise ValueError(f"{'task' if self.task else 'websocket'} keeps a job in its slot: drop slot")
         return self
 
     @field_validator("method", "path", "host", mode="before")

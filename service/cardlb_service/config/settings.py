@@ -152,6 +152,7 @@ class Timeouts(Section):
     queue: Seconds = 1800
     no_backend: Annotated[float, Field(ge=0)] = 30  # below the 60 s after which many clients give up
     reply: Seconds = 3600
+    task: Seconds = 3600  # from its submit. A task that was never seen to end then leaves the ledger
     merge: Seconds = 5  # the other pools' lists wait this long for a slow one
     keepalive: Seconds = 30  # a machine that has vanished sends no reset
     abandoned: Seconds = 3  # an endless stream must not hold a worker once its client is gone

@@ -15,6 +15,7 @@ from cardlb_service.forwarding.merging.merge import merged_reply
 from cardlb_service.forwarding.outcome import CLIENT_LEFT, Outcome, logged
 from cardlb_service.forwarding.phases import CONNECTING, DONE, MERGING, READING, RELAYING, RUNNING, WAITING
 from cardlb_service.forwarding.retries import Failure
+from cardlb_service.forwarding.tasks import handover, reading
 from cardlb_service.forwarding.upstream import Upstream
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.standby import NoneUsable
@@ -25,7 +26,7 @@ from cardlb_service.wire import events, time_fields
 from cardlb_service.wire.body_fields import NO_FIELDS
 from cardlb_service.wire.heads import RequestHead
 from cardlb_service.wire.refusal import Refusal
-from cardlb_service.wire.replies import Relay
+from cardlb_service.wire.replies import Relay, Tap
 from cardlb_service.wire.time_fields import ENVOY_TIMEOUT, JOB_TIMEOUT
 
 
@@ -98,8 +99,10 @@ class Exchange(Flow):
 
     def client_half_closed(self) -> None:
         self._tell_of_leaving()  # most likely it has
+        if self.tunnel:
+            self._close_tunnel()
         # A request whose body is still being written to disk goes on, since a worker may be free for it.
-        if self.wants_input or self.phase is WAITING:
+        elif self.wants_input or self.phase is WAITING:
             self._finish(CLIENT_LEFT)
         elif self._pool.settings.cancel and self.client is not None:  # a full close looks the same
             self.client.abort()
@@ -110,7 +113,9 @@ class Exchange(Flow):
     def client_left(self) -> None:
         self.client, self._left_at = None, self._context.clock()
         self._tell_of_leaving()
-        if self.upstream is None or self.wants_input or self.tunnel or self._pool.settings.cancel:
+        if self.tunnel:
+            self._close_tunnel()
+        elif self.upstream is None or self.wants_input or self._pool.settings.cancel:
             self._finish(CLIENT_LEFT)
         else:
             self._flow()  # the worker is still busy, so its slot stays taken until the reply ends
@@ -147,7 +152,7 @@ class Exchange(Flow):
         if route.remember:
             if began and relay.is_stream and self.ticket is not None:
                 self.ticket.leaves_work = False  # a stream is the work itself, and no mere acknowledgement
-            if route.learn_keys(relay, backend, self._key):
+            if route.learn_keys(relay, backend, self._key, self.ticket):
                 route.affinity.when_shared(self.attempt.postpone(out))
                 return
         if relay.done:
@@ -167,16 +172,27 @@ class Exchange(Flow):
             self._flow()
 
     def _open_tunnel(self) -> None:
-        """The backend has accepted the WebSocket, so this is no job, and its slot is given back."""
+        """The backend has accepted the WebSocket. Unless that is the job, its slot is given back."""
         self.tunnel = self.wants_input = True
-        if (ticket := self.ticket) is not None:
+        if (ticket := self.ticket) is not None and not ticket.lasts:
             self.ticket = None
             self._pool.release(ticket, self._context.clock())
         if self.client is None or self.client.half_closed:
-            self._finish(CLIENT_LEFT)
+            self._close_tunnel()
         else:
             self.client.read_pipelined()
             self._flow()
+
+    def _close_tunnel(self) -> None:
+        """Its client has gone. A job keeps its slot until the worker has closed too, and so is free."""
+        if self.ticket is None or self.upstream is None:
+            self._finish(CLIENT_LEFT)
+            return
+        client, self.client, self.wants_input, self._left_at = self.client, None, False, self._context.clock()
+        if client is not None:
+            client.end_exchange(False, self._left_at)
+        self.upstream.end_sending()
+        self._flow()
 
     # Reading
 
@@ -328,9 +344,11 @@ class Exchange(Flow):
         if keyed is not None and not route.affinity.may_start(keyed, backend):
             return
         added = backend.name_field + self._cookie if settings.backend_header else self._cookie
-        search = keys.ReplySearch(route.remember) if route.remember else None
+        tap: Tap | None = keys.ReplySearch(route.remember) if route.remember else None
+        if tap is None and pool.tasks.count:
+            tap = reading.for_client(pool, backend, self._request, self._origin)
         make_relay = Relay if self._heartbeat is None else self._heartbeat.relay
-        relay = make_relay(self._request, added, settings.limits.head_bytes, self._may_keep_client, search)
+        relay = make_relay(self._request, added, settings.limits.head_bytes, self._may_keep_client, tap)
         self.attempt = Attempt(self, self._context.dialer, pool, backend, relay)
         repeatable = self._repeatable and settings.retries.attempts > 0
         if not self.attempt.start(now, repeatable and (self.upload is None or self.upload.done)):
@@ -396,6 +414,8 @@ class Exchange(Flow):
         client, phase = self.client, self.phase
         if client is None or phase is RELAYING or (client.half_closed and phase is RUNNING):
             return False
+        if self.ticket is not None and self.ticket.task_id:  # its worker has it
+            return False
         age, kept = self._context.clock() - self.received_at, self.upload is None or self.upload.replayable
         return kept and retries.allowed(self._pool, failure, self._failures, self._repeatable, age)
 
@@ -440,7 +460,7 @@ class Exchange(Flow):
         now, backend = context.clock(), self.attempt and self.attempt.backend
         self._enter(DONE)
         self._live.remove(self)
-        if ticket is not None and (status == 202 or ticket.leaves_work):
+        if ticket is not None and (status == 202 or ticket.leaves_work) and not ticket.lasts:
             self._pool.accepting_routes.note(ticket, status)
         self._release(now, status < 400)  # first, since a worker stands idle until its next job is sent
         if self._heartbeat is not None:
@@ -460,7 +480,11 @@ class Exchange(Flow):
             self._pool.name, request, backend, status, error, tag, size, tries,
             self.received_at, started_at, now,
         )  # fmt: skip
-        context.outcomes.append(tuple.__new__(Outcome, values))  # at half the cost of Outcome(...)
+        outcome = tuple.__new__(Outcome, values)  # at half the cost of Outcome(...)
+        if ticket is not None and ticket.task_id and self._route is not None and self._route.task:
+            outcome = outcome._replace(started_at=None)
+            handover.hand_over(context, self._pool, ticket, self._route.task, outcome)
+        context.outcomes.append(outcome)
 
     def _release(self, now: float, served: bool = False) -> None:
         """Give back the connection and the slot."""
@@ -474,4 +498,5 @@ class Exchange(Flow):
         if self.ticket is not None:
             if self._key and self._route is not None:
                 self._route.affinity.forget(self.ticket)
-            self._pool.release(self.ticket, now, served)
+            if not self.ticket.task_id:
+                self._pool.release(self.ticket, now, served)

@@ -32,6 +32,12 @@ class Outcome(NamedTuple):
         return self.error is None and self.started_at is not None and self.status != CLIENT_LEFT
 
 
+class TaskOutcome(Outcome):
+    """A task that has ended, with its submit's request and status. The submit has had an outcome of its own."""
+
+    __slots__ = ()
+
+
 def logged(request: RequestHead, route: Route | None, pools: Pools) -> RequestHead:
     """As the request log may see it. One that has no route yet might have gone to any pool."""
     sources = {pool.settings.tenant for pool in ([route.pool] if route else pools) if pool.settings.tenant}

@@ -4,6 +4,7 @@ import math
 import resource
 import time
 from collections.abc import Callable
+from weakref import WeakSet
 
 from cardlb_service.config.certificates import backend_context, listener_context
 from cardlb_service.config.settings import Config
@@ -14,6 +15,7 @@ from cardlb_service.forwarding.downstream import Clients, Downstream
 from cardlb_service.forwarding.outbox import Outbox
 from cardlb_service.forwarding.outcome import Outcome
 from cardlb_service.forwarding.probes import HttpProber
+from cardlb_service.forwarding.tasks.poller import Poll, Poller
 from cardlb_service.pool.pool import Pool
 from cardlb_service.pool.pools import Pools
 from cardlb_service.routing.router import Router
@@ -38,6 +40,8 @@ class Proxy:
         # Each is given the requests that ended since the last tick, which keeps its work off their path.
         self.observers: list[Callable[[list[Outcome]], None]] = []
         self._review_at = 0.0
+        self._polls: set[Poll] = set()  # for tasks
+        self._polled: WeakSet[Pool] = WeakSet()
         self.configure(config)
 
     @property
@@ -80,6 +84,9 @@ class Proxy:
         totals = context.connection_limit, self.buffers.disk_limit or config.limits.memory_bytes / 2
         for pool in self.pools:
             pool.share.resize(*((math.inf, math.inf) if alone else totals))
+            if pool not in self._polled:
+                self._polled.add(pool)
+                Poller(pool, context.dialer, self._polls)
         for exchange in sorted(self.exchanges, key=lambda exchange: exchange.received_at):
             exchange.leave_empty_pool()
 
@@ -95,6 +102,8 @@ class Proxy:
                 exchange.expire(now)
         for connection in [connection for connection in self.connections if connection.deadline <= now]:
             connection.expire(now)
+        for poll in [poll for poll in self._polls if poll.deadline <= now]:
+            poll.end()
         self.pools.tick(now)
         self.router.tick(now)
         for beat in [beat for beat, due in context.heartbeats.items() if due <= now]:
@@ -115,7 +124,7 @@ class Proxy:
         self._context.draining = True
         for connection in list(self.connections):
             connection.close_if_idle()
-        for exchange in [exchange for exchange in self.exchanges if exchange.tunnel]:
+        for exchange in [exchange for exchange in self.exchanges if exchange.tunnel and not exchange.ticket]:
             exchange.refuse(_shutting_down())
 
     def readers(self) -> int:
@@ -131,6 +140,10 @@ class Proxy:
     async def close(self) -> None:
         for connection in list(self.connections):
             connection.abort()
+        for pool in self._polled:
+            pool.tasks.agenda.poll = lambda task: None
+        for poll in list(self._polls):
+            poll.end()
         self.flush()
         await self.pools.close()
         self.buffers.close()

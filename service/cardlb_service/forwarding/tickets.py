@@ -28,7 +28,11 @@ def make(
     pool = route.pool
     ticket = Ticket(pool.sizer.seconds(kind, tag), start, kind, tag, request, origin)
     ticket.priority_class, ticket.weight = route.priority, route.weight
-    if route.remember or (request.connection and request.is_websocket):
+    if request.connection and request.is_websocket:
+        ticket.lasts, ticket.leaves_work = route.socket_is_job, not route.socket_is_job
+    elif route.task:
+        ticket.lasts = ticket.at_once = True
+    elif route.remember:
         ticket.leaves_work = True
     sample = upload.take_sample() if upload else _NO_BODY
     if marks is None and pool.marker.reads:

@@ -72,6 +72,13 @@ class Upstream(Connection):
         if not self.closing:
             tcp.keep_alive(self.socket, seconds)
 
+    def end_sending(self) -> None:
+        """The backend can still be read from."""
+        if not self.closing:
+            self._send_close_notify()
+            self._outbox.flush(self.transport)
+            self.transport.write_eof()
+
     def close(self, *, flush: bool = False) -> None:
         """With `flush`, what was written still goes out, if the backend reads it soon."""
         self.listener = None

@@ -46,6 +46,8 @@ class Admission:
         self._check_tenant(ticket.tenant)
         while full := self._lack_of_room(ticket.size):
             other = self._job_to_shed(ticket.size, ticket.priority_class, ticket.tenant, full)
+            if other.at_once and other.worker:
+                return
             lower = other.priority_class < ticket.priority_class
             whose = "of higher priority" if lower else "of a tenant with less in the queue"
             assert other.shed is not None
@@ -77,7 +79,14 @@ class Admission:
         """Raises `full` if there is none."""
         work = size if full.cause == "too_much_work" else None
         other = self._tenants.to_shed(priority, tenant, work) or self._dispatcher.held_below(priority)
-        if other is None or other.shed is None or size > self._backends.settings.limits.queued_seconds:
+        limits, dispatcher = self._backends.settings.limits, self._dispatcher
+        if other is None or size > limits.queued_seconds:
+            raise full
+        if other.at_once and other.worker:
+            # A task cannot be taken back. So that it keeps no other tenant out, the limits then count twice.
+            if dispatcher.waiting >= 2 * limits.queued_requests or dispatcher.waiting_size > 2 * limits.queued_seconds:
+                raise full
+        elif other.shed is None:
             raise full
         return other
 

@@ -58,6 +58,7 @@ class Backend:
         self.barred_until = 0.0  # no probe brings it back before this
         self.failures = 0  # requests that failed in a row
         self.ejections = 0
+        self.absences = 0  # probes that found nothing listening. Its tasks do not outlive one
         self.active = 0  # requests and tunnels that have a connection to it, or are opening one
         self.finished = self.replies = 0  # requests that have ended, and those of them with a whole reply
         self.closes = False  # its last reply said that it would close its connection

@@ -132,6 +132,7 @@ class Backends:
         """`out`: enough have failed in a row. `absent`: nothing listens. `unready`: it said 503."""
         backend.failing_since, backend.watched = min(backend.failing_since, self._clock()), True
         backend.proven &= not absent
+        backend.absences += absent
         backend.trial_at = min(backend.trial_at, self._next_trial_at()) if unready else math.inf
         loading = absent or (unready and not backend.proven)
         if out or backend.trouble == UNPROBED:
@@ -199,7 +200,7 @@ class Backends:
 
     def tick(self, now: float) -> None:
         if self.leaving:
-            self.leaving = {url: backend for url, backend in self.leaving.items() if backend.active}
+            self.leaving = {url: each for url, each in self.leaving.items() if each.active or each.jobs}
         if self._outliers.expire(now) | self._rests.expire(now) or self._stale:
             self._refresh()
 

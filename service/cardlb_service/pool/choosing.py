@@ -27,6 +27,7 @@ class Decision(NamedTuple):
 
 
 _TAGGED = Decision(TAGGED_POLICY, "requests carry size tags")
+_TASKS = Decision(TAGGED_POLICY, "most jobs are tasks, which are placed on arrival")
 _UNTAGGED = Decision(HELD_POLICY, "too few requests carry a size tag")
 _NO_TRAFFIC = Decision(TAGGED_POLICY, "no request has come yet")
 _AUTO_SLOTS = Decision(HELD_POLICY, 'slots is "auto", which does best with a held queue')
@@ -46,6 +47,7 @@ class Chooser:
 
     def __init__(self, restored: Sequence[bool] = (), ran_before: str | None = None) -> None:
         self.needs_held_queue: str | None = None  # what in the config does, if anything
+        self.has_tasks = False  # they count as tagged
         self.undecided = True  # no job has been seen
         self._by_traffic = _NO_TRAFFIC
         self._leaders_policy: str | None = None
@@ -94,7 +96,7 @@ class Chooser:
             return _AUTO_SLOTS
         if self._leaders_policy and self._leaders_policy != self._by_traffic.policy:
             return Decision(self._leaders_policy, "the leading replica runs it")
-        return self._by_traffic
+        return _TASKS if self.has_tasks and self._by_traffic is _TAGGED else self._by_traffic
 
     def _may_change(self, jobs: int, seen: int) -> bool:
         if self._changed_at is None:

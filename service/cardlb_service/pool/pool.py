@@ -32,10 +32,13 @@ from cardlb_service.pool.overload.tenants import Tenants
 from cardlb_service.pool.redis.ledger import SharedLedger
 from cardlb_service.pool.redis.queue import SharedQueue
 from cardlb_service.pool.redis.sharing import Sharing
+from cardlb_service.pool.redis.tasks import SharedTasks
 from cardlb_service.pool.retry_budget import RetryBudget
 from cardlb_service.pool.share import Share
 from cardlb_service.pool.spreading import AcceptingRoutes, Turns
 from cardlb_service.pool.standby import NoneUsable, Standby, Waiter
+from cardlb_service.pool.tasks.task import End, Task
+from cardlb_service.pool.tasks.tasks import Tasks
 from cardlb_service.pool.telling.teller import SlotChanges, Suggestion
 from cardlb_service.pool.telling.warmth import WarmthChanges
 from cardlb_service.pool.ticket import Ticket
@@ -88,10 +91,14 @@ class Pool:
         self.chooser = Chooser(self.learning.restored_tags(WINDOW_JOBS), ran_before)
         self.decision, self._announcer = self.chooser.decide(settings), Announcer(name)
         self.forecast, self.scaler = Forecast(self.learning, clock), Scaler(self.learning)
+        self.tasks = Tasks(self)
+        self.tasks.ended = self._learn_task
         self.shared: Sharing | None = None
+        self._shared_tasks: SharedTasks | None = None
         if redis_url:
             kind = SharedLedger if settings.queue == "worker" else SharedQueue
             self.shared = kind(redis_url, self, self._start)
+            self._shared_tasks = SharedTasks(redis_url, self, self.shared)
             self.in_time.restate = self.shared.restate
             self.shared.learning.leader_runs = self._follow_leader
         self.health = HealthChecker(self.backends, clock, prober)
@@ -136,16 +143,18 @@ class Pool:
     def submit(self, ticket: Ticket, now: float) -> None:
         """Its `start` may be called before this returns."""
         if self.chooser.undecided:
-            self.chooser.begin(tagged=ticket.kind >= 0)
+            self.chooser.begin(tagged=ticket.kind >= 0 or ticket.at_once)
             self._choose()
         if ticket.repeated:
             ticket.failed = False
         else:
-            ticket.since = now
+            ticket.since = None if ticket.lasts else now
             self.retry_budget.earn()
             if self.shared is None:  # replicas hear of every job through Redis
                 ticket.number = self.learning.arrived(now, ticket.kind, ticket.tag or 0.0, ticket.predicted)
-        if self.accepting_routes and ticket.kind in self.accepting_routes:
+        if ticket.lasts:  # its reply comes as soon as it is sent, whatever its size
+            ticket.due = math.inf
+        elif self.accepting_routes and ticket.kind in self.accepting_routes:
             ticket.leaves_work = True
         if ticket.leaves_work:  # the ledger cannot see its work, so its warm backend would never look busy
             ticket.marks = None
@@ -153,7 +162,9 @@ class Pool:
             return
         if ticket.tenant is not None:
             self.tenants.add(ticket)
-        if (ticket.leaves_work or ticket.key) and self.shared is None:
+        if ticket.at_once:
+            started = self.dispatcher.submit(ticket, now)
+        elif (ticket.leaves_work or ticket.key) and self.shared is None:
             started = self._turns.submit(self.dispatcher, ticket, now)
         else:
             started = (self.shared or self.dispatcher).submit(ticket, now)
@@ -165,6 +176,15 @@ class Pool:
         if ticket.due < math.inf:
             self.in_time.watch(ticket, now)
 
+    def charge(self, ticket: Ticket, worker: Worker, now: float) -> None:
+        """For a task that another replica has sent there."""
+        if ticket.tenant is not None:
+            self.tenants.add(ticket)
+        started = self.dispatcher.charge(ticket, worker, now)
+        if ticket.tenant is not None and ticket.started_at is not None:
+            self.tenants.started(ticket)
+        self._start([each for each in started if each is not ticket], self.clock())
+
     def stand_by(
         self, cause: NoneUsable, resume: Callable[[], None], refuse: Callable[[Refusal], None]
     ) -> None:
@@ -174,6 +194,7 @@ class Pool:
 
     def release(self, ticket: Ticket, now: float, served: bool = False) -> None:
         """Take it off the ledger, whether it ran or not. Its time is learned only if it was `served`."""
+        served = served and not ticket.at_once  # the reply to a submit is no measure of its task
         if self.admission.extra:
             self.admission.extra.discard(ticket)
         if ticket.tenant is not None:
@@ -223,7 +244,7 @@ class Pool:
     def pin(self, ticket: Ticket, backend: Backend) -> None:
         now = self.clock()
         started = self.dispatcher.pin(ticket, backend, now)
-        if self.shared and ticket in self.dispatcher and ticket.worker is None:
+        if self.shared and ticket in self.dispatcher and ticket.worker is None and not ticket.at_once:
             self.shared.restate(ticket)
         self._start(started, now)
 
@@ -248,6 +269,9 @@ class Pool:
         self._start(self.dispatcher.advance(now), now)
         if self.shared:
             self.shared.tick(now)
+        if self._shared_tasks and self.chooser.has_tasks:
+            self._shared_tasks.start()
+        self.tasks.tick(now)
         self.backends.tick(now)
         if self.standby:
             self.standby.tick(now, bool(self.backends.usable), self.settings.timeouts.no_backend)
@@ -264,6 +288,8 @@ class Pool:
         self.discovery.close()
         self.scaler.close()
         await self.health.close()
+        if self._shared_tasks:
+            await self._shared_tasks.close()
         if self.shared:
             await self.shared.close()
         await self.learning.close()
@@ -273,7 +299,7 @@ class Pool:
         self._review_choice()
 
     def _review_choice(self) -> None:
-        self.chooser.observe(self.learning.jobs - self._restored_jobs, self.learning.tagged_jobs)
+        self.chooser.observe(self.learning.jobs - self._restored_jobs, self.learning.tagged_jobs + self.tasks.untagged)
         self._choose()
 
     def _choose(self) -> None:
@@ -291,9 +317,11 @@ class Pool:
                 ticket in self.dispatcher and self.in_time.may_start(ticket, now)
             ):
                 continue
-            if ticket.tenant is not None:
+            if ticket.tenant is not None and ticket.started_at is not None:
                 self.tenants.started(ticket)
-            if self.shared is not None:
+            if self.shared is not None and ticket.at_once:
+                self.shared.task_sent(ticket, now)
+            elif self.shared is not None:
                 self.shared.started(ticket, now)
             elif ticket.marks:
                 self.learning.started(ticket.number, ticket.worker.owner.number, ticket.marks)
@@ -324,7 +352,12 @@ class Pool:
 
     def _context(self) -> Context:
         policy, hop = self.decision.policy, self.health.hop.seconds
-        return context_of(self.backends, self.dispatcher.workers, policy, hop, self.marker.wanted)
+        tasks = 2 * self.tasks.count > self.learning.jobs - self._restored_jobs
+        return context_of(self.backends, self.dispatcher.workers, policy, hop, self.marker.wanted, tasks)
+
+    def _learn_task(self, task: Task, end: End, seconds: float | None) -> None:
+        if seconds is not None:
+            self.learning.served(task.ticket.number, seconds, task.backend.number, task.ticket.features)
 
     def _probe(self, numbers: Collection[int], patience: float) -> None:
         for backend in self.spares:
@@ -344,6 +377,8 @@ class Pool:
         if refitted:  # or a slight fall in a route's mean would put its new jobs before all its old ones
             self.dispatcher.resize_held(self._present_size)
             self.in_time.times.reconsider()
+        if refitted and self.chooser.has_tasks:
+            self.tasks.follow(plan)
         self.dispatcher.overrun, self.marker.reads = plan.overrun, plan.marks
         self.dispatcher.weigh_warmth(plan.cold_costs, concurrency_of(self.backends, plan))
         self.backends.learn(plan.calibration.speeds, plan.allowances, POLICIES[plan.context.policy])

@@ -52,6 +52,7 @@ class Pools:
             pool.configure(pool.settings.model_copy(update={"backends": []}))
         for name, pool in self.by_name.items():
             pool.chooser.needs_held_queue = config.needs_held_queue(name)
+            pool.chooser.has_tasks = any(route.task and route.pool == name for route in config.routes)
             pool.configure(settings[name], self._busy())
             for backend in pool.backends:
                 if backend.enabled and backend.shown_url in drained:  # it has come from another pool
@@ -94,7 +95,7 @@ class Pools:
     def _busy(self) -> list[Backend]:
         """The backends that run jobs, with those that have been removed or replaced meanwhile."""
         everyone = [pool.backends for pool in (*self, *self._retiring)]
-        return [backend for each in everyone for backend in (*each, *each.leaving.values()) if backend.active]
+        return [backend for each in everyone for backend in (*each, *each.leaving.values()) if backend.active or backend.jobs]
 
     def _run(self, work: Coroutine[Any, Any, None]) -> None:
         task = asyncio.create_task(work)

@@ -19,8 +19,8 @@ class Ticket(Job):
     """`start` is called when it is the job's turn. `kind` and `tag` are what its size was worked out from."""
 
     __slots__ = (
-        "due", "failed", "features", "key", "kind", "leaves_work", "number", "origin", "predicted",
-        "repeated", "request", "resume", "shed", "since", "start", "tag",
+        "due", "failed", "features", "key", "kind", "lasts", "leaves_work", "name", "number", "origin",
+        "predicted", "repeated", "request", "resume", "shed", "since", "start", "tag", "task_id",
     )  # fmt: skip
 
     def __init__(
@@ -43,6 +43,9 @@ class Ticket(Job):
         self.features: Features | None = None
         self.predicted = 0.0  # its size, if that came from its features
         self.number = 0  # the learner's
+        self.task_id: bytes | None = None  # once its worker has accepted it as a task
+        self.name = ""  # among replicas, if it is a task
+        self.lasts = False  # it keeps its slot after its reply, as a task or a socket
         self.repeated = False  # it has been submitted before
         self.failed = False  # its present try was refused by its backend, or broke down there
         self.leaves_work = False  # its work goes on after its reply, whose time therefore shows no speed
@@ -60,7 +63,7 @@ class Ticket(Job):
     @property
     def takes_turns(self) -> bool:
         """Whether it is to be spread, since more work will follow it to its backend. See spreading.py."""
-        return self.pin is None and (self.leaves_work or self.key is not None)
+        return self.pin is None and not self.lasts and (self.leaves_work or self.key is not None)
 
     def client(self) -> int:
         """A guess at who sent it: the same for one address with the same credentials."""

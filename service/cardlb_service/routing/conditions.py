@@ -12,7 +12,7 @@ from cardlb_service.wire.heads import RequestHead
 _HOST = re.compile(rb"(.*?)\.?(:\d*)?")
 
 
-def _matcher(patterns: Iterable[bytes]) -> Callable[[bytes], object]:
+def matcher(patterns: Iterable[bytes]) -> Callable[[bytes], object]:
     """Only * is special. Its groups are atomic, so that no text can make it try many ways."""
     choices = []
     for pattern in patterns:
@@ -24,14 +24,14 @@ def _matcher(patterns: Iterable[bytes]) -> Callable[[bytes], object]:
 
 class Conditions:
     def __init__(self, route: routes.Route) -> None:
-        self._method = route.method and _matcher(method.upper().encode() for method in route.method)
-        self._path = route.path and _matcher(map(unquote_to_bytes, route.path))
-        self._host = route.host and _matcher(host.lower().removesuffix(".").encode() for host in route.host)
+        self._method = route.method and matcher(method.upper().encode() for method in route.method)
+        self._path = route.path and matcher(map(unquote_to_bytes, route.path))
+        self._host = route.host and matcher(host.lower().removesuffix(".").encode() for host in route.host)
         self._fields = [
-            (name.lower().encode(), _matcher([text.encode()])) for name, text in route.header.items()
+            (name.lower().encode(), matcher([text.encode()])) for name, text in route.header.items()
         ]
-        self._json = [(name, _matcher([text.encode()])) for name, text in route.json_fields.items()]
-        self._form = [(name, _matcher([text.encode()])) for name, text in route.form.items()]
+        self._json = [(name, matcher([text.encode()])) for name, text in route.json_fields.items()]
+        self._form = [(name, matcher([text.encode()])) for name, text in route.form.items()]
         self.form_names = frozenset(route.form)
         self.need_body = bool(self._json or self._form)
 

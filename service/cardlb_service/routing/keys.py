@@ -58,6 +58,7 @@ class ReplySearch:
         self._place, _, self._name = source.partition(":")
         self._in_body: FieldSearch | None = None
         self.keys: list[bytes] = []
+        self.id: bytes | None = None  # what was found or, of a link, its last segment
         self.over = False
 
     def read(self, head: ReplyHead, payload: bytes, last: bool) -> None:
@@ -70,10 +71,12 @@ class ReplySearch:
             search.feed(payload, last)
             self._in_body, text, self.over = search, search.found, search.over
         if text:
-            self.keys = _named_by(text)
+            names = _named_by(text)
+            is_id = self._place == "json" and text.startswith(b"/")  # an id may be any text
+            self.keys, self.id = [digest(name) for name in names], text if is_id else names[-1]
 
 
 def _named_by(text: bytes) -> list[bytes]:
     """A value that is a path or a URL, as in Location, gives its last segment as a key too."""
     is_link = text.startswith((b"/", b"http://", b"https://"))
-    return [digest(key) for key in (text, *(paths.segments(text.partition(b"?")[0])[-1:] if is_link else ()))]
+    return [text, *(paths.segments(text.partition(b"?")[0])[-1:] if is_link else ())]

@@ -7,14 +7,17 @@ from dataclasses import dataclass, replace
 from cardlb_service.config import routes
 from cardlb_service.config.routes import DEFAULT_POOL
 from cardlb_service.config.settings import Config
+from cardlb_service.config.tasks import TaskRule
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.pool import Pool
 from cardlb_service.pool.pools import Pools
+from cardlb_service.pool.ticket import Ticket
 from cardlb_service.routing import keys, paths, streams
 from cardlb_service.routing.affinity import Affinity
 from cardlb_service.routing.conditions import Conditions
 from cardlb_service.routing.shared_affinity import SharedAffinity
 from cardlb_service.sizing.sizer import Tag
+from cardlb_service.wire import poll_paths
 from cardlb_service.wire.body_fields import JSON_ONLY, NO_FIELDS, BodyFields, Wanted
 from cardlb_service.wire.forms import is_form
 from cardlb_service.wire.heads import RequestHead
@@ -42,6 +45,8 @@ class Route:
     weight: float = 1.0
     deadline: float = math.inf  # seconds
     heartbeat: float | None = None
+    task: TaskRule | None = None
+    socket_is_job: bool = False
 
     def reads_json(self, request: RequestHead) -> bool:
         return bool(self._names_in("json:") or (self.heartbeat and streams.body_may_ask(request)))
@@ -55,7 +60,7 @@ class Route:
         sources = self.key_source or "", self.tenant_source or ""
         return frozenset(source.removeprefix(place) for source in sources if source.startswith(place))
 
-    def learn_keys(self, reply: Relay, backend: Backend, own_key: bytes | None) -> bool:
+    def learn_keys(self, reply: Relay, backend: Backend, own_key: bytes | None, job: Ticket | None) -> bool:
         """From as much of a reply as has come. True if other replicas must hear of them before the client."""
         search = reply.tap
         if not (isinstance(search, keys.ReplySearch) and search.over):
@@ -65,6 +70,8 @@ class Route:
             self.pool.counts["nothing_to_remember"] += 1
             if self.pool.counts["nothing_to_remember"] == 1:
                 log.warning("a reply on route %d has no %s to remember", self.number + 1, self.remember)
+        if job and job.at_once and search.id and poll_paths.is_usable(search.id):
+            job.task_id = search.id
         return self.affinity.remember(search.keys, backend, own_key)
 
 
@@ -171,7 +178,8 @@ class Router:
             pool, self.affinities[pool], self.generation, number,
             key_source=rule.affinity, remember=rule.remember, retry=rule.retry, priority=rule.priority,
             merge=rule.merge, tenant_source=pool.settings.tenant, weight=rule.weight,
-            deadline=rule.deadline or math.inf, heartbeat=rule.heartbeat,
+            deadline=rule.deadline or math.inf, heartbeat=rule.heartbeat, task=rule.task,
+            socket_is_job=rule.websocket == "job",
         )  # fmt: skip
 
     def _match(self, request: RequestHead, body: BodyFields | None) -> Route | None:

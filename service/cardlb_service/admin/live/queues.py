@@ -91,8 +91,8 @@ def view_queues(dispatcher: Dispatcher[Any], now: float, backends: Sequence[Back
     if policy.holding:
         oldest = next(iter(dispatcher.held), None)
         held = {
-            "waiting": dispatcher.waiting,
-            "work": dispatcher.waiting_size,
+            "waiting": dispatcher.waiting - sum(len(worker.line) for worker in workers),  # tasks wait there
+            "work": max(dispatcher.waiting_size - sum(worker.waiting_size for worker in workers), 0.0),
             "longest_wait": now - oldest.arrived_at if oldest else None,
             "line": blocks(dispatcher.held, MAX_HELD_JOBS),
         }

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cardlb_service.admin.metrics import SIZE_BOUNDS
-from cardlb_service.forwarding.outcome import Outcome
+from cardlb_service.forwarding.outcome import Outcome, TaskOutcome
 
 _WINDOW_SECONDS = 60
 _RATE_SECONDS = 10
@@ -50,8 +50,9 @@ class Traffic:
         }
 
     def observe(self, outcomes: list[Outcome]) -> None:
-        now = outcomes[-1].ended_at
-        self._ticks.append((now, len(outcomes)))
+        # A task is told of some time after its end, and is no request.
+        now, requests = outcomes[-1].ended_at, [each for each in outcomes if type(each) is not TaskOutcome]
+        self._ticks.append((now, len(requests)))
         while self._ticks[0][0] <= now - _RATE_SECONDS:
             self._ticks.popleft()
         for outcome in outcomes[:: math.ceil(len(outcomes) / _KEPT_OF_A_BATCH)]:

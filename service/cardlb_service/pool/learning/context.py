@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from cardlb import Worker
 from cardlb.learning.plan import Context, Several
 from cardlb.learning.warmth.study import WarmSetting
+from cardlb.policies import POLICIES
 from cardlb_service.pool.backends import Backends
 
 
 def context_of(
-    backends: Backends, workers: Sequence[Worker], policy: str, hop: float, warm: WarmSetting
+    backends: Backends, workers: Sequence[Worker], policy: str, hop: float, warm: WarmSetting, tasks: bool
 ) -> Context:
+    """`tasks` says that most jobs are tasks, which wait in the workers."""
     settings, studied = backends.settings, [backend for backend in backends if backend.studied]
     params = settings.params.get(policy)
     auto = frozenset(backend.number for backend in studied if backend.max_slots)
@@ -22,7 +24,7 @@ def context_of(
         settings.pinned(policy),
         params.unit if params else "free",
         settings.size.predict,
-        settings.queue == "worker",
+        settings.queue == "worker" or (tasks and not POLICIES[policy].holding),
         hop,
         Several(frozenset(backend.number for backend in studied), auto, settings.max_slots),
         warm,

@@ -102,7 +102,7 @@ class InTime:
             self._applied_patience = math.inf
         elif abs(timeout.first - self._applied_patience) > _CHANGE * timeout.first:
             self._applied_patience = timeout.first
-            for other in self._dispatcher.waiting_jobs():
+            for other in [each for each in self._dispatcher.waiting_jobs() if each.since is not None]:
                 self._dispatcher.doubt(other, self._doubt(other))
                 if other.worker is None:
                     self.restate(other)

@@ -66,6 +66,7 @@ class Tenants:
         its.changed(job.tenant, job.size)
 
     def started(self, job: Ticket) -> None:
+        """A task waits until its worker turns to it."""
         self._stop_waiting(job)
         self._running[job] = None
 

@@ -24,6 +24,7 @@ from cardlb_service.pool.spreading import Turns
 
 log = logging.getLogger("cardlb")
 
+_FOR_TASKS = "tasks on "  # before a slot, it names a job that Redis does not have
 _CANDIDATES = 16  # for a pin
 _SORT_FREELY, _SORT_PAUSE_SECONDS_A_JOB = 100, 1e-4  # a queue of more jobs is sorted only now and then
 
@@ -80,6 +81,7 @@ class Arbiter:
         self._last_queued_at = self._sort_at = -math.inf
         self._out_of_order = False
         self._orphans: dict[str, float] = {}
+        self._with_tasks: set[str] = set()  # slots
 
     @property
     def has_orders(self) -> bool:
@@ -102,6 +104,8 @@ class Arbiter:
         """Of what Redis should have held at the check. `survey` in queue.lua makes the same sum."""
         texts = [replica + text for replica, text in self._offer_texts.items()]
         for name, job in self._jobs.items():
+            if name.startswith(_FOR_TASKS):
+                continue
             runs = job.started_at is not None and name not in self._granted_since_check
             slot = self._slots[job.worker] if runs and job.worker else ""
             texts.append(name + slot + (" orphan" if name in self._orphans else ""))
@@ -123,6 +127,14 @@ class Arbiter:
 
     def weigh_warmth(self, costs: Sequence[ColdCost], concurrency: Mapping[str, Concurrency]) -> None:
         self._dispatcher.weigh_warmth(costs, concurrency)
+
+    def keep_for_tasks(self, slots: set[str], size: float, now: float) -> None:
+        """These slots get no job."""
+        before, self._with_tasks = self._with_tasks, slots
+        for slot in slots - before:
+            self._add_running(_FOR_TASKS + slot, {"size": size, "priority": 0, "slot": slot}, now, now)
+        for slot in before - slots:
+            self._end(_FOR_TASKS + slot, now)
 
     def probe(self, url: str, patience: float) -> None:
         self._dispatcher.probe(url, patience)

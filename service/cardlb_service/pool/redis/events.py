@@ -50,6 +50,10 @@ class Events:
     def ended(self, name: str, seconds: float, slot: str) -> None:
         self._pending.append(("ended", name, seconds, slot))
 
+    def task_ended(self, name: str, seconds: float, slot: str) -> None:
+        """Unlike `ended`, it releases nothing in Redis. Earlier releases learn from it all the same."""
+        self._pending.append(("task ended", name, seconds, slot))
+
     def fields(self) -> dict[str, Any]:
         """For a call. They stay pending until `drop`."""
         now, batch = self._clock(), self._pending[:_MOST_IN_A_CALL]

@@ -8,7 +8,7 @@ from cardlb.learning.plan import Plan
 from cardlb_service.pool.auto_slots import concurrency_of
 from cardlb_service.pool.redis.arbiter import Arbiter
 from cardlb_service.pool.redis.orphans import held_until
-from cardlb_service.pool.redis.sharing import Host
+from cardlb_service.pool.redis.sharing import Host, slot_of
 
 log = logging.getLogger("cardlb")
 
@@ -33,6 +33,8 @@ class Leader:
         if self._host.spares is not self._spares:
             self._spares = self._host.spares
             self.arbiter.allow({backend.url: backend.allowance for backend in self._spares}, now)
+        mean_size = self._host.learning.plan.calibration.untagged
+        self.arbiter.keep_for_tasks(set(map(slot_of, self._host.tasks.workers)), mean_size, now)
         return self.arbiter.tick(now)
 
     def _follow_plan(self, now: float) -> None:

@@ -152,7 +152,10 @@ class SharedLedger(Sharing):
     def _choose(self, jobs: list[Ticket], view: dict[str, Any]) -> dict[Ticket, Worker]:
         flat, now = list(view["slots"]), view["now"]
         mirrors = _mirror(self._dispatcher.workers, dict(zip(flat[::2], flat[1::2], strict=True)))
-        chosen = {}
+        with_tasks, chosen = set(self._host.tasks.workers), {}
+        for mirror in (each for each in mirrors if each.own in with_tasks):
+            tasks = [job.size for job in (mirror.own.running, *mirror.own.line) if job and job.at_once]
+            mirror.add(len(tasks), sum(tasks), tasks[0], now - (self._clock() - mirror.own.started_at))
         for number, job in enumerate(jobs, start=view["number"]):
             if job.pin is not None and not job.pin.usable:
                 job.pin = self._dispatcher.repin(job)

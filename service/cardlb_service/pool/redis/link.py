@@ -19,7 +19,7 @@ LEASE_SECONDS = 3.0  # a replica that is silent this long counts as dead
 _TIMEOUT_SECONDS, _TIMEOUT_STEPS = 0.5, 5
 _PASSING_ERRORS = re.compile(r"READONLY|read.only|LOADING|BUSY|MASTERDOWN")  # of a fail-over or a restart
 
-Script = Literal["ledger", "queue", "keys"]
+Script = Literal["ledger", "queue", "keys", "tasks"]
 
 
 class LinkDown(Exception):
@@ -93,7 +93,7 @@ class Link:
             self._calls, self._channel = maker.make_connection(), maker.make_connection()
         except (ValueError, TypeError, RedisError) as error:
             raise InputError(_explain(error)) from None
-        parts = ("common", script) if script == "keys" else ("common", "member", script)
+        parts = ("common", script) if script in ("keys", "tasks") else ("common", "member", script)
         self._text = "".join((files(__package__) / f"{name}.lua").read_text() for name in parts)
         self._digest = hashlib.sha1(self._text.encode(), usedforsecurity=False).hexdigest()
         self._prefix = PREFIX if pool == DEFAULT_POOL else f"{PREFIX}pool:{pool}:"

@@ -20,10 +20,11 @@ from cardlb_service.config.settings import PoolSettings
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.backends import Backends
 from cardlb_service.pool.learning.runner import Learning
-from cardlb_service.pool.redis.events import Events
+from cardlb_service.pool.redis.events import NOT_SERVED, Events
 from cardlb_service.pool.redis.keys import SharedKeys
 from cardlb_service.pool.redis.learning import SharedLearning
 from cardlb_service.pool.redis.link import Link, LinkDown, LinkRefused, OutOfStep, Script
+from cardlb_service.pool.tasks.tasks import Tasks
 from cardlb_service.pool.ticket import Ticket
 from cardlb_service.sizing.sizer import Sizer
 
@@ -49,6 +50,7 @@ class Host(Protocol):
     dispatcher: ReplicaDispatcher[Ticket]
     learning: Learning
     sizer: Sizer
+    tasks: Tasks
     spares: Mapping[Backend, Spares]
 
 
@@ -74,6 +76,10 @@ class Sharing(ABC):
         self._back_off = 0.0  # seconds, while Redis refuses us
         self._task: asyncio.Task[None] | None = None
 
+    @property
+    def replica(self) -> str:
+        return self._link.replica
+
     @abstractmethod
     def submit(self, job: Ticket, now: float) -> Sequence[Ticket]: ...
 
@@ -95,6 +101,16 @@ class Sharing(ABC):
 
     def tick(self, now: float) -> None:  # noqa: B027
         pass
+
+    def task_sent(self, job: Ticket, now: float) -> None:
+        """Tasks are placed by each replica, and shared by `SharedTasks`. Only learning comes this way."""
+        job.name = job.name or self._new_name()
+        self._events.arrived(job, job.name, now)
+        if job.marks and job.worker is not None:
+            self._events.marked(job.name, job.worker.owner.url, job.marks)
+
+    def task_ended(self, name: str, seconds: float | None, slot: str) -> None:
+        self._events.task_ended(name, NOT_SERVED if seconds is None else seconds, slot)
 
     def repaired(self, what: str, detail: str) -> None:
         """Report that Redis and this replica disagreed. `what` is a metric's label, from `_REPAIRS`."""

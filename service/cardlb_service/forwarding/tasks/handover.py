@@ -1,0 +1,23 @@
+"""Leaves a submit's ticket with its pool, as a task, and has the task recorded when it ends."""
+
+from cardlb_service.config.tasks import TaskRule
+from cardlb_service.forwarding.context import Context
+from cardlb_service.forwarding.outcome import Outcome, TaskOutcome
+from cardlb_service.forwarding.tasks.credentials import credentials_of
+from cardlb_service.pool.pool import Pool
+from cardlb_service.pool.tasks.task import End, Task
+from cardlb_service.pool.ticket import Ticket
+
+
+def hand_over(context: Context, pool: Pool, ticket: Ticket, rule: TaskRule, submit: Outcome) -> None:
+    """The ticket then refers to nothing of its exchange."""
+    assert submit.backend and ticket.request and ticket.origin and ticket.task_id
+
+    def report(end: End) -> None:
+        times = submit._replace(error=end.error, started_at=end.started_at, ended_at=end.ended_at)
+        context.outcomes.append(TaskOutcome(*times))
+
+    credentials = credentials_of(ticket.request, ticket.origin, pool, submit.backend)
+    ticket.request = ticket.shed = ticket.resume = None
+    ticket.start = lambda backend, now: None
+    pool.tasks.accept(Task(ticket, submit.backend, ticket.task_id, rule, credentials, report), submit.ended_at)

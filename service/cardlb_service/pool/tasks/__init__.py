@@ -1,0 +1,1 @@
+"""Jobs whose work goes on after their reply. They stay in the ledger until they are seen to end."""
