@@ -196,7 +196,7 @@ class Dispatcher(Generic[J]):
         self._running -= 1
         worker.running = None
         capacity.roster.touch(worker)
-        if self._sent.any and not self._send_at_once and (sent := self._sent.successor(worker)):
+        if self._sent.count and not self._send_at_once and (sent := self._sent.successor(worker)):
             self._withdraw(cast(J, sent))
             self._start(cast(J, sent), worker, now)
             self.on_turn(cast(J, sent), now)
@@ -327,7 +327,7 @@ class Dispatcher(Generic[J]):
             self._lines.pool_grew()
         stay_held = self.acting.holding or self._suspended
         homeless = self._held.pinned_to_absent_owners() if stay_held else list(self._held)
-        if self._sent.any and not before.workers:
+        if self._sent.count and not before.workers:
             homeless += [job for job in self._held if job.at_once]
         if not self._send_at_once:
             homeless += [cast(J, job) for each in before.workers if each not in roster for job in each.line]
@@ -353,7 +353,7 @@ class Dispatcher(Generic[J]):
         self._doubts.arrivals = self._doubts.arrivals + 1 if len(self._jobs) > self._running else 0
         self._jobs[job] = None
         if job.at_once:
-            self._sent.any = True
+            self._sent.count += 1
         self._waiting_size += job.size
         if job.tenant is not None:
             if self._shares is None:
@@ -365,6 +365,8 @@ class Dispatcher(Generic[J]):
             self.doubt(job, job.doubt)
 
     def _leave(self, job: J, now: float) -> None:
+        if job.at_once:
+            self._sent.count -= 1
         if self._shares is not None and job.tenant is not None:
             self._shares.left(job, now)
 

@@ -18,7 +18,7 @@ STAND_IN = "card"  # places them where the pool's policy holds jobs
 class Sent:
     def __init__(self, capacity: Capacity, in_force: InForce, draw: Callable[[], float]) -> None:
         self._capacity, self.lines = capacity, Lines(capacity, in_force, draw)
-        self.any = False  # has ever come
+        self.count = 0  # in the ledger
         self.thresholds: Thresholds | None = None  # of the stand-in; `follow` puts them in force
 
     def follow(self, in_force: InForce) -> None:
