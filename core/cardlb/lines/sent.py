@@ -20,6 +20,7 @@ class Sent:
         self._capacity, self.lines = capacity, Lines(capacity, in_force, draw)
         self.count = 0  # in the ledger
         self.thresholds: Thresholds | None = None  # of the stand-in; `follow` puts them in force
+        self.follow(in_force)
 
     def follow(self, in_force: InForce) -> None:
         if in_force.acting.holding:

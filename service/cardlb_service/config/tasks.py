@@ -12,7 +12,11 @@ EXAMPLE = 'task = { poll = "/tasks/{id}", done = { state = ["done", "failed"] } 
 
 
 def _check_poll(poll: str) -> str:
-    if not re.fullmatch(r"/[!\"$-~]*", poll) or "{id}" not in poll or re.search("[{}]", poll.replace("{id}", "")):
+    if (
+        not re.fullmatch(r"/[!\"$-~]*", poll)
+        or "{id}" not in poll
+        or re.search("[{}]", poll.replace("{id}", ""))
+    ):
         raise ValueError(
             f'write the path to poll with {{id}} in it, in ASCII, such as "/tasks/{{id}}", not {poll!r:.60}'
         )
@@ -29,7 +33,9 @@ def _flattened(given: Any, prefix: str = "") -> Any:
             flat |= _flattened(value, f"{prefix}{name}.")
             continue
         patterns = value if isinstance(value, list) else [value]
-        flat[f"{prefix}{name}"] = [json.dumps(each) if isinstance(each, int | float) else each for each in patterns]
+        flat[f"{prefix}{name}"] = [
+            json.dumps(each) if isinstance(each, int | float) else each for each in patterns
+        ]
     return flat
 
 

@@ -33,7 +33,7 @@ class Outcome(NamedTuple):
 
 
 class TaskOutcome(Outcome):
-    """A task that has ended, with its submit's request and status. The submit has had an outcome of its own."""
+    """A task that has ended, with its submit's request and status. The submit has its own outcome."""
 
     __slots__ = ()
 

@@ -84,7 +84,10 @@ class Admission:
             raise full
         if other.at_once and other.worker:
             # A task cannot be taken back. So that it keeps no other tenant out, the limits then count twice.
-            if dispatcher.waiting >= 2 * limits.queued_requests or dispatcher.waiting_size > 2 * limits.queued_seconds:
+            if (
+                dispatcher.waiting >= 2 * limits.queued_requests
+                or dispatcher.waiting_size > 2 * limits.queued_seconds
+            ):
                 raise full
         elif other.shed is None:
             raise full

@@ -299,7 +299,9 @@ class Pool:
         self._review_choice()
 
     def _review_choice(self) -> None:
-        self.chooser.observe(self.learning.jobs - self._restored_jobs, self.learning.tagged_jobs + self.tasks.untagged)
+        self.chooser.observe(
+            self.learning.jobs - self._restored_jobs, self.learning.tagged_jobs + self.tasks.untagged
+        )
         self._choose()
 
     def _choose(self) -> None:

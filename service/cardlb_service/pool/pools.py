@@ -95,7 +95,12 @@ class Pools:
     def _busy(self) -> list[Backend]:
         """The backends that run jobs, with those that have been removed or replaced meanwhile."""
         everyone = [pool.backends for pool in (*self, *self._retiring)]
-        return [backend for each in everyone for backend in (*each, *each.leaving.values()) if backend.active or backend.jobs]
+        return [
+            backend
+            for each in everyone
+            for backend in (*each, *each.leaving.values())
+            if backend.active or backend.jobs
+        ]
 
     def _run(self, work: Coroutine[Any, Any, None]) -> None:
         task = asyncio.create_task(work)

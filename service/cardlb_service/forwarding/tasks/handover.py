@@ -20,4 +20,6 @@ def hand_over(context: Context, pool: Pool, ticket: Ticket, rule: TaskRule, subm
     credentials = credentials_of(ticket.request, ticket.origin, pool, submit.backend)
     ticket.request = ticket.shed = ticket.resume = None
     ticket.start = lambda backend, now: None
-    pool.tasks.accept(Task(ticket, submit.backend, ticket.task_id, rule, credentials, report), submit.ended_at)
+    pool.tasks.accept(
+        Task(ticket, submit.backend, ticket.task_id, rule, credentials, report), submit.ended_at
+    )

@@ -69,7 +69,9 @@ class Poll:
     def connected(self, upstream: Upstream, now: float) -> None:
         task = self._task
         fields = task.credentials or b"Host: %b\r\n" % task.backend.authority
-        upstream.write(b"GET %b HTTP/1.1\r\n%b%b\r\n" % (target_of(task.rule.poll, task.id), fields, _OWN_FIELDS))
+        upstream.write(
+            b"GET %b HTTP/1.1\r\n%b%b\r\n" % (target_of(task.rule.poll, task.id), fields, _OWN_FIELDS)
+        )
 
     def replied(self, relay: Relay, out: bytes) -> None:
         if relay.done or self._answer:  # the rest may be a large result

@@ -76,7 +76,9 @@ class Tasks:
         accuracy = plan.calibration.accuracy
         self.agenda.sigma = polling.sigma_of(accuracy.typical_error) if accuracy else polling.UNKNOWN_SIGMA
         holds = POLICIES[plan.context.policy].holding
-        self._host.dispatcher.place_sent_by(stand_in_thresholds(self._host.settings, plan.recent) if holds else None)
+        self._host.dispatcher.place_sent_by(
+            stand_in_thresholds(self._host.settings, plan.recent) if holds else None
+        )
 
     def find(self, backend: Backend, target: bytes) -> Task | None:
         """The task that a GET for this target asks about."""
