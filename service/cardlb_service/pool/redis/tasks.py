@@ -161,6 +161,7 @@ class SharedTasks:
             return
         ticket = Ticket(terms["size"], lambda backend, now: None, terms["kind"])
         ticket.at_once = ticket.lasts = True
+        ticket.predicted = ticket.size  # it has no tag here, from which to estimate it again
         ticket.priority_class, ticket.weight = terms["priority"], terms["weight"]
         ticket.tenant = None if terms["tenant"] is None else bytes.fromhex(terms["tenant"])
         ticket.marks = from_text(terms["marks"]) if terms["marks"] else None

@@ -41,6 +41,7 @@ class Task:
     absences: int = 0  # its backend's, when it was submitted
     running_at: float = -math.inf  # when it was last seen not to have ended
     start_doubt: float = 0.0  # as `End.doubt`, for the task before it
+    earliest_start: float = math.inf
     first_poll_at: float = math.inf
     polled_at: float = -math.inf
     polling: bool = False

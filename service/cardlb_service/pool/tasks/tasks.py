@@ -16,6 +16,7 @@ from cardlb_service.pool.tasks.agenda import Agenda
 from cardlb_service.pool.tasks.task import Answer, End, Task
 from cardlb_service.pool.tasks.thresholds import stand_in_thresholds
 from cardlb_service.pool.ticket import Ticket
+from cardlb_service.sizing.sizer import Sizer
 from cardlb_service.wire.poll_paths import key_of, keys_in
 
 log = logging.getLogger("cardlb")
@@ -31,6 +32,7 @@ class Host(Protocol):
     settings: PoolSettings
     counts: Counter[str]
     tenants: Tenants
+    sizer: Sizer
 
     @property
     def dispatcher(self) -> Dispatcher[Ticket]: ...
@@ -75,6 +77,7 @@ class Tasks:
     def follow(self, plan: Plan) -> None:
         accuracy = plan.calibration.accuracy
         self.agenda.sigma = polling.sigma_of(accuracy.typical_error) if accuracy else polling.UNKNOWN_SIGMA
+        self.agenda.estimate = self._present_size if accuracy else None
         holds = POLICIES[plan.context.policy].holding
         self._host.dispatcher.place_sent_by(
             stand_in_thresholds(self._host.settings, plan.recent) if holds else None
@@ -153,14 +156,15 @@ class Tasks:
     def _end_seen(self, task: Task, answer: Answer, now: float) -> None:
         ticket, seconds = task.ticket, None
         expected = (ticket.size + ticket.cold) / task.backend.speed
+        earliest = max(task.running_at, min(task.earliest_start, ticket.started_at or now))
         if answer is Answer.GONE:
-            end = End(None, now, now - max(task.running_at, ticket.started_at or now))
+            end = End(None, now, now - earliest)
         elif ticket.started_at is None:  # so those before it have most likely ended too
             end = End(max(now - expected, ticket.arrived_at), now)
         else:
             running_at, done_at = max(task.running_at - ticket.started_at, 0.0), now - ticket.started_at
             took = polling.likely_seconds(running_at, done_at, expected, self.agenda.sigma)
-            end = End(ticket.started_at, ticket.started_at + took, done_at - running_at)
+            end = End(ticket.started_at, ticket.started_at + took, now - earliest)
             sure = task.start_doubt <= max(_MOST_START_DOUBT * expected, polling.LEAST_GAP_SECONDS)
             seconds = took if sure else None
         self.ended(task, end, seconds)
@@ -181,7 +185,11 @@ class Tasks:
             self._host.dispatcher.backdate(ticket, max(before.ended_at, ticket.arrived_at))
         if task := self._open.get(ticket):
             task.start_doubt = min(before.doubt, now - ticket.arrived_at) if before else 0.0
+            task.earliest_start = now - task.start_doubt
             self.agenda.plan(task, now)
+
+    def _present_size(self, ticket: Ticket) -> float:
+        return ticket.predicted or self._host.sizer.seconds(ticket.kind, ticket.tag)
 
     def _hurry(self, backend: Backend, now: float) -> None:
         for worker in backend.workers:
