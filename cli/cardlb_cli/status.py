@@ -100,6 +100,11 @@ def _print_pool(title: str, state: dict[str, Any]) -> None:
         print(source["found"])
     if learning.get("warmth", {}).get("state") == "nothing_found":
         print("No loaded model or cached prompt has been found to make jobs quicker.")
+    for tenant in state.get("overload", {}).get("heaviest", [])[:1]:
+        name, share, waiting = tenant["digest"] or "that of no key", tenant["share"], tenant["waiting"]
+        print(
+            f"The heaviest tenant is {name}, with {share:.0%} of the recent time and {waiting} jobs waiting."
+        )
     if (shared := state["shared"]) and shared["connected"]:
         print(f"Sharing {shared['outstanding']} jobs among {shared['replicas']} replicas.")
         if orphans := shared.get("orphans"):

@@ -40,6 +40,7 @@ from cardlb_service.pool.standby import NoneUsable, Standby, Waiter
 from cardlb_service.pool.tasks.task import End, Task
 from cardlb_service.pool.tasks.tasks import Tasks
 from cardlb_service.pool.telling.teller import SlotChanges, Suggestion
+from cardlb_service.pool.telling.tenants import MissingTenants
 from cardlb_service.pool.telling.warmth import WarmthChanges
 from cardlb_service.pool.ticket import Ticket
 from cardlb_service.sizing.marker import Marker
@@ -78,6 +79,7 @@ class Pool:
         self.in_time = InTime(self.dispatcher, self.sizer)
         self._retry_after: int | None = None  # until the next tick
         self.marker = Marker(self.sizer.names)
+        self._missing_tenants = MissingTenants(name, self.tenants)
         self._warmth_changes = WarmthChanges(name, self.marker)
         self.retry_budget = RetryBudget(settings.retries.budget)
         self.learning = Learning(
@@ -207,8 +209,8 @@ class Pool:
         elif (worker := ticket.worker) is not None and (started_at := ticket.started_at) is not None:
             backend = worker.owner
             if served:
-                timed = NO_BACKEND if ticket.leaves_work else backend.number
-                self.learning.served(ticket.number, now - started_at, timed, ticket.features)
+                timed, speed = (backend.number, 1.0) if ticket.shows_speed else (NO_BACKEND, worker.speed)
+                self.learning.served(ticket.number, (now - started_at) * speed, timed, ticket.features)
             if backend.studied and worker.running is ticket:
                 self.learning.visits.add(
                     ticket.number, backend.number, started_at, now, ticket.ending(served)
@@ -282,6 +284,7 @@ class Pool:
         self.discovery.tick(now)
         self._slot_changes.tick(now)
         self.suggestion.tick(now)
+        self._missing_tenants.tell(self.settings.tenant)
         self._warmth_changes.tell(self.learning.plan.warm, self.learning.jobs)
 
     async def close(self) -> None:

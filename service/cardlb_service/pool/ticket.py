@@ -20,7 +20,7 @@ class Ticket(Job):
 
     __slots__ = (
         "due", "failed", "features", "key", "kind", "lasts", "leaves_work", "name", "number", "origin",
-        "predicted", "repeated", "request", "resume", "shed", "since", "start", "tag", "task_id",
+        "predicted", "repeated", "request", "resume", "shed", "since", "start", "tag", "task_id", "waited",
     )  # fmt: skip
 
     def __init__(
@@ -46,6 +46,7 @@ class Ticket(Job):
         self.task_id: bytes | None = None  # once its worker has accepted it as a task
         self.name = ""  # among replicas, if it is a task
         self.lasts = False  # it keeps its slot after its reply, as a task or a socket
+        self.waited = False  # in a shared queue, which its own times do not show
         self.repeated = False  # it has been submitted before
         self.failed = False  # its present try was refused by its backend, or broke down there
         self.leaves_work = False  # its work goes on after its reply, whose time therefore shows no speed
@@ -53,6 +54,12 @@ class Ticket(Job):
     @property
     def sized_by_route(self) -> bool:
         return self.kind < 0 and not self.predicted
+
+    @property
+    def shows_speed(self) -> bool:
+        """A waiting tenant tends to get the slot of its last job. Long jobs would make that look slow."""
+        waited = self.tenant is not None and (self.waited or (self.started_at or 0.0) > self.arrived_at)
+        return not (self.leaves_work or waited)
 
     def ending(self, served: bool) -> Ending:
         """Of its present try."""

@@ -5,9 +5,10 @@ import hashlib
 from playwright.async_api import expect
 
 from tests.service.admin.test_page_predictor import PATIENT
+from tests.service.admin.test_slots_shown import status
 
 
-async def test_tenants_show_only_as_digests_and_no_metric_is_labelled_by_one(rig, page):
+async def test_tenants_show_only_as_digests_and_no_metric_is_labelled_by_one(rig, cardlb, page):
     backend = await rig.backend()
     backend.gate.clear()
     await rig.start(backend, tenant="header:X-Api-Key", size={"unit": 1}, **PATIENT)
@@ -20,6 +21,7 @@ async def test_tenants_show_only_as_digests_and_no_metric_is_labelled_by_one(rig
     overload = (await rig.state())["overload"]
     assert (overload["tenants"], overload["too_late"], len(overload["heaviest"])) == (16, 1, 10)
     assert overload["heaviest"][0] == {"digest": digest, "share": 1.0, "running": 1, "waiting": 2}
+    assert f"The heaviest tenant is {digest}, with 100%" in await status(rig, cardlb)
     metrics = (await rig.admin.get("/metrics")).text
     assert "cardlb_tenants 16.0" in metrics and 'cardlb_shed_total{cause="too_late"} 1.0' in metrics
     assert digest not in metrics and "secret" not in metrics

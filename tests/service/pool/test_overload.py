@@ -142,3 +142,21 @@ def test_retry_after_is_the_backlog(jobs, seconds):
     for _ in range(jobs):
         bench.submit(4.0)
     assert bench.pool.retry_after() == seconds
+
+
+def test_tenants_with_jobs_of_different_sizes_give_equal_workers_no_speeds():
+    calls = [Call(0, 0.4, tenant=b"long") for _ in range(100)] + [
+        Call(0, 0.1, tenant=b"short") for _ in range(400)
+    ]
+    player = Player("ab", policy="fcfs")
+    player.play(calls)
+    assert [backend.speed for backend in player.pool.backends] == [1, 1]
+
+
+@pytest.mark.parametrize(("keys", "warnings"), [([b""], 1), ([b"", b"", b"key"], 0)])
+def test_a_tenant_that_no_request_has_is_warned_of_once(caplog, keys, warnings):
+    calls = poisson(200, 0.5)
+    for number, call in enumerate(calls):
+        call.tenant = keys[number % len(keys)]
+    Player(policy="fcfs", tenant="header:X-Api-Kye").play(calls)
+    assert caplog.text.count("had header:X-Api-Kye, so they are all one tenant") == warnings

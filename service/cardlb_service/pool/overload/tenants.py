@@ -49,6 +49,7 @@ class Tenants:
         self._running: dict[Ticket, None] = {}
         self._used: dict[Hashable, float] = {}  # seconds, as of `_faded_at`
         self._all_used = self._faded_at = 0.0
+        self.named = self.nameless = 0  # jobs that had a key, and that had none
 
     @property
     def count(self) -> int:
@@ -64,6 +65,7 @@ class Tenants:
         its = self._classes.get(job.priority_class) or self._classes.setdefault(job.priority_class, _Class())
         its.jobs.setdefault(job.tenant, {})[job] = job.size
         its.changed(job.tenant, job.size)
+        self.named, self.nameless = self.named + bool(job.tenant), self.nameless + (not job.tenant)
 
     def started(self, job: Ticket) -> None:
         """A task waits until its worker turns to it."""
@@ -95,7 +97,7 @@ class Tenants:
         return next(reversed(its.jobs[largest])) if lowest < priority or -less > own else None
 
     def heaviest(self, count: int, now: float) -> list[Use]:
-        """By recent use, with the running jobs, and then by what they have waiting."""
+        """By their share of recent use, with the running jobs, plus their share of the waiting jobs."""
         self._fade(now)
         used, total = dict(self._used), self._all_used
         for job in self._running:
@@ -105,7 +107,8 @@ class Tenants:
         for each in self._classes.values():
             used = dict.fromkeys(islice(each.by_jobs, count), 0.0) | used
         uses = (Use(each, used[each] / (total or 1), self.waiting(each), running[each]) for each in used)
-        return heapq.nlargest(count, uses, key=lambda use: (use.share, use.waiting))
+        waiting = sum(len(jobs) for each in self._classes.values() for jobs in each.jobs.values())
+        return heapq.nlargest(count, uses, key=lambda use: use.share + use.waiting / (waiting or 1))
 
     def _stop_waiting(self, job: Ticket) -> None:
         its = self._classes.get(job.priority_class)

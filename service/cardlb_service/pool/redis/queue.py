@@ -26,6 +26,7 @@ from cardlb_service.pool.ticket import Ticket
 
 _MOST_IN_A_CALL = 1000  # waiting jobs, so that a backlog does not outlast a call's time-out
 _MOST_UNHEARD_BEATS = 10
+_ROUND_TRIP_SECONDS = 0.01  # a grant that comes later had to wait for a slot
 _USE_WITHIN_SECONDS = 0.25  # of a call. Were this replica to die, Redis would take a later grant for unused
 
 
@@ -70,8 +71,9 @@ class SharedQueue(Sharing):
             now, url = self._clock(), job.worker.owner.url
             self._events.stopped(entry.first_name, url, now - job.started_at, job.ending(served), now)
         if served and job.worker is not None and job.started_at is not None:
-            slot = "" if job.leaves_work else slot_of(job.worker)  # with none, its time shows no speed
-            self._events.ended(entry.first_name, self._clock() - job.started_at, slot)
+            # With no slot, its time shows no speed.
+            slot, speed = (slot_of(job.worker), 1.0) if job.shows_speed else ("", job.worker.speed)
+            self._events.ended(entry.first_name, (self._clock() - job.started_at) * speed, slot)
         else:
             self._events.ended(entry.first_name, NOT_SERVED, "")
         self._wake.set()
@@ -284,6 +286,7 @@ class SharedQueue(Sharing):
             return
         if worker and job.worker is None and job.pin in (None, worker.owner) and self._has_room(worker):
             now = self._clock()
+            job.waited = now > job.arrived_at + _ROUND_TRIP_SECONDS
             self._dispatcher.release(job, now)
             self._start(self._dispatcher.charge(job, worker, now), now)
         else:
