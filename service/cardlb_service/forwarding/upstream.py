@@ -77,7 +77,8 @@ class Upstream(Connection):
         if not self.closing:
             self._send_close_notify()
             self._outbox.flush(self.transport)
-            self.transport.write_eof()
+            if self._tls is None:  # TLS has said so itself, and may have more of its own to write
+                self.transport.write_eof()
 
     def close(self, *, flush: bool = False) -> None:
         """With `flush`, what was written still goes out, if the backend reads it soon."""
