@@ -196,7 +196,7 @@ class Dispatcher(Generic[J]):
         self._running -= 1
         worker.running = None
         capacity.roster.touch(worker)
-        if self._sent.count and not self._send_at_once and (sent := self._sent.successor(worker)):
+        if self._sent.count and (sent := self._sent.successor(worker, self._send_at_once)):
             self._withdraw(cast(J, sent))
             self._start(cast(J, sent), worker, now)
             self.on_turn(cast(J, sent), now)
@@ -217,8 +217,6 @@ class Dispatcher(Generic[J]):
         if moves and self._warmth:
             self._warmth.charge(successor, worker)
         self._start(successor, worker, now)
-        if successor.at_once:
-            self.on_turn(successor, now)
         return () if self._send_at_once else (successor, *self.advance(now))
 
     def advance(self, now: float) -> Sequence[J]:
@@ -389,7 +387,7 @@ class Dispatcher(Generic[J]):
         if job.pin is not None and capacity.has_left(job.pin):
             job.pin = self.repin(job)
         if job.at_once and capacity.has_worker_for(job.pin):
-            return self._assign(job, self._sent.lines.place(job, now), now)
+            return self._assign(job, self._sent.place(job, now), now)
         if self._in_force.acting.holding or self._suspended or not capacity.has_worker_for(job.pin):
             self._held.add(job)
             return ()

@@ -28,8 +28,17 @@ class Sent:
             in_force = InForce(POLICIES[STAND_IN], self.thresholds, workers, blind=False)
         self.lines.follow(in_force)
 
-    def successor(self, worker: Worker) -> Job | None:
+    def place(self, job: Job, now: float) -> Worker:
+        """A backend with a free slot starts the job, whichever of its slots the policy chose."""
+        chosen = self.lines.place(job, now)
+        return next((each for each in self._slots_with(chosen) if each.running is None), chosen)
+
+    def successor(self, worker: Worker, all_are_sent: bool) -> Job | None:
         """The oldest that waits at this worker's backend, which has one queue for all its slots."""
-        slots = self._capacity.roster.owned_by(worker.owner) if worker.owner is not None else ()
-        firsts = (next((job for job in each.line if job.at_once), None) for each in (worker, *slots))
+        if all_are_sent and worker.line and not next(iter(worker.line)).at_once:
+            return None
+        firsts = (next((job for job in each.line if job.at_once), None) for each in self._slots_with(worker))
         return min(filter(None, firsts), key=lambda job: job.arrived_at, default=None)
+
+    def _slots_with(self, worker: Worker) -> tuple[Worker, ...]:
+        return worker, *(self._capacity.roster.owned_by(worker.owner) if worker.owner is not None else ())
