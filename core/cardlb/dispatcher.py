@@ -197,10 +197,11 @@ class Dispatcher(Generic[J]):
         worker.running = None
         capacity.roster.touch(worker)
         if self._sent.count and (sent := self._sent.successor(worker, self._send_at_once)):
+            passed = [cast(J, each) for each in takewhile(lambda each: not each.at_once, worker.line)]
             self._withdraw(cast(J, sent))
             self._start(cast(J, sent), worker, now)
             self.on_turn(cast(J, sent), now)
-            return ()
+            return self._place_again(passed, now) if passed else ()
         if capacity.over_limit and backend_of(worker) in capacity.over_limit:
             return self._apply_limits(now, [cast(J, each) for each in worker.line])
         if not worker.line:
