@@ -265,7 +265,7 @@ class Pool:
         self._retry_after = None
         self.in_time.expire(now)
         for ticket, (worker, job) in list(self._stand_ins.items()):
-            if worker.running is not job:
+            if worker.running is not job and not (worker.running and worker.running.at_once):
                 del self._stand_ins[ticket]
                 self.release(ticket, now)
         self._start(self.dispatcher.advance(now), now)
