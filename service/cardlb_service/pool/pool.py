@@ -118,6 +118,8 @@ class Pool:
         self.marker.configure(False if ignores_warmth(settings, self.shared is not None) else settings.warm)
         self.backends.configure(settings)
         self.learning.configure(settings.learning)
+        if self.chooser.has_tasks:
+            self.tasks.follow(self.learning.plan)
 
     # Jobs
 
