@@ -114,7 +114,7 @@ class Pool:
         self.retry_budget.share = settings.retries.budget
         self.dispatcher.max_wait = settings.max_wait or settings.timeouts.queue / 2
         self.decision = self.chooser.decide(settings)
-        self.sizer.configure(settings, self.decision.policy)
+        self.sizer.configure(settings, self.decision.policy, self.chooser.has_tasks)
         self.marker.configure(False if ignores_warmth(settings, self.shared is not None) else settings.warm)
         self.backends.configure(settings)
         self.learning.configure(settings.learning)
@@ -313,7 +313,7 @@ class Pool:
         before, self.decision = self.decision, self.chooser.decide(self.settings)
         self._announcer.tell(self.decision)
         if self.decision.policy != before.policy:
-            self.sizer.configure(self.settings, self.decision.policy)
+            self.sizer.configure(self.settings, self.decision.policy, self.chooser.has_tasks)
             self.learning.configure(self.settings.learning)
 
     def _start(self, tickets: Iterable[Ticket], now: float) -> None:

@@ -33,12 +33,13 @@ class Sizer:
         self.samples = False  # only some of them are learned from
         self.configure(settings, settings.policy)
 
-    def configure(self, settings: PoolSettings, policy: str) -> None:
+    def configure(self, settings: PoolSettings, policy: str, has_tasks: bool = False) -> None:
         """`policy` is the one in force."""
         self._size = settings.size
         self.has_unit = settings.size.unit is not None
         self._header = settings.size.header.lower().encode()
-        self._longest = min(settings.timeouts.reply, _LONGEST_SECONDS)  # no estimate may swamp the ledger
+        longest = max(settings.timeouts.reply, settings.timeouts.task if has_tasks else 0)
+        self._longest = min(longest, _LONGEST_SECONDS)  # no estimate may swamp the ledger
         # The user has said what a tag means, so nothing may change its estimate.
         self._tags_are_final = settings.size.unit is not None or policy in settings.params
         self._body_bytes = settings.limits.request_buffer_bytes
