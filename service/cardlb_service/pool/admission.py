@@ -86,7 +86,7 @@ class Admission:
             # A task cannot be taken back. So that it keeps no other tenant out, the limits then count twice.
             if (
                 dispatcher.waiting >= 2 * limits.queued_requests
-                or dispatcher.waiting_size > 2 * limits.queued_seconds
+                or dispatcher.waiting_size + size > 2 * limits.queued_seconds
             ):
                 raise full
         elif other.shed is None:
