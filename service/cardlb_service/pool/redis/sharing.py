@@ -108,6 +108,7 @@ class Sharing(ABC):
         self._events.arrived(job, job.name, now)
         if job.marks and job.worker is not None:
             self._events.marked(job.name, job.worker.owner.url, job.marks)
+        self._wake.set()  # its end is learned only after its arrival, and another replica may see that soon
 
     def task_ended(self, name: str, seconds: float | None, slot: str) -> None:
         self._events.task_ended(name, NOT_SERVED if seconds is None else seconds, slot)
