@@ -150,6 +150,8 @@ def _describe(problem: Mapping[str, Any]) -> str:
             return f"{place} is a setting of a pool, and not of one backend: put it beside `backends`"
         if model is PoolSettings and isinstance(problem["input"], dict) and "backends" in problem["input"]:
             return f'{place} is not a setting: a name with a dot needs quotes, as in [pools."{place[6:]}"]'
+        if model is Route and inner.startswith("task."):
+            return f"{place} is not a setting: a task has only poll and done"
         names, last = _setting_names(model), inner.rpartition(".")[2]
         if inner == f"{last}.{last}":
             return f"{place} is not a setting: under [{last}], leave out the `{last}.` before a name"

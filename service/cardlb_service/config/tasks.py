@@ -25,7 +25,7 @@ def _check_poll(poll: str) -> str:
 
 def _flattened(given: Any, prefix: str = "") -> Any:
     """As a route's `json`, but each field has a list of patterns."""
-    if not isinstance(given, dict):
+    if not isinstance(given, dict) or (prefix and not given):
         raise ValueError(f"name the fields that show the end, as in {EXAMPLE}")
     flat: dict[str, Any] = {}
     for name, value in given.items():
