@@ -89,12 +89,12 @@ def view_queues(dispatcher: Dispatcher[Any], now: float, backends: Sequence[Back
         lanes = [lane(position) for position in spread(len(workers), MAX_WORKERS)]
     held = None
     if policy.holding:
-        oldest = next(iter(dispatcher.held), None)
+        jobs = list(dispatcher.held)  # not all that wait: tasks do so in their workers
         held = {
-            "waiting": dispatcher.waiting - sum(len(worker.line) for worker in workers),  # tasks wait there
-            "work": max(dispatcher.waiting_size - sum(worker.waiting_size for worker in workers), 0.0),
-            "longest_wait": now - oldest.arrived_at if oldest else None,
-            "line": blocks(dispatcher.held, MAX_HELD_JOBS),
+            "waiting": len(jobs),
+            "work": sum(job.size for job in jobs),
+            "longest_wait": now - jobs[0].arrived_at if jobs else None,
+            "line": blocks(jobs, MAX_HELD_JOBS),
         }
     return {
         "ranked": policy.ranked and not backends,

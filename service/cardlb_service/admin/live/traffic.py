@@ -51,12 +51,14 @@ class Traffic:
 
     def observe(self, outcomes: list[Outcome]) -> None:
         # A task is told of some time after its end, and is no request.
-        now, requests = outcomes[-1].ended_at, [each for each in outcomes if type(each) is not TaskOutcome]
-        self._ticks.append((now, len(requests)))
-        while self._ticks[0][0] <= now - _RATE_SECONDS:
-            self._ticks.popleft()
+        if requests := [each for each in outcomes if type(each) is not TaskOutcome]:
+            self._ticks.append((requests[-1].ended_at, len(requests)))
+            while self._ticks[0][0] <= requests[-1].ended_at - _RATE_SECONDS:
+                self._ticks.popleft()
         for outcome in outcomes[:: math.ceil(len(outcomes) / _KEPT_OF_A_BATCH)]:
             if outcome.served:
-                times = outcome.received_at, outcome.started_at, outcome.ended_at
-                self._times[self._kept % _KEPT_REQUESTS] = times
+                row = self._times[self._kept % _KEPT_REQUESTS]
+                row[:] = outcome.received_at, outcome.started_at, outcome.ended_at
+                if type(outcome) is TaskOutcome:  # its end may lie before the window
+                    row += self._clock() - outcome.ended_at
                 self._kept += 1
