@@ -1,5 +1,6 @@
 """The target of a task's poll: how it is written, and how a client's own is recognised."""
 
+import re
 from collections.abc import Iterator
 from urllib.parse import quote_from_bytes, unquote_to_bytes
 
@@ -11,6 +12,14 @@ _MOST_PARAMETERS = 16
 def is_usable(task_id: bytes) -> bool:
     """However they are escaped, some servers would take dots alone for a step up the path."""
     return len(task_id) <= MOST_ID_BYTES and bool(task_id.strip(b"."))
+
+
+def id_in(template: str, found: bytes) -> bytes:
+    """An id may begin with a slash, so what was found is taken for a link only if it is the poll's own path."""
+    before, _, after = template.encode().partition(b"?")[0].partition(_PLACE)
+    link = re.fullmatch(b"%b([^/?]+)%b(?:[?].*)?" % (re.escape(before), re.escape(after)), found)
+    task_id = unquote_to_bytes(link[1]) if link else found
+    return task_id if is_usable(task_id) else found
 
 
 def target_of(template: str, task_id: bytes) -> bytes:
@@ -30,4 +39,17 @@ def keys_in(target: bytes) -> Iterator[bytes]:
     path, _, query = target.partition(b"?")
     yield (path := unquote_to_bytes(path))
     for parameter in query.split(b"&", _MOST_PARAMETERS) if query else ():
-        yield path + b"?" + unquote_to_bytes(parameter)
+        yield path + b"?" + _decoded(parameter)
+
+
+def is_poll(template: str, target: bytes) -> bool:
+    """Of a target that has a task's key. Where the id is in the query, the rest of that may name the action."""
+    path, _, query = template.encode().partition(b"?")
+    if _PLACE in path:
+        return True
+    given = set(map(_decoded, target.partition(b"?")[2].split(b"&", _MOST_PARAMETERS)))
+    return all(_PLACE in each or _decoded(each) in given for each in query.split(b"&"))
+
+
+def _decoded(parameter: bytes) -> bytes:
+    return unquote_to_bytes(parameter.replace(b"+", b" "))

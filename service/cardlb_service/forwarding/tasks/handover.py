@@ -7,6 +7,7 @@ from cardlb_service.forwarding.tasks.credentials import credentials_of
 from cardlb_service.pool.pool import Pool
 from cardlb_service.pool.tasks.task import End, Task
 from cardlb_service.pool.ticket import Ticket
+from cardlb_service.wire.poll_paths import id_in
 
 
 def hand_over(context: Context, pool: Pool, ticket: Ticket, rule: TaskRule, submit: Outcome) -> None:
@@ -20,6 +21,5 @@ def hand_over(context: Context, pool: Pool, ticket: Ticket, rule: TaskRule, subm
     credentials = credentials_of(ticket.request, ticket.origin, pool, submit.backend)
     ticket.request = ticket.shed = ticket.resume = None
     ticket.start = lambda backend, now: None
-    pool.tasks.accept(
-        Task(ticket, submit.backend, ticket.task_id, rule, credentials, report), submit.ended_at
-    )
+    task = Task(ticket, submit.backend, id_in(rule.poll, ticket.task_id), rule, credentials, report)
+    pool.tasks.accept(task, submit.ended_at)

@@ -17,7 +17,7 @@ from cardlb_service.pool.tasks.task import Answer, End, Task
 from cardlb_service.pool.tasks.thresholds import stand_in_thresholds
 from cardlb_service.pool.ticket import Ticket
 from cardlb_service.sizing.sizer import Sizer
-from cardlb_service.wire.poll_paths import key_of, keys_in
+from cardlb_service.wire.poll_paths import is_poll, key_of, keys_in
 
 log = logging.getLogger("cardlb")
 
@@ -86,7 +86,7 @@ class Tasks:
     def find(self, backend: Backend, target: bytes) -> Task | None:
         """The task that a GET for this target asks about."""
         found = (self._by_path.get((backend, key)) for key in keys_in(target))
-        return next(filter(None, found), None)
+        return next((task for task in found if task and is_poll(task.rule.poll, target)), None)
 
     def accept(self, task: Task, now: float) -> None:
         """From its submit's reply."""
