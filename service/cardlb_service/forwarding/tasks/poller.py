@@ -17,6 +17,7 @@ from cardlb_service.wire.replies import Relay
 
 PATIENCE_SECONDS = 60.0  # some workers answer nothing while they work
 _SOON_SECONDS = 0.06  # a later poll is left to the next tick
+_SHORT_BODY_BYTES = 16 * 1024  # read to its end even if the status has told all, to keep the connection
 _OWN_FIELDS = f"User-Agent: cardlb/{version('cardlb')}\r\nAccept: application/json, */*\r\n".encode()
 _GET = RequestHead(b"GET / HTTP/1.1\r\nHost: worker\r\n\r\n")  # all that a relay needs to know
 
@@ -49,6 +50,10 @@ class Poll:
     def __init__(self, pool: Pool, dialer: Dialer, task: Task, under_way: set["Poll"]) -> None:
         self._pool, self._dialer, self._task, self._under_way = pool, dialer, task, under_way
         self._answer: Answer | None = None
+        # Made now, since the task may end while this connects, and so lose its credentials.
+        target, fields = target_of(task.rule.poll, task.id), task.credentials
+        fields = fields or b"Host: %b\r\n" % task.backend.authority
+        self._request = b"GET %b HTTP/1.1\r\n%b%b\r\n" % (target, fields, _OWN_FIELDS)
         self.deadline = pool.clock() + PATIENCE_SECONDS
 
     def start(self) -> None:
@@ -67,22 +72,21 @@ class Poll:
     # For the attempt and its relay
 
     def connected(self, upstream: Upstream, now: float) -> None:
-        task = self._task
-        fields = task.credentials or b"Host: %b\r\n" % task.backend.authority
-        upstream.write(
-            b"GET %b HTTP/1.1\r\n%b%b\r\n" % (target_of(task.rule.poll, task.id), fields, _OWN_FIELDS)
-        )
+        upstream.write(self._request)
 
     def replied(self, relay: Relay, out: bytes) -> None:
-        if relay.done or self._answer:  # the rest may be a large result
+        length = relay.head.length if relay.head else None
+        if relay.done or (self._answer and (length is None or length > _SHORT_BODY_BYTES)):
             self.end()
 
     def failed(self, failure: Failure, refusal: Refusal) -> None:
         if failure is Failure.STALE:
             self._attempt.close(self._pool.clock(), sent_all=False)
             self.start()
-        else:
-            self.end()
+            return
+        if refusal.cause == "connect_failed":
+            self._answer = Answer.UNREACHABLE
+        self.end()
 
     def backend_congested(self) -> None:
         pass

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ class Answer(Enum):
     DONE = "it has ended"
     GONE = "it has ended or is unknown, and its time says nothing of its size"
     FORBIDDEN = "the poll's credentials were not accepted"
+    UNREACHABLE = "no connection could be made"
     NOTHING = "no reply came, or none that can be read"
 
 
@@ -34,7 +35,7 @@ class Task:
     backend: Backend
     id: bytes
     rule: TaskRule
-    credentials: bytes | None = None  # field lines for polls. They never leave this process
+    credentials: bytes | None = field(default=None, repr=False)  # field lines, for its polls alone
     report: Callable[[End], None] | None = None  # only at the replica that took the submit
     name: str = ""  # among replicas
     asked_here: bool = True  # False while another replica polls for it

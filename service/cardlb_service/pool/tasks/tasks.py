@@ -77,7 +77,7 @@ class Tasks:
     def follow(self, plan: Plan) -> None:
         accuracy = plan.calibration.accuracy
         self.agenda.sigma = polling.sigma_of(accuracy.typical_error) if accuracy else polling.UNKNOWN_SIGMA
-        self.agenda.estimate = self._present_size if accuracy else None
+        self.agenda.estimate = self._present_size if accuracy or self._host.sizer.has_unit else None
         holds = POLICIES[plan.context.policy].holding
         self._host.dispatcher.place_sent_by(
             stand_in_thresholds(self._host.settings, plan.recent) if holds else None
@@ -121,6 +121,8 @@ class Tasks:
             task.running_at = now
         elif answer is Answer.FORBIDDEN and own:
             self._warn("a worker does not accept the credentials of a task's submit for its poll", now)
+        elif answer is Answer.UNREACHABLE and task.backend.removed:  # it gets no more health checks
+            task.backend.absences += 1
         self.agenda.plan(task, now)
 
     def remove(self, task: Task, end: End, now: float) -> None:
