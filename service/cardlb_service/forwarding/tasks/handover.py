@@ -15,7 +15,10 @@ def hand_over(context: Context, pool: Pool, ticket: Ticket, rule: TaskRule, subm
     assert submit.backend and ticket.request and ticket.origin and ticket.task_id
 
     def report(end: End) -> None:
-        times = submit._replace(error=end.error, started_at=end.started_at, ended_at=end.ended_at)
+        # Another replica's times are good only to a call to Redis.
+        early = 0.0 if end.started_at is None else max(submit.received_at - end.started_at, 0.0)
+        started_at = None if end.started_at is None else max(end.started_at, submit.received_at)
+        times = submit._replace(error=end.error, started_at=started_at, ended_at=end.ended_at + early)
         context.outcomes.append(TaskOutcome(*times))
 
     credentials = credentials_of(ticket.request, ticket.origin, pool, submit.backend)

@@ -19,7 +19,7 @@ from cardlb_service.pool.backends import Backends
 from cardlb_service.pool.redis.link import Link, LinkDown, LinkRefused
 from cardlb_service.pool.redis.sharing import Sharing, slot_of
 from cardlb_service.pool.tasks.task import End, Task
-from cardlb_service.pool.tasks.tasks import Tasks
+from cardlb_service.pool.tasks.tasks import TIMED_OUT, Tasks
 from cardlb_service.pool.ticket import Ticket
 
 log = logging.getLogger("cardlb")
@@ -44,7 +44,7 @@ class SharedTasks:
         self._link = Link(url, host.name, "tasks")
         self._link.replica = sharing.replica  # with which its tasks' names begin
         self._by_name: dict[str, Task] = {}
-        self._unplaced: dict[str, tuple[float, str]] = {}  # their backend is not known here, yet
+        self._unplaced: dict[str, tuple[float, dict[str, Any]]] = {}  # their backend is not known here, yet
         self._opened: dict[str, Task] = {}  # these two are yet to be told
         self._ended: dict[str, tuple[End, float | None, str]] = {}
         self._generation, self._since, self._alive = "", 0, [sharing.replica]
@@ -71,10 +71,17 @@ class SharedTasks:
         self._wake.set()
 
     def _note_ended(self, task: Task, end: End, seconds: float | None) -> None:
-        del self._by_name[task.name]
+        self._forget(task.name)
+        self._tell_end(task.name, end, seconds, slot_of(task.backend.workers[0]))
+
+    def _tell_end(self, name: str, end: End, seconds: float | None = None, slot: str = "") -> None:
         if len(self._ended) < _MOST_UNTOLD_ENDS:
-            self._ended[task.name] = end, seconds, slot_of(task.backend.workers[0])
+            self._ended[name] = end, seconds, slot
         self._wake.set()
+
+    def _forget(self, name: str) -> Task:
+        self._opened.pop(name, None)
+        return self._by_name.pop(name)
 
     async def _run(self) -> None:
         while not self._closing:
@@ -99,8 +106,7 @@ class SharedTasks:
     async def _call(self, **fields: Any) -> None:
         now = self._host.clock()
         opened = dict(islice(self._opened.items(), _MOST_IN_A_CALL))
-        # An end must not be told before its task.
-        ended = dict(islice(self._ended.items(), _MOST_IN_A_CALL if opened == self._opened else 0))
+        ended = dict(islice(self._ended.items(), _MOST_IN_A_CALL))
         answer = await self._link.call(
             generation=self._generation,
             since=self._since,
@@ -109,7 +115,7 @@ class SharedTasks:
             **fields,
         )
         for name in opened:
-            del self._opened[name]
+            self._opened.pop(name, None)
         for name, (_, seconds, slot) in ended.items():
             del self._ended[name]
             if name in answer["first_to_see"]:
@@ -124,7 +130,7 @@ class SharedTasks:
             self._unplaced = {}
             for name in [name for name in self._by_name if name in missing]:
                 if answer["generation"] == self._generation:  # it has ended while we were not listening
-                    self._tasks.remove(self._by_name.pop(name), End(None, now, _LONGEST_DOUBT_SECONDS), now)
+                    self._tasks.remove(self._forget(name), _unseen_end(now), now)
                 else:
                     self._opened[name] = self._by_name[name]
         self._generation, self._since = answer["generation"], answer["last"]
@@ -132,13 +138,13 @@ class SharedTasks:
         for what, name, moment, terms in changes:
             at = min(now - (answer["now"] - moment), now)
             if what == "opened" and name not in self._by_name and name not in self._ended:
-                self._unplaced[name] = at, terms
+                self._unplaced[name] = at, json.loads(terms)
             elif what == "ended" and not self._unplaced.pop(name, None) and name in self._by_name:
                 seconds, doubt, error = json.loads(terms)
                 end = End(None if seconds is None else at - seconds, at, doubt, error)
-                self._tasks.remove(self._by_name.pop(name), end, now)
+                self._tasks.remove(self._forget(name), end, now)
         for name, (at, terms) in list(self._unplaced.items()):
-            self._copy(name, at, json.loads(terms), now)
+            self._copy(name, at, terms, now)
 
     def _follow_replicas(self, alive: list[str]) -> None:
         if alive != self._alive:
@@ -154,10 +160,13 @@ class SharedTasks:
 
     def _copy(self, name: str, at: float, terms: dict[str, Any], now: float) -> None:
         backend = self._host.backends.by_url.get(terms["url"])
-        if backend is None and now < at + self._host.backends.settings.timeouts.task:
+        # One of our own has ended here. Redis had lost it by then, and another replica has stated it again.
+        own = name.partition("-")[0] == self._link.replica
+        if backend is None and not own and now < at + self._host.backends.settings.timeouts.task:
             return
         del self._unplaced[name]
-        if backend is None:
+        if backend is None or own:
+            self._tell_end(name, _unseen_end(now, None if own else TIMED_OUT))
             return
         ticket = Ticket(terms["size"], lambda backend, now: None, terms["kind"])
         ticket.at_once = ticket.lasts = True
@@ -165,9 +174,12 @@ class SharedTasks:
         ticket.priority_class, ticket.weight = terms["priority"], terms["weight"]
         ticket.tenant = None if terms["tenant"] is None else bytes.fromhex(terms["tenant"])
         ticket.marks = from_text(terms["marks"]) if terms["marks"] else None
-        self._host.charge(ticket, backend.workers[terms["slot"] % backend.slots], at)
+        slots = backend.workers[terms["slot"] % backend.slots], *backend.workers[: backend.slots]
+        self._host.charge(ticket, next((each for each in slots if each.running is None), slots[0]), at)
         task = Task(ticket, backend, b64decode(terms["id"]), TaskRule(**terms["rule"]), name=name)
         task.asked_here = self._polls_for(name)
+        if now > at + _PAUSE_SECONDS:  # it may have waited behind tasks that this replica never heard of
+            task.start_doubt = now - at
         if self._tasks.add(task, now):
             self._by_name[name] = task
 
@@ -188,6 +200,10 @@ def _terms_of(task: Task) -> str:
         "marks": as_text(ticket.marks) if ticket.marks else "",
     }
     return json.dumps(terms)
+
+
+def _unseen_end(now: float, error: str | None = None) -> End:
+    return End(None, now, _LONGEST_DOUBT_SECONDS, error)
 
 
 def _end_text(end: End) -> str:

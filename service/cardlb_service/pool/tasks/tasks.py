@@ -150,7 +150,9 @@ class Tasks:
             if next(iter(tasks)).absences != backend.absences:
                 # The newest first, or each would be started in its turn.
                 for task in [each for each in reversed(tasks) if each.absences != backend.absences]:
-                    self._give_up(task, LOST, now)
+                    task.absences = backend.absences
+                    if task.asked_here:  # else it may be only this replica that cannot reach the backend
+                        self._give_up(task, LOST, now)
             elif not backend.enabled or backend.removed:
                 self._hurry(backend, now)
         self.agenda.run(now)
