@@ -35,7 +35,7 @@ class Outcome(NamedTuple):
 class TaskOutcome(Outcome):
     """A task that has ended, with its submit's request and status. The submit has its own outcome."""
 
-    __slots__ = ()
+    seen_at = 0.0  # when its end became known
 
 
 def logged(request: RequestHead, route: Route | None, pools: Pools) -> RequestHead:

@@ -15,7 +15,7 @@ def is_usable(task_id: bytes) -> bool:
 
 
 def id_in(template: str, found: bytes) -> bytes:
-    """An id may begin with a slash, so what was found is taken for a link only if it is the poll's own path."""
+    """An id may begin with a slash, so what was found counts as a link only if it is the poll's path."""
     before, _, after = template.encode().partition(b"?")[0].partition(_PLACE)
     link = re.fullmatch(b"%b([^/?]+)%b(?:[?].*)?" % (re.escape(before), re.escape(after)), found)
     task_id = unquote_to_bytes(link[1]) if link else found
@@ -43,7 +43,7 @@ def keys_in(target: bytes) -> Iterator[bytes]:
 
 
 def is_poll(template: str, target: bytes) -> bool:
-    """Of a target that has a task's key. Where the id is in the query, the rest of that may name the action."""
+    """For a target with a task's key. If the id is in the query, the rest may name another action."""
     path, _, query = template.encode().partition(b"?")
     if _PLACE in path:
         return True

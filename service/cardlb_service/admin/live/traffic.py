@@ -60,5 +60,5 @@ class Traffic:
                 row = self._times[self._kept % _KEPT_REQUESTS]
                 row[:] = outcome.received_at, outcome.started_at, outcome.ended_at
                 if type(outcome) is TaskOutcome:  # its end may lie before the window
-                    row += self._clock() - outcome.ended_at
+                    row += outcome.seen_at - outcome.ended_at
                 self._kept += 1

@@ -19,7 +19,9 @@ def hand_over(context: Context, pool: Pool, ticket: Ticket, rule: TaskRule, subm
         early = 0.0 if end.started_at is None else max(submit.received_at - end.started_at, 0.0)
         started_at = None if end.started_at is None else max(end.started_at, submit.received_at)
         times = submit._replace(error=end.error, started_at=started_at, ended_at=end.ended_at + early)
-        context.outcomes.append(TaskOutcome(*times))
+        outcome = TaskOutcome(*times)
+        outcome.seen_at = context.clock()
+        context.outcomes.append(outcome)
 
     credentials = credentials_of(ticket.request, ticket.origin, pool, submit.backend)
     ticket.request = ticket.shed = ticket.resume = None
