@@ -49,6 +49,7 @@ class SharedQueue(Sharing):
         self._offer, self._offer_due = "", False
         self._learns_slots = False  # so it can use a slot that it has not offered
         self._unstated: dict[Ticket, None] = {}
+        self._deferred: list[Ticket] = []  # out of Redis until the next tick
         self._ended: list[str] = []
         self._leader: Leader | None = None
         self._listening: asyncio.Task[None] | None = None
@@ -108,6 +109,9 @@ class SharedQueue(Sharing):
         self._wake.set()
 
     def tick(self, now: float) -> None:
+        while self._deferred:
+            if (job := self._deferred.pop(0)) in self._entries and job.worker is None:
+                self.restate(job)
         if self._leader is not None:
             self._ended += self._leader.tick(now)
             if self._has_news():
@@ -289,6 +293,11 @@ class SharedQueue(Sharing):
             job.waited = now > job.arrived_at + _ROUND_TRIP_SECONDS
             self._dispatcher.release(job, now)
             self._start(self._dispatcher.charge(job, worker, now), now)
+        elif worker and worker.running and worker.running.at_once:
+            # The leader has not heard of that task yet, and would grant the same slot again at once.
+            self._withdraw(self._entries[job])
+            self._deferred.append(job)
+            self._wake.set()
         else:
             self.restate(job)
 
