@@ -9,6 +9,7 @@ from tests.service.tasks.workers import (
     POLLS,
     add_worker,
     backend_views,
+    drain,
     end,
     home,
     let_pass,
@@ -19,10 +20,6 @@ from tests.service.tasks.workers import (
     start,
     submit,
 )
-
-
-async def drain(rig, worker, action="drain"):
-    assert (await rig.admin.post(f"/v1/backends/127.0.0.1:{worker.backend.port}/{action}")).status_code == 200
 
 
 @pytest.mark.parametrize("policy", ["card", "balanced"])

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 from redis import Redis
 
+from cardlb_service import server
 from cardlb_service.pool.redis import link
 from tests.service.pool.replicas import Relay, beats
 from tests.service.rig import Rig, until
@@ -234,6 +235,22 @@ async def test_an_ordinary_job_waits_in_the_shared_queue_for_the_last_task(group
     assert not any(count for each in (first, second) for count in each.proxy.pool.shared.repairs.values())
 
 
+async def test_a_job_behind_a_slow_submit_waits_without_flooding_redis(group):
+    _, second = await group.start(1)
+    (worker,), shared = group.workers, second.proxy.pool.shared
+    worker.backend.gate.clear()
+    await second.submit("POST", "/tasks", KEY, size=1000, body=b'{"id": "a"}')
+    client = await second.submit("POST", "/job", size=1, body=b"{}")
+    began, before = second.clock(), next(shared._job_numbers)  # each statement of a job takes a number
+    await beats(4)
+    assert next(shared._job_numbers) - before <= (second.clock() - began) / server.TICK_SECONDS + 10
+    worker.backend.gate.set()
+    await group.agree_on("a")
+    assert worker.jobs == []
+    await end(second, group.workers, "a", KEY)
+    assert ((await client.reply()).status, any(shared.repairs.values())) == (200, False)
+
+
 async def test_tasks_that_two_replicas_sent_at_one_time_take_both_slots(group):
     first, second = await group.start(1, slots=2)
     backend = group.workers[0].backend
@@ -268,6 +285,18 @@ async def test_all_learn_from_each_task_once(group, queue):
         await until(lambda each=learning: each.jobs == 12)
         await learned(replica, lambda plan: plan.calibration.routes)
         assert (learning.jobs, *learning.plan.calibration.routes.values()) == (12, pytest.approx(20, rel=0.3))
+
+
+async def test_a_replica_that_joined_late_does_not_learn_a_wait_as_a_size(group):
+    first, _ = await group.start(1)
+    before, task = [await submit(first, 0.1, KEY) for _ in range(2)]
+    await beats(6)
+    await end(first, group.workers, before, KEY)
+    await group.agree_on(task)
+    late = await group.join()
+    await group.agree_on(task)
+    (copy,) = late.proxy.pool.tasks
+    assert copy.start_doubt > 0.5  # too much for a task of 0.1 s to be learned from
 
 
 async def test_a_task_on_a_backend_that_no_replica_has_leaves_redis_in_time(group):

@@ -153,6 +153,10 @@ async def reload(rig, **settings):
     assert (await rig.admin.post("/v1/reload")).status_code == 200
 
 
+async def drain(rig, worker, action="drain"):
+    assert (await rig.admin.post(f"/v1/backends/127.0.0.1:{worker.backend.port}/{action}")).status_code == 200
+
+
 async def backend_views(rig, *names, **params):
     return [tuple(each[name] for name in names) for each in (await rig.state(**params))["backends"]]
 
