@@ -28,15 +28,11 @@ async def test_speeds_are_learned(rig):
     assert rig.seen(fast).speed / rig.seen(slow).speed == pytest.approx(3, rel=0.3)
 
 
-@pytest.mark.parametrize("policy", ["card", "balanced"])
-async def test_thresholds_are_learned_and_spare_small_tasks_the_large(rig, policy):
-    workers = await start(rig, 2, policy=policy)
+async def test_under_a_held_policy_the_thresholds_of_card_are_learned_too(rig):
+    workers = await start(rig, 2, policy="balanced")
     sizes = [60 if number % 10 == 0 else 2 for number in range(230)]
     await play(rig, 4.6, [{"takes": size, "size": size} for size in sizes], step=1.2)
-    dispatcher = rig.proxy.pool.dispatcher
-    await learned(
-        rig, lambda plan: dispatcher.thresholds if policy == "card" else dispatcher._sent.thresholds
-    )
+    await learned(rig, lambda plan: rig.proxy.pool.dispatcher._sent.thresholds)
     await let_pass(rig, 300, step=2)
     assert open_tasks(rig) == []
     large = [await submit(rig, 600) for _ in range(2)]

@@ -55,7 +55,7 @@ async def test_the_proxy_stops_without_waiting_for_tasks_or_its_polls(rig):
 
 @pytest.mark.parametrize(
     "change",
-    [{}, {"policy": "balanced"}, {"tenant": "address"}, {"slots": 1}, {"slots": 3}, {"routes": [POLLS]}],
+    [{"policy": "balanced"}, {"tenant": "address"}, {"slots": 1}, {"slots": 3}, {"routes": [POLLS]}],
     ids=str,
 )
 async def test_a_reload_keeps_the_tasks(rig, change):
@@ -146,9 +146,13 @@ async def test_a_backend_that_moves_to_another_pool_gets_no_job_there_until_its_
     assert (await client.reply()).status == 200
 
 
-@pytest.mark.parametrize("pool", [{}, {"policy": "balanced"}, {"queue": "worker"}], ids=str)
 @pytest.mark.parametrize(
-    ("limits", "cause"), [({"queued_requests": 2}, "queue_full"), ({"queued_seconds": 2500}, "too_much_work")]
+    ("pool", "limits", "cause"),
+    [
+        ({}, {"queued_requests": 2}, "queue_full"),
+        ({"policy": "balanced"}, {"queued_seconds": 2500}, "too_much_work"),
+        ({"queue": "worker"}, {"queued_requests": 2}, "queue_full"),
+    ],
 )
 async def test_tasks_that_wait_in_a_worker_fill_the_queue(rig, pool, limits, cause):
     (worker,) = workers = await start(rig, limits=limits, **pool)

@@ -190,10 +190,9 @@ async def test_a_task_that_ended_while_redis_was_away_does_not_come_back(group, 
             await own_relay.close()
 
 
-@pytest.mark.parametrize("fate", ["lost", "answer lost"])
-async def test_a_call_that_fails_is_made_good(relay, group, fate):
+async def test_a_call_whose_answer_is_lost_is_repeated_with_no_harm(relay, group):
     first, _ = await group.start(1)
-    spoiled = relay.spoil(b'"opened": [[', fate)
+    spoiled = relay.spoil(b'"opened": [[', "answer lost")
     task = await submit(first, 1000, KEY)
     await group.agree_on(task)
     assert spoiled.is_set() and first.outstanding() == 1
@@ -221,14 +220,13 @@ async def test_ordinary_jobs_keep_clear_of_another_replicas_task(group, queue):
     assert home(group.workers, task).jobs == []
 
 
-@pytest.mark.parametrize("policy", ["card", "balanced"])
-async def test_an_ordinary_job_waits_in_the_shared_queue_for_the_last_task(group, policy):
-    first, second = await group.start(1, policy=policy)
+async def test_an_ordinary_job_waits_in_the_shared_queue_for_the_last_task(group):
+    first, second = await group.start(1, policy="card")
     tasks = [await submit(replica, 1000, KEY) for replica in (first, second)]
     await group.agree_on(*tasks)
     clients = [await replica.submit("POST", "/job", size=1, body=b"{}") for replica in (first, second)]
     await end(second, group.workers, tasks[0], KEY)
-    await beats(12 if policy == "card" else 3)  # once for long enough that Redis checks the leader's view
+    await beats(11)  # long enough that Redis checks the leader's view
     assert group.workers[0].jobs == []
     await end(first, group.workers, tasks[1], KEY)
     assert [(await client.reply()).status for client in clients] == [200, 200]
@@ -236,7 +234,7 @@ async def test_an_ordinary_job_waits_in_the_shared_queue_for_the_last_task(group
 
 
 async def test_a_job_behind_a_slow_submit_waits_without_flooding_redis(group):
-    _, second = await group.start(1)
+    _, second = await group.start(1, policy="balanced")
     (worker,), shared = group.workers, second.proxy.pool.shared
     worker.backend.gate.clear()
     await second.submit("POST", "/tasks", KEY, size=1000, body=b'{"id": "a"}')

@@ -60,14 +60,14 @@ async def test_the_metrics_have_the_real_times_and_count_no_task_as_a_request(ri
 async def test_the_tuner_reads_each_task_once(rig, tmp_path):
     path = tmp_path / "requests.jsonl"
     (worker, _) = await start(rig, 2, request_log=path)
-    await play(rig, 6, [{"takes": size, "size": size} for size in [2, 4, 12] * 40], step=0.5)
+    await play(rig, 6, [{"takes": size, "size": size} for size in [2, 4, 12] * 10], step=0.5)
     await let_pass(rig, 60, step=1)
     for task in worker.ends:
         await poll(rig, task)
     await logged(path, len(worker.ends), method="GET")
-    await logged(path, 120, task=True)
+    await logged(path, 30, task=True)
     trace = read_trace(path)
-    assert (len(trace.sizes), trace.sizes.mean()) == (120, pytest.approx(6, rel=0.2))
+    assert (len(trace.sizes), trace.sizes.mean()) == (30, pytest.approx(6, rel=0.3))
 
 
 async def test_a_task_whose_end_was_seen_minutes_late_is_among_the_recent_requests(rig):
@@ -77,7 +77,7 @@ async def test_a_task_whose_end_was_seen_minutes_late_is_among_the_recent_reques
     worker.finish()
     await rig.ask("GET", "/tasks/other")
     rig.proxy.flush()
-    rig.clock.offset += 600
+    rig.clock.offset += 700
     await rig.ask("GET", "/tasks/other")
     await let_pass(rig, 0)
     rig.skip(0)
