@@ -3,32 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from ssl import SSLContext
-from typing import Protocol
 
 from cardlb_service.config.settings import Config
 from cardlb_service.forwarding.buffers import Buffers
 from cardlb_service.forwarding.dialer import Dialer
+from cardlb_service.forwarding.edges import NewAttempt
 from cardlb_service.forwarding.outbox import Outbox
 from cardlb_service.forwarding.outcome import Outcome
 from cardlb_service.pool.pool import Pool
 from cardlb_service.routing.router import Router
 from cardlb_service.wire.error_fields import ErrorFields
-from cardlb_service.wire.requests import Origin
-
-
-class Client(Protocol):
-    """The connection that a request came on."""
-
-    origin: Origin
-    congested: bool
-    half_closed: bool
-
-    def write(self, data: bytes) -> None: ...
-    def delivered(self) -> int: ...
-    def update_reading(self) -> None: ...
-    def read_pipelined(self) -> None: ...
-    def end_exchange(self, keep_alive: bool, now: float) -> None: ...
-    def abort(self) -> None: ...
 
 
 @dataclass(slots=True)
@@ -38,6 +22,7 @@ class Context:
     buffers: Buffers
     outbox: Outbox
     dialer: Dialer
+    new_attempt: NewAttempt
     router: Router
     default_pool: Pool  # it also counts the requests that reach no pool
     error_fields: ErrorFields = field(default_factory=lambda: ErrorFields({}))

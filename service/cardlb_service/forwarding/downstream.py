@@ -1,14 +1,15 @@
-"""One client connection: it reads request heads, hands each to an Exchange, and writes what comes back."""
+"""One HTTP/1.1 client connection: it reads heads, and begins an Exchange for each in turn."""
 
 import asyncio
 import ipaddress
 import math
 from dataclasses import dataclass, field
 
-from cardlb_service.forwarding import answers
+from cardlb_service.forwarding import retries
 from cardlb_service.forwarding.buffers import SMALL_BYTES
 from cardlb_service.forwarding.context import Context
 from cardlb_service.forwarding.exchange import Exchange
+from cardlb_service.forwarding.http1.client_edge import Http1Client
 from cardlb_service.forwarding.sender import Sender
 from cardlb_service.wire.heads import HeadReader, RequestHead
 from cardlb_service.wire.refusal import Refusal
@@ -42,7 +43,7 @@ class Downstream(Sender):
         super().__init__(context.buffers, context.outbox, tls, limits.reply_buffer_bytes)
         self._context, self._clients = context, clients
         self._heads = HeadReader(limits.head_bytes)
-        self._exchange: Exchange | None = None
+        self._edge: Http1Client | None = None  # of the request that is being served
         self._pipelined = b""  # bytes of later requests, which wait their turn
         self._refusal: Refusal | None = None  # to be given once the TLS handshake is done
         self._closing = False
@@ -79,10 +80,10 @@ class Downstream(Sender):
 
     def received(self, data: bytes) -> None:
         while data and not self._closing:
-            exchange = self._exchange
-            if exchange is not None and exchange.wants_input:
-                data = exchange.client_data(data)
-            elif exchange is not None or self.congested or self._pipelined:
+            edge = self._edge
+            if edge is not None and edge.sending:
+                data = edge.feed(data)
+            elif edge is not None or self.congested or self._pipelined:
                 self._pipelined += data
                 self.recount()
                 self.update_reading()
@@ -96,8 +97,8 @@ class Downstream(Sender):
     def ended(self) -> None:
         """The reply to a job that is running is still sent, to clients that only shut their sending side."""
         self.half_closed = True
-        if self._exchange is not None:
-            self._exchange.client_half_closed()
+        if self._edge is not None:
+            self._edge.half_closed()
         else:
             self._close(self._context.clock())
 
@@ -107,9 +108,9 @@ class Downstream(Sender):
         self._buffers.descriptors -= 1
         self._clients.connections.discard(self)
         self._clients.slow_readers.discard(self)
-        exchange, self._exchange = self._exchange, None
-        if exchange is not None:
-            exchange.client_left()
+        edge, self._edge = self._edge, None
+        if edge is not None:
+            edge.listener.client_left(surely=True)
 
     def pause_writing(self) -> None:
         self._clients.slow_readers.add(self)
@@ -120,14 +121,14 @@ class Downstream(Sender):
         super().resume_writing()
 
     def congestion_changed(self) -> None:
-        if self._exchange is not None:
-            self._exchange.client_congested()
+        if self._edge is not None:
+            self._edge.listener.client_congestion_changed()
         elif self._pipelined and not self.congested:
             asyncio.get_running_loop().call_soon(self.read_pipelined)
 
     def update_reading(self) -> None:
         """Read unless the bytes would pile up. Reading is also how we learn that the client has left."""
-        blocked = self._exchange is not None and self._exchange.input_blocked
+        blocked = self._edge is not None and self._edge.paused
         if self._pipelined:
             blocked |= len(self._pipelined) > self._context.config.limits.head_bytes or self._buffers.full
         self.read(not blocked)
@@ -139,7 +140,7 @@ class Downstream(Sender):
         self.update_reading()
 
     def end_exchange(self, keep_alive: bool, now: float) -> None:
-        self._exchange = None
+        self._edge = None
         if self._head_bytes:
             self._count_head(0)
         if not keep_alive or self.half_closed or self._context.draining:
@@ -150,11 +151,11 @@ class Downstream(Sender):
             asyncio.get_running_loop().call_soon(self.read_pipelined)
 
     def abort(self) -> None:
-        self._exchange, self._closing = None, True
+        self._edge, self._closing = None, True
         super().abort()
 
     def close_if_idle(self) -> None:
-        if self._exchange is None and not self._heads.started and not self._closing:
+        if self._edge is None and not self._heads.started and not self._closing:
             delivered = not self.undelivered()
             self._close(self._context.clock())
             self.finish(close=delivered)
@@ -195,7 +196,8 @@ class Downstream(Sender):
             self._refuse(refusal)
             return b""
         self.deadline, self._undelivered = math.inf, 0
-        self._exchange = exchange = Exchange(context, self._clients.exchanges, self, request)
+        edge = self._edge = Http1Client(context, self, request)
+        exchange = edge.listener = Exchange(context, self._clients.exchanges, edge, request)
         exchange.begin()
         return rest
 
@@ -207,10 +209,11 @@ class Downstream(Sender):
         self.recount()
 
     def _refuse(self, refusal: Refusal) -> None:
-        self._context.default_pool.counts[refusal.cause] += 1
+        pool = self._context.default_pool
+        pool.counts[refusal.cause] += 1
         self._heads = HeadReader(0)
         self._count_head(0)
-        self.write(answers.as_reply(refusal, self._context, self._context.default_pool))
+        self.write(self._context.error_fields.answer(refusal, retries.advice(refusal, pool)))
         self._close(self._context.clock())
 
     def _close(self, now: float) -> None:

@@ -1,63 +1,59 @@
 """Keeps a waiting request for server-sent events from falling silent, since gateways cut such connections."""
 
 import math
-from collections.abc import Callable
-from typing import Protocol
 
-from cardlb_service.forwarding.attempt import Attempt
-from cardlb_service.forwarding.context import Client, Context
+from cardlb_service.forwarding.context import Context
+from cardlb_service.forwarding.edges import ClientEdge
+from cardlb_service.forwarding.parts import Parts
 from cardlb_service.pool.pool import Pool
-from cardlb_service.wire.events import EventRelay, EventStream
-from cardlb_service.wire.heads import RequestHead
-from cardlb_service.wire.replies import Relay, Tap
-
-
-class Waiter(Protocol):
-    client: Client | None
-    attempt: Attempt | None
-    wants_input: bool
+from cardlb_service.wire import events
+from cardlb_service.wire.bodies import END, End
+from cardlb_service.wire.heads import AnyReplyHead
+from cardlb_service.wire.refusal import Refusal
 
 
 class Heartbeat:
     """Its head goes out only with the first comment, so a request that need not wait keeps its own status."""
 
-    def __init__(
-        self, context: Context, waiter: Waiter, request: RequestHead, seconds: float, cookie: bytes
-    ) -> None:
-        self._context, self._waiter, self._seconds, self._cookie = context, waiter, seconds, cookie
-        self.stream = EventStream(request)
-        self._relay: EventRelay | None = None
+    def __init__(self, context: Context, parts: Parts, seconds: float, cookie: bytes) -> None:
+        self._context, self._parts, self._seconds, self._cookie = context, parts, seconds, cookie
+        self._stream = events.EventStream()
+        self._reply: events.Continuation | None = None
+        self.begun = False
         context.heartbeats[self.beat] = context.clock() + seconds
-
-    def relay(
-        self,
-        request: RequestHead,
-        added: bytes,
-        head_bytes: int,
-        may_keep: Callable[[], bool],
-        tap: Tap | None,
-    ) -> Relay:
-        """In place of a plain one, for each attempt."""
-        self._relay = EventRelay(self.stream, request, added, head_bytes, may_keep, tap)
-        return self._relay
 
     def beat(self, now: float) -> float:
         """Returns when to call it next."""
-        client, attempt, stream = self._waiter.client, self._waiter.attempt, self.stream
-        if client is None or (attempt is not None and attempt.relay.status):
+        client, attempt = self._parts.client, self._parts.attempt
+        if client is None or (attempt is not None and attempt.status):
             return math.inf
         # Many clients and gateways stop sending a body at the sight of a head.
-        if self._waiter.wants_input or client.congested:
-            return now + self._seconds
-        added = self._context.error_fields.lines + self._cookie
-        head = b"" if stream.begun else stream.begin(added, may_keep=not self._context.draining)
-        client.write(head + stream.comment())
+        if not (client.sending or client.congested):
+            head, self.begun = None if self.begun else events.HEAD, True
+            client.send(head, events.COMMENT, None, self._context.error_fields.lines + self._cookie)
         return now + self._seconds
+
+    def translate(
+        self, head: AnyReplyHead | None, data: bytes, end: End | None
+    ) -> tuple[AnyReplyHead | None, bytes, End | None]:
+        """A part of the reply, as the client is to get it. Raises if it cannot be decoded."""
+        if self.begun and head is not None:
+            self._reply = events.Continuation(self._stream, head.parsed())
+        if self._reply is None:
+            return head, data, end
+        return None, self._reply.feed(data, end is not None), None if end is None else END
+
+    def refuse(self, client: ClientEdge, refusal: Refusal, retry_after: int) -> None:
+        """Once the stream has begun, a refusal is its last event."""
+        if self.begun:
+            client.send(None, self._stream.refusal(refusal, retry_after) + self._stream.end(), END)
+        else:
+            client.refuse(refusal, retry_after)
 
     def stop(self, pool: Pool, status: int, error: str | None) -> tuple[int, str | None]:
         """Returns the status and the error to record. A good reply that was of no use counts as a bad one."""
         del self._context.heartbeats[self.beat]
-        if self._relay is None or (fault := self._relay.fault) is None:
+        if self._reply is None or (fault := self._reply.fault) is None:
             return status, error
         pool.counts[fault.cause] += 1
         return fault.status, fault.cause

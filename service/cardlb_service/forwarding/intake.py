@@ -1,105 +1,98 @@
-"""Takes in a request's body, and shows it to the router if a route or a size depends on it."""
+"""Takes in a request that has a body, until enough of that has come and been read to place it."""
 
-from collections.abc import Callable
-from contextlib import suppress
+import asyncio
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import Protocol
 
-from cardlb_service.forwarding.buffers import SMALL_BYTES
+from cardlb.warmth.marks import Marks
+from cardlb_service.forwarding import examining, marking
 from cardlb_service.forwarding.context import Context
-from cardlb_service.forwarding.spool import Stored
+from cardlb_service.forwarding.placement import Placement
 from cardlb_service.forwarding.upload import Upload
 from cardlb_service.routing import callers
-from cardlb_service.routing.router import Examined, Route, Router
-from cardlb_service.wire.body_fields import JSON_ONLY, NO_FIELDS, BodyFields, Wanted, coding_of, read_fields
-from cardlb_service.wire.heads import RequestHead
-from cardlb_service.wire.json_fields import JsonFields
+from cardlb_service.routing.router import Examined
 from cardlb_service.wire.refusal import Refusal
-from cardlb_service.wire.requests import Origin
-
-_MOST_DECOMPRESSED_ON_LOOP_BYTES = 64 * 1024  # this takes about as long as handing it to a thread
 
 
-def open_upload(
-    context: Context, request: RequestHead, origin: Origin, route: Route | None, changed: Callable[[], None]
-) -> Upload:
-    """What can be refused now is, before the body is sent."""
-    router, buffers = context.router, context.buffers
-    if route is None:
-        return Upload(request, router.limits, buffers, changed, router.wanted(request, None))
-    pool = route.pool
-    if route.slot:
-        pool.sizer.read_header(request)
-        trusted = context.config.trusted_proxies
-        tenant = (
-            callers.tenant_by_head(route.tenant_source, request, origin, trusted)
-            if route.tenant_source
-            else None
-        )
-        pool.admission.check_early(route.priority, tenant)
-    upload = Upload(request, pool.settings.limits, buffers, changed, router.wanted(request, route))
-    try:
-        upload.join(pool.settings.limits, pool.share)
-    except BaseException:
-        upload.close()
-        raise
-    return upload
+class Owner(Protocol):
+    def dispatch(self, found: Examined, marks: Marks | None, now: float) -> None: ...
+    def refuse(self, refusal: Refusal) -> None: ...
+    def flow(self) -> None: ...
 
 
-def examine(
-    router: Router, request: RequestHead, route: Route | None, upload: Upload | None
-) -> Examined | None:
-    """None if that is work for a thread: the body is needed, and is on disk or has much to decompress."""
-    if upload is None:
-        return router.examine(request, route, NO_FIELDS, request.length)
-    seen = upload.inspection
-    fields = BodyFields(None, seen.form) if seen else NO_FIELDS
-    if not upload.done:
-        return router.examine(request, route, fields, request.length)
-    missed = None if route else _missed(router, request, upload)
-    sized = route and route.pool.sizer.reads_body(request, upload.received)
-    if not (missed or sized or (seen and seen.needs_stored_body)):
-        return router.examine(request, route, fields, upload.received)
-    if upload.spool.on_disk:
-        return None
-    if not (missed or coding_of(request)):
-        fields = BodyFields(JsonFields(upload.spool.contents()), fields.form)
-        return router.examine(request, route, fields, upload.received)
-    if upload.received > SMALL_BYTES:
-        return None
-    most = min(router.limits.json_bytes, _MOST_DECOMPRESSED_ON_LOOP_BYTES)
-    wanted = missed or (seen.wanted if seen else JSON_ONLY)
-    try:
-        found = read_fields(request, upload.spool.stored().pieces, wanted, most, whole=True)
-    except Refusal:
-        return None  # the thread has the real limit, and the last word
-    return router.examine(request, route, found or NO_FIELDS, upload.received)
+class Intake:
+    """What can be refused before the body is sent is raised when it is made."""
 
+    def __init__(self, context: Context, owner: Owner, place: Placement, duplex: bool) -> None:
+        self._context, self._owner, self._place = context, owner, place
+        self._task: asyncio.Task[None] | None = None  # it waits for a thread that reads the body
+        self._examined = False
+        router, request, route = context.router, place.request, place.route
+        if route is not None and route.slot:
+            route.pool.sizer.read_header(request)
+            source, trusted = route.tenant_source, context.config.trusted_proxies
+            tenant = callers.tenant_by_head(source, request, place.origin, trusted) if source else None
+            route.pool.admission.check_early(route.priority, tenant)
+        limits = route.pool.settings.limits if route else router.limits
+        wanted = router.wanted(request, route)
+        self.upload = Upload(request, limits, context.buffers, self._upload_changed, wanted, duplex)
+        if route is not None:
+            try:
+                self.upload.join(limits, route.pool.share)
+            except BaseException:
+                self.close()
+                raise
 
-async def examine_in_thread(
-    router: Router, request: RequestHead, route: Route | None, upload: Upload
-) -> tuple[Examined, None]:
-    """The second part stands for its marks, which are not read yet."""
-    seen, most = upload.inspection, router.limits.json_bytes
-    missed = None if route else _missed(router, request, upload)
-    wanted = missed or (seen.wanted if seen else None)
+    def advance(self, now: float) -> None:
+        """Examine it, if it has just become ready."""
+        if not self._examined and self.upload.ready:
+            self.examine(now)
 
-    def read(stored: Stored) -> BodyFields | None:
-        if not (missed or coding_of(request)):
-            return BodyFields(JsonFields(stored.whole()), seen.form if seen else None)
-        if wanted:
-            return read_fields(request, stored.pieces, wanted, most, whole=True)
-        with suppress(Refusal):  # only its size tag is sought, and a job can do without one
-            return read_fields(request, stored.pieces, JSON_ONLY, most, whole=True)
-        return None
+    def examine(self, now: float) -> None:
+        """The owner is told to dispatch it, now or once a thread is done."""
+        self._examined = True
+        what = self._context.router, self._place.request, self._place.route, self.upload
+        if found := examining.examine(*what):
+            self._hand_over(found, None, now)
+        else:
+            self._hand_over_after(partial(examining.examine_in_thread, *what))
 
-    found = await upload.spool.examine(
-        lambda stored: router.examine(request, route, read(stored) or NO_FIELDS, upload.received)
-    )
-    return found, None
+    def close(self) -> None:
+        if self._task is not None:
+            self._task.cancel()
+            self._task = None
+        self.upload.close()
 
+    def _hand_over(self, found: Examined, marks: Marks | None, now: float) -> None:
+        route, place, upload = found[0], self._place, self.upload
+        if route.generation != self._context.router.generation:  # the config was reloaded since it was routed
+            place.forget_route()
+            self.examine(now)
+        elif route.pool.marker.reads and marks is None and marking.needs_thread(route, place.request, upload):
+            place.follow(route)
+            self._hand_over_after(partial(marking.read_in_thread, found, place.request, upload))
+        else:
+            self._owner.dispatch(found, marks, now)
 
-def _missed(router: Router, request: RequestHead, upload: Upload) -> Wanted | None:
-    """What the routes want now, if a reload has made that more than the body was watched for."""
-    wanted, seen = router.wanted(request, None), upload.inspection
-    if wanted is None or (seen and seen.wanted.json >= wanted.json and seen.wanted.form >= wanted.form):
-        return None
-    return wanted
+    def _hand_over_after(self, read: Callable[[], Awaitable[tuple[Examined, Marks | None]]]) -> None:
+        async def run() -> None:
+            try:
+                found, marks = await read()
+                self._task = None
+                self._hand_over(found, marks, self._context.clock())
+            except Refusal as refusal:
+                self._owner.refuse(refusal)
+
+        self._task = asyncio.create_task(run())
+
+    def _upload_changed(self) -> None:
+        try:
+            if self.upload.spool.trouble:
+                raise self.upload.spool.trouble
+            self.upload.send_on()
+            self.advance(self._context.clock())
+        except Refusal as refusal:
+            self._owner.refuse(refusal)
+        else:
+            self._owner.flow()

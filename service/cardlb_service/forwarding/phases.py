@@ -17,14 +17,15 @@ class Phase(Enum):
 
 # An enum's members are slow to look up.
 READING, WAITING, CONNECTING, RUNNING, RELAYING, MERGING, DONE = Phase
+SENT = (RUNNING, RELAYING)  # the backend may have the request
 
-# Without a slot it skips WAITING, and with an idle connection CONNECTING. Moves back are retries,
-# but for the one to READING, which is for a job whose pool a reload has taken away.
+# With an idle connection it skips CONNECTING. Moves back are retries, but for the one to READING,
+# which is for a job whose pool a reload has taken away.
 MOVES = {
-    READING: (WAITING, CONNECTING, RUNNING, MERGING, DONE),
-    WAITING: (CONNECTING, RUNNING, DONE, READING, WAITING),
-    CONNECTING: (RUNNING, DONE, WAITING, CONNECTING),
-    RUNNING: (RELAYING, DONE, WAITING, CONNECTING, RUNNING),
+    READING: (WAITING, MERGING, DONE),
+    WAITING: (RUNNING, CONNECTING, DONE, READING, WAITING),
+    CONNECTING: (RUNNING, DONE, WAITING),
+    RUNNING: (DONE, RELAYING, WAITING, CONNECTING, RUNNING),
     RELAYING: (DONE,),
     MERGING: (DONE,),
     DONE: (),

@@ -4,6 +4,7 @@ import math
 import resource
 import time
 from collections.abc import Callable
+from functools import partial
 from weakref import WeakSet
 
 from cardlb_service.config.certificates import backend_context, listener_context
@@ -12,9 +13,10 @@ from cardlb_service.forwarding.buffers import Buffers, find_temp_dir
 from cardlb_service.forwarding.context import Context
 from cardlb_service.forwarding.dialer import Dialer
 from cardlb_service.forwarding.downstream import Clients, Downstream
+from cardlb_service.forwarding.http1.backend_edge import Http1Backend
+from cardlb_service.forwarding.http1.probes import HttpProber
 from cardlb_service.forwarding.outbox import Outbox
 from cardlb_service.forwarding.outcome import Outcome
-from cardlb_service.forwarding.probes import HttpProber
 from cardlb_service.forwarding.tasks.poller import Poll, Poller
 from cardlb_service.pool.pool import Pool
 from cardlb_service.pool.pools import Pools
@@ -34,7 +36,10 @@ class Proxy:
         self.pools.configure(config)
         self.router, self.pool = Router(self.pools), self.pools.default
         self.counts = self.pool.counts
-        self._context = Context(config, clock, self.buffers, outbox, dialer, self.router, self.pool)
+        new_attempt = partial(Http1Backend, dialer)
+        self._context = Context(
+            config, clock, self.buffers, outbox, dialer, new_attempt, self.router, self.pool
+        )
         self._clients = Clients()
         self.connections, self.exchanges = self._clients.connections, self._clients.exchanges
         # Each is given the requests that ended since the last tick, which keeps its work off their path.
@@ -86,7 +91,7 @@ class Proxy:
             pool.share.resize(*((math.inf, math.inf) if alone else totals))
             if pool not in self._polled:
                 self._polled.add(pool)
-                Poller(pool, context.dialer, self._polls)
+                Poller(pool, context.new_attempt, self._polls)
         for exchange in sorted(self.exchanges, key=lambda exchange: exchange.received_at):
             exchange.leave_empty_pool()
 

@@ -6,11 +6,11 @@ from contextlib import suppress
 from cardlb.prediction.sample import CHECKED_BYTES, END_BYTES, START_BYTES, WHOLE_BYTES, Sample
 from cardlb_service.config.settings import Limits
 from cardlb_service.forwarding.buffers import SMALL_BYTES, Buffers
-from cardlb_service.forwarding.connection import Connection
+from cardlb_service.forwarding.edges import BackendEdge
 from cardlb_service.forwarding.inspection import inspect
 from cardlb_service.forwarding.spool import Spool
 from cardlb_service.pool.share import Share
-from cardlb_service.wire.bodies import ChunkedBody, FixedBody, as_chunks
+from cardlb_service.wire.bodies import End
 from cardlb_service.wire.body_fields import Wanted
 from cardlb_service.wire.heads import RequestHead
 from cardlb_service.wire.refusal import Refusal
@@ -22,9 +22,10 @@ _LEAST_SAMPLE_BYTES = 400  # of a body's start, in a flood of uploads
 class Upload:
     """It is taken in whole before it asks for a worker, and can then be sent more than once.
 
-    One that is chunked, or too large for the disk, `streams`: only its start waits here, and the rest
+    One of no stated length, or too large for the disk, `streams`: only its start waits here, and the rest
     passes through once it has a worker. `changed` is called when the disk or a thread has done something.
     If something in it is `wanted` by a route, all of it waits here until that is found.
+    Otherwise one that is `duplex` is ready before its first byte.
     """
 
     def __init__(
@@ -34,9 +35,10 @@ class Upload:
         buffers: Buffers,
         changed: Callable[[], None],
         wanted: Wanted | None,
+        duplex: bool,
     ) -> None:
         length = request.length or 0
-        self._limits, self._buffers, self._chunked = limits, buffers, request.chunked
+        self.limits, self._buffers = limits, buffers
         self._length = length
         self._check_length(length)
         self._first = self._last = b""
@@ -44,23 +46,21 @@ class Upload:
         self._quote_at = -1  # the offset of the first quotation mark after the sampled start
         self._share: Share | None = None
         self._share_bytes = 0
-        self._body = ChunkedBody(limits.head_bytes) if request.chunked else FixedBody(length)
-        self.streams = request.chunked or length > max(limits.request_buffer_bytes, buffers.disk_limit)
-        self._most_buffered = limits.request_buffer_bytes  # bytes of a body that streams
+        self._end: End | None = None
+        self._backend: BackendEdge | None = None  # of the latest attempt
+        most_stored = max(limits.request_buffer_bytes, buffers.disk_limit)
+        self.streams = duplex or request.length is None or length > most_stored
+        self._most_buffered = -1 if duplex else limits.request_buffer_bytes  # bytes of a body that streams
         self.received = self._sent = self._progress_bytes_due = 0
         self._progress_step = PROGRESS_BYTES if length > limits.request_buffer_bytes else 0
         self.replayable = self._spool_open = True
-        self.sent_all = False
+        self.done = self._sent_all = False  # all of it has come; all has gone to the latest attempt
         self.spool = Spool(buffers, changed)
         self.inspection = inspect(request, wanted, limits, self.spool, changed) if wanted else None
         if not self.streams and (
             length > limits.request_buffer_bytes or not self._fits_memory(length, length)
         ):
             self.spool.spill(length)
-
-    @property
-    def done(self) -> bool:
-        return self._body.done
 
     @property
     def ready(self) -> bool:
@@ -70,7 +70,7 @@ class Upload:
             if seen.busy:
                 return False
             past_start = past_start and not seen.needs_more
-        return (self._body.done or past_start) and not self.spool.writing
+        return (self.done or past_start) and not self.spool.writing
 
     @property
     def blocked(self) -> bool:
@@ -78,16 +78,17 @@ class Upload:
         busy = self.spool.writing or (self.inspection is not None and self.inspection.busy)
         return self._spool_open and (busy or self.ready or not self.replayable)
 
-    def feed(self, data: bytes) -> tuple[bytes, bytes]:
-        """Returns the bytes that pass through to the backend, and those that follow the body."""
-        payload, rest = self._body.feed(data)
+    def feed(self, payload: bytes, end: End | None) -> None:
+        """Store it or, once all that was stored has gone to the backend, pass it on."""
+        self._end, self.done = end, end is not None
         self.received += len(payload)
         self._check_length(self.received)
         if (seen := self.inspection) is not None:
-            seen.feed(payload, self._body.done)
+            seen.feed(payload, self.done)
         if not self._spool_open:
-            self.sent_all = self._body.done
-            return as_chunks(payload, self._body) if self._chunked else payload, rest
+            assert self._backend is not None
+            self._backend.send(payload, end)
+            return
         spool = self.spool
         if len(self._first) < self._first_bytes:
             if self._length > WHOLE_BYTES and self._buffers.full:
@@ -113,7 +114,6 @@ class Upload:
         spool.append(payload)
         if spool.trouble:
             raise spool.trouble
-        return b"", rest
 
     @property
     def first_bytes(self) -> bytes:
@@ -124,7 +124,7 @@ class Upload:
         """The start and the end of the body. They were copied as they came, so no disk is read."""
         length = max(self._length, self.received)
         start = self._first if length <= WHOLE_BYTES else self._first[:START_BYTES]
-        end = self._last if self._body.done and length > WHOLE_BYTES else b""
+        end = self._last if self.done and length > WHOLE_BYTES else b""
         self._first, self._last, self._first_bytes = b"", b"", 0
         if not end:
             return Sample(start, end, length)
@@ -134,7 +134,7 @@ class Upload:
 
     def join(self, limits: Limits, share: Share) -> None:
         """Come under a pool's limits."""
-        self._limits, length = limits, max(self._length, self.received)
+        self.limits, length = limits, max(self._length, self.received)
         self._check_length(length)
         self._return_share()
         if length > SMALL_BYTES:
@@ -148,30 +148,20 @@ class Upload:
             self._progress_bytes_due = self.received + self._progress_step
         return progressed
 
-    def start(self, backend: Connection, head: bytes) -> None:
-        self._progress_step = self._limits.request_buffer_bytes
-        self._sent, self.sent_all = 0, False
-        self.replayable &= self._body.done
-        self.send_on(backend, head)
+    def start(self, backend: BackendEdge) -> tuple[bytes, End | None]:
+        """Begin anew, for another attempt. Returns what can go with the head. `send_on` sends the rest."""
+        self._backend, self._progress_step = backend, self.limits.request_buffer_bytes
+        self._sent, self._sent_all = 0, False
+        self.replayable &= self.done
+        return self._next_piece() or (b"", None)
 
-    def send_on(self, backend: Connection, out: bytes = b"") -> None:
-        """Write as much of what waits here as the backend takes now."""
-        spool = self.spool
-        while self._spool_open and not (self.sent_all or backend.lagging or backend.closing):
-            piece = spool.read(self._sent)
-            if piece is None:
+    def send_on(self) -> None:
+        """Send as much of what waits here as the backend takes now."""
+        backend = self._backend
+        while backend is not None and self._spool_open and not (self._sent_all or backend.congested):
+            if (piece := self._next_piece()) is None:
                 break
-            self._sent += len(piece)
-            caught_up = self._sent == spool.length
-            self.sent_all = caught_up and self._body.done
-            if caught_up and not self.replayable:
-                self.close()
-            if self._chunked:
-                piece = as_chunks(piece, self._body if caught_up else None)
-            backend.write(out + piece)
-            out = b""
-        if out:
-            backend.write(out)
+            backend.send(*piece)
 
     def close(self) -> None:
         self._spool_open = False
@@ -179,6 +169,18 @@ class Upload:
         if self.inspection is not None:
             self.inspection.close()
         self._return_share()
+
+    def _next_piece(self) -> tuple[bytes, End | None] | None:
+        """None if it must first be fetched from the disk."""
+        if (data := self.spool.read(self._sent)) is None:
+            return None
+        self._sent += len(data)
+        if self._sent < self.spool.length:
+            return data, None
+        self._sent_all = self.done
+        if not self.replayable:
+            self.close()
+        return data, self._end
 
     def _return_share(self) -> None:
         if self._share is not None:
@@ -189,5 +191,5 @@ class Upload:
         return length <= SMALL_BYTES or self._buffers.may_hold(more)
 
     def _check_length(self, length: int) -> None:
-        if length > (most := self._limits.body_bytes):
+        if length > (most := self.limits.body_bytes):
             raise Refusal(413, "body_too_large", f"the body passes {most} bytes (limits.body_bytes)")

@@ -1,7 +1,7 @@
 """Finds where a message body ends. `feed` returns the payload and the bytes that follow the body."""
 
 import re
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from cardlb_service.wire.heads import TOKEN, field_name
 from cardlb_service.wire.refusal import Refusal, malformed
@@ -14,11 +14,19 @@ _SIZE_LINE = re.compile(rb"0*([0-9A-Fa-f]{1,16}+)[ \t]*+(?:%b)*+\r\n" % _EXTENSI
 _ENDLESS_SIZE = re.compile(rb"0*+[0-9A-Fa-f]{17}")
 
 
+class End(NamedTuple):
+    """The end of a message, in any protocol."""
+
+    trailers: bytes = b""  # field lines
+
+
+END = End()
+
+
 class Body:
     """A body that ends when its connection does."""
 
-    done = False
-    trailers = b""
+    end: End | None = None  # once it has come
 
     def feed(self, data: bytes) -> tuple[bytes, bytes]:
         return data, b""
@@ -27,14 +35,14 @@ class Body:
 class FixedBody(Body):
     def __init__(self, length: int) -> None:
         self._left = length
-        self.done = not length
+        self.end = None if length else END
 
     def feed(self, data: bytes) -> tuple[bytes, bytes]:
         left = self._left
         if len(data) < left:
             self._left = left - len(data)
             return data, b""
-        self._left, self.done = 0, True
+        self._left, self.end = 0, END
         return data[:left], data[left:]
 
 
@@ -44,13 +52,14 @@ class ChunkedBody(Body):
     def __init__(self, overhead_limit: int) -> None:
         self._overhead_limit = overhead_limit
         self._overhead = 0
+        self._trailers = b""
         self._left = 0  # of the present chunk's payload
         self._line = b""  # the start of a line whose end has not come
         self._expected: Literal["size", "chunk end", "trailer"] = "size"
 
     def feed(self, data: bytes) -> tuple[bytes, bytes]:
         pieces, at = [], 0
-        while at < len(data) and not self.done:
+        while at < len(data) and self.end is None:
             if self._left:
                 piece = data[at : at + self._left]
                 pieces.append(piece)
@@ -85,14 +94,14 @@ class ChunkedBody(Body):
 
     def _add_trailer(self, line: bytes) -> None:
         if line == b"\r\n":
-            self.done = True
+            self.end = End(self._trailers)
             return
         name = field_name(line)
         if name not in _NOT_TRAILERS and not name.startswith(b"x-forwarded-"):
-            self.trailers += line
+            self._trailers += line
 
 
-def as_chunks(payload: bytes, body: Body | None) -> bytes:
-    """Frame a piece as a chunk. The last chunk and the trailers follow if it ends a `body` that is done."""
+def as_chunks(payload: bytes, end: End | None) -> bytes:
+    """Frame a piece as a chunk. With an `end`, the last chunk and the trailers follow."""
     framed = b"%x\r\n%b\r\n" % (len(payload), payload) if payload else b""
-    return framed + b"0\r\n%b\r\n" % body.trailers if body is not None and body.done else framed
+    return framed if end is None else framed + b"0\r\n%b\r\n" % end.trailers

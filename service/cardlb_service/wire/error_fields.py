@@ -1,9 +1,10 @@
-"""The setting `error_headers`, as field lines."""
+"""The setting `error_headers`, as field lines, and the HTTP/1.1 answers that carry them."""
 
 from collections.abc import Mapping
 
 from cardlb_service.wire.dates import date_field
 from cardlb_service.wire.heads import RequestHead
+from cardlb_service.wire.refusal import Refusal
 
 
 class ErrorFields:
@@ -23,6 +24,13 @@ class ErrorFields:
         asks = request.method == b"OPTIONS" and b"access-control-request-method" in request.fields
         return asks and self._allow_preflights
 
-    def preflight_answer(self, keep_alive: bool) -> bytes:
-        connection = b"Connection: keep-alive\r\n" if keep_alive else b"Connection: close\r\n"
-        return b"".join((b"HTTP/1.1 204 No Content\r\n", date_field(), connection, self.lines, b"\r\n"))
+    def answer(
+        self, refusal: Refusal, retry_after: int, request: RequestHead | None = None, keep_alive: bool = False
+    ) -> bytes:
+        """`request` is None if no valid head has come."""
+        # A browser tells a page nothing of a failed preflight. If it passes, the job comes and is answered.
+        if refusal.status == 503 and request is not None and self.may_pass(request):
+            connection = b"Connection: keep-alive\r\n" if keep_alive else b"Connection: close\r\n"
+            return b"".join((b"HTTP/1.1 204 No Content\r\n", date_field(), connection, self.lines, b"\r\n"))
+        with_body = request is None or request.method != b"HEAD"
+        return refusal.render(retry_after, self.lines, with_body, keep_alive)

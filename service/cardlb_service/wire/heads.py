@@ -74,7 +74,10 @@ def _bad_field(line: bytes) -> Refusal:
 
 
 class Head:
-    """`fields` maps lower-case names to values, with repeats joined by commas."""
+    """`fields` maps lower-case names to values, with repeats joined by commas.
+
+    Edges of any protocol give heads in this form. A request whose body has no stated length is `chunked`.
+    """
 
     __slots__ = ("_lines", "chunked", "connection", "fields", "http10", "keep_alive", "length")
 
@@ -152,6 +155,14 @@ class RequestHead(Head):
         if self.target[:1] != b"/" and self.method != b"CONNECT":
             self._read_other_target()
 
+    @classmethod
+    def own(cls, method: bytes, target: bytes, lines: bytes, http10: bool = False) -> "RequestHead":
+        """One that the proxy makes itself, of parts that are known to be valid."""
+        head = cls.__new__(cls)
+        head.method, head.target = method, target
+        head._read(lines, http10)
+        return head
+
     def _read_other_target(self) -> None:
         if self.target == b"*" and self.method == b"OPTIONS":
             return
@@ -188,3 +199,32 @@ class ReplyHead(Head):
         minor, status, self.reason, lines = valid.groups(b" ")
         self.status = int(status)
         self._read(lines, minor == b"0")
+
+    @classmethod
+    def own(cls, status: int, reason: bytes, lines: bytes) -> "ReplyHead":
+        """One that the proxy makes itself, of valid parts. `reason` starts with a space."""
+        head = cls.__new__(cls)
+        head.status, head.reason = status, reason
+        head._read(lines, http10=False)
+        return head
+
+    def parsed(self) -> "ReplyHead":
+        return self
+
+
+class UnparsedHead:
+    """A reply's head that is valid, has a date and a length, and lacks all fields that end at a hop.
+
+    This is the short cut from HTTP/1.1 to HTTP/1.1: `text` goes on as it is. Others ask for it `parsed`.
+    """
+
+    __slots__ = ("status", "text")
+
+    def __init__(self, status: int, text: bytes) -> None:
+        self.status, self.text = status, text  # without the empty line that ends it
+
+    def parsed(self) -> ReplyHead:
+        return ReplyHead(self.text + b"\r\n")
+
+
+AnyReplyHead = ReplyHead | UnparsedHead

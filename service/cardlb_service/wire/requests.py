@@ -55,3 +55,8 @@ class Origin:
         return b"".join(
             (method, b" ", target, b" HTTP/1.1\r\n", lines, added, b"X-Forwarded-For: ", chain, via)
         )
+
+
+def as_it_is(request: RequestHead) -> bytes:
+    """For a request of the proxy's own, which comes from no origin."""
+    return b"%b %b HTTP/1.1\r\n%b\r\n" % (request.method, request.target, request.lines_without(HOP_BY_HOP))

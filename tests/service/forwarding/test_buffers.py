@@ -82,7 +82,7 @@ async def test_a_slow_upload_with_its_length_declared_holds_no_worker(rig):
         await client.write(piece).writer.drain()
         if number < 99:
             await until(lambda: any(job.upload.received > number * 1_000_000 for job in rig.proxy.exchanges))  # noqa: B023
-            await until(lambda: not any(job.input_blocked for job in rig.proxy.exchanges))
+            await until(lambda: not any(job.client.paused for job in rig.proxy.exchanges))
             rig.skip(3)
     assert (await client.reply()).body == sent.digest()
 

@@ -160,7 +160,7 @@ async def test_the_pool_hears_once_of_each_client_that_gave_up_waiting(rig, leav
     await until(lambda: heard)
     rig.skip(10)
     leave(running.writer)
-    await until(lambda: all(each.client is None or each.client.half_closed for each in rig.proxy.exchanges))
+    await until(lambda: all(each.client is None or each.client.may_have_left for each in rig.proxy.exchanges))
     backend.gate.set()
     await rig.assert_ledger_is_zero()
     assert heard == [10, 20]

@@ -73,7 +73,7 @@ async def test_backend_and_client_connections_have_keepalive_by_default(rig):
     await rig.submit()
     await until(lambda: backend.requests)
     (job,) = rig.proxy.exchanges
-    for connection in (job.upstream, job.client):
+    for connection in (job.attempt.upstream, job.client._connection):
         option = connection.transport.get_extra_info("socket").getsockopt
         assert option(socket.SOL_SOCKET, socket.SO_KEEPALIVE)
         idle, step, count = (

@@ -6,6 +6,7 @@ import socket
 import psutil
 import pytest
 
+from cardlb_service.forwarding.phases import SENT
 from tests.service.rig import OK, dead_url, hang_up, reset, until
 
 ERROR = b"HTTP/1.1 500 Oops\r\nContent-Length: 0\r\n\r\n"
@@ -26,7 +27,7 @@ async def test_a_client_that_leaves_is_released_once(rig, leave, stage):
         await client.send().read(b"half")
     else:
         client.send("POST", "/", "Content-Length: 99").write(b"x" * (50 if "streamed" in stage else 5))
-        await until(lambda: any(job.upstream or "buffered" in stage for job in rig.proxy.exchanges))
+        await until(lambda: any(job.phase in SENT or "buffered" in stage for job in rig.proxy.exchanges))
     leave(client.writer)
     await until(lambda: rig.skip(1) or not (rig.proxy.connections or rig.proxy.exchanges))
     await rig.assert_ledger_is_zero()

@@ -157,7 +157,7 @@ async def test_a_stalled_reader_stalls_the_backend(rig):
     (job,) = rig.proxy.exchanges
     await until(lambda: job.client.congested)
     await asyncio.sleep(0.2)
-    assert job.client.transport.get_write_buffer_size() < 1.5 * MIB
+    assert job.client._connection.transport.get_write_buffer_size() < 1.5 * MIB
     await client.read(b"\r\n\r\n")
     await swallow(client.reader)
     await rig.assert_ledger_is_zero()
@@ -174,10 +174,15 @@ async def test_a_stalled_backend_stalls_the_uploader(rig):
     await rig.start(await rig.raw_backend(stall), limits={"disk_bytes": FLOOD - 1})
     client = (await rig.connect()).send("PUT", "/", f"Content-Length: {FLOOD}")
     pouring = asyncio.create_task(pour(client.writer))
-    await until(lambda: any(job.upstream and job.upstream.lagging for job in rig.proxy.exchanges))
+    await until(
+        lambda: any(
+            job.attempt and job.attempt.upstream and job.attempt.upstream.lagging
+            for job in rig.proxy.exchanges
+        )
+    )
     await asyncio.sleep(0.2)
     (job,) = rig.proxy.exchanges
-    assert job.upstream.transport.get_write_buffer_size() < 1.5 * MIB
+    assert job.attempt.upstream.transport.get_write_buffer_size() < 1.5 * MIB
     rig.skip(100)  # the client is not the slow one
     resume.set()
     await pouring
@@ -218,7 +223,7 @@ async def test_an_upload_that_drips_past_the_buffer_loses_its_worker_and_blames_
     backend = await rig.backend()
     await rig.start(backend, limits={"request_buffer_bytes": 100, "disk_bytes": 0}, timeouts={"reply": 5})
     client = (await rig.connect()).send("PUT", "/", "Content-Length: 999").write(bytes(101))
-    await until(lambda: any(job.upstream for job in rig.proxy.exchanges))
+    await until(lambda: any(job.attempt and job.attempt.upstream for job in rig.proxy.exchanges))
     for _ in range(3):
         client.write(b"x")
         await asyncio.sleep(0.01)

@@ -8,21 +8,34 @@ import zlib
 import pytest
 
 from cardlb_service.wire.codings import zstd
-from cardlb_service.wire.events import EventRelay, EventStream
+from cardlb_service.wire.events import Continuation, EventStream
 from cardlb_service.wire.heads import RequestHead
 from cardlb_service.wire.refusal import Refusal
+from cardlb_service.wire.replies import ReplyReader
 
 EVENTS = b'data: {"a": 1}\n\n: note\nevent: b\r\ndata: 2\r\ndata: 3\r\n\r\nid: 4\rdata: 5\r\rdata: [DONE]\n\n'
 SSE = b"Content-Type: text/event-stream; charset=utf-8\r\n"
 BROKEN = Refusal(502, "backend_closed", "it broke")
 
 
+class EventRelay:
+    """A reader and a continuation, joined as a heartbeat joins them."""
+
+    def __init__(self, stream):
+        self._stream, self._reply = stream, None
+        self._reader = ReplyReader(RequestHead(b"GET / HTTP/1.0\r\n\r\n"), 4096)
+
+    def feed(self, data):
+        head, payload, end = self._reader.feed(data)
+        if head:
+            self._reply = Continuation(self._stream, head.parsed())
+        self.done = end is not None
+        return self._reply.feed(payload, self.done) if self._reply else b""
+
+
 def begun():
-    """In HTTP/1.0, so that there is no framing to take off."""
-    request = RequestHead(b"GET / HTTP/1.0\r\n\r\n")
-    stream = EventStream(request)
-    stream.begin(b"", may_keep=True)
-    return stream, EventRelay(stream, request, b"", 4096, lambda: True, None)
+    stream = EventStream()
+    return stream, EventRelay(stream)
 
 
 def relayed(status, fields, body, seed=0):

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from cardlb_service.wire.bodies import ChunkedBody, FixedBody, as_chunks
 from cardlb_service.wire.heads import HeadReader, RequestHead
 from cardlb_service.wire.refusal import Refusal
-from cardlb_service.wire.replies import Relay
+from cardlb_service.wire.replies import ReplyReader
+from cardlb_service.wire.reply_writer import ReplyWriter, as_hints
 from cardlb_service.wire.requests import Origin
 
 LIMIT = 4096
@@ -82,10 +83,27 @@ def forward(stream):
             out = Origin("127.0.0.1", "http", False).forward(head, b"backend")
             body = ChunkedBody(LIMIT) if head.chunked else FixedBody(head.length or 0)
         payload, rest = body.feed(data)
-        out += as_chunks(payload, body) if head.chunked else payload
-        if body.done:
+        out += as_chunks(payload, body.end) if head.chunked else payload
+        if body.end:
             return out, rest + b"".join(stream)
     return None
+
+
+class Relay:
+    """A reader and a writer, joined as an exchange joins its edges."""
+
+    def __init__(self, request, added, limit, may_keep=True):
+        self._reader = ReplyReader(request, limit)
+        self._writer = ReplyWriter(request, may_keep and request.keep_alive)
+        self._added, self.status = added, 0
+
+    def feed(self, data):
+        head, payload, end = self._reader.feed(data)
+        hints, self._reader.hints = self._reader.hints, []
+        out = as_hints(hints) + self._writer.write(head, payload, end, self._added)
+        self.status, self.done = head.status if head else self.status, end is not None
+        self.keep_client, self.keep_backend = self._writer.keep_alive, self._reader.keep_alive
+        return out
 
 
 def relay(stream):
@@ -232,7 +250,7 @@ def assert_same_whole_or_split(reply, asked=ASKED[0], may_keep=True, limit=LIMIT
     """Only a head that arrives in one piece may be passed on without being taken apart."""
     readings = []
     for stream in ([reply], [reply[:1], reply[1:]]):
-        state = Relay(RequestHead(asked + b"\r\n\r\n"), b"Added: 1\r\n", limit, lambda: may_keep)
+        state = Relay(RequestHead(asked + b"\r\n\r\n"), b"Added: 1\r\n", limit, may_keep)
         try:
             out = b"".join(map(state.feed, stream))
             readings.append((out, state.status, state.done, state.keep_client, state.keep_backend))
@@ -247,7 +265,7 @@ def test_an_ordinary_head_is_relayed_as_any_other_is(usual, kept, place):
     def reply(status, *odd):
         return b"\r\n".join([b"HTTP/" + status, *usual[:kept][:place], *odd, *usual[place:kept], b"", b"ok"])
 
-    with patch("cardlb_service.wire.replies.date_field", lambda: b"Date: now\r\n"):
+    with patch("cardlb_service.wire.reply_writer.date_field", lambda: b"Date: now\r\n"):
         for odd in (*zip(ODD_LINES), *itertools.product(ODD_LINES[:3], ODD_LINES)):
             assert_same_whole_or_split(reply(STATUSES[0], *odd))
         for status, asked, may_keep in itertools.product(STATUSES, ASKED, (True, False)):

@@ -1,18 +1,17 @@
 """Gets one pool's whole reply to a GET, outside its ledger and within a time and a size."""
 
 import asyncio
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from cardlb_service.forwarding.attempt import Attempt
 from cardlb_service.forwarding.buffers import SMALL_BYTES
 from cardlb_service.forwarding.context import Context
-from cardlb_service.forwarding.retries import Failure
-from cardlb_service.forwarding.upstream import Upstream
+from cardlb_service.forwarding.edges import BackendEdge, Failure
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.pool import Pool
-from cardlb_service.wire.heads import ReplyHead, RequestHead
+from cardlb_service.wire.bodies import END, End
+from cardlb_service.wire.heads import AnyReplyHead, ReplyHead, RequestHead
 from cardlb_service.wire.refusal import Refusal
-from cardlb_service.wire.replies import Relay
 from cardlb_service.wire.requests import Origin
 
 MOST_BYTES = 4 * 2**20  # thousands of models fit
@@ -33,7 +32,8 @@ class Inquiry:
 
     def __init__(self, context: Context, pool: Pool, request: RequestHead, origin: Origin) -> None:
         self._context, self.pool, self._request, self._origin = context, pool, request, origin
-        self._attempt: Attempt | None = None
+        self._attempt: BackendEdge | None = None
+        self._head: ReplyHead | None = None
         self._ended = asyncio.Event()
         self._body = bytearray()
         self._failure: Failure | None = None
@@ -64,8 +64,7 @@ class Inquiry:
             backend = min(left, key=lambda backend: (backend.active / backend.slots, backend.finished))
             self._drop_body()
             self._ended.clear()
-            relay = Relay(self._request, b"", pool.settings.limits.head_bytes, tap=self)
-            self._attempt = Attempt(self, self._context.dialer, pool, backend, relay)
+            self._head, self._attempt = None, self._context.new_attempt(self, pool, backend)
             self._attempt.start(self._context.clock(), repeatable=True)
             await self._ended.wait()
             if self._failure in (None, Failure.FINAL):
@@ -73,26 +72,27 @@ class Inquiry:
             if self._failure is not Failure.STALE:
                 tried.add(backend)
 
-    # For the attempt and its relay
+    # For the attempt
 
-    def connected(self, upstream: Upstream, now: float) -> None:
+    def connected(self, now: float) -> None:
         assert self._attempt is not None
-        own_host = self.pool.settings.host_header == "backend"
-        upstream.write(self._origin.forward(self._request, self._attempt.backend.authority, own_host))
+        self._attempt.send_head(self._request, self._origin, b"", END)
 
-    def read(self, head: ReplyHead, payload: bytes, last: bool) -> None:
-        self._body += payload
-        self._context.buffers.memory += len(payload)
+    def hinted(self, heads: Sequence[ReplyHead]) -> None:
+        pass
 
-    def replied(self, relay: Relay, out: bytes) -> None:
-        if (head := relay.head) is None:
+    def replied(self, head: AnyReplyHead | None, data: bytes, end: End | None) -> None:
+        head = self._head = head.parsed() if head else self._head
+        if head is None:
             return
+        self._body += data
+        self._context.buffers.memory += len(data)
         if max(len(self._body), head.length or 0) > MOST_BYTES:
             self.failed(Failure.FINAL, too_large())
         elif len(self._body) > SMALL_BYTES and self._context.buffers.full:
             detail = "its reply has no room in memory (limits.memory_bytes)"
             self.failed(Failure.FINAL, Refusal(503, "buffers_full", detail))
-        elif relay.done:
+        elif end is not None:
             self._failure = Failure.REFUSED if head.status >= 500 or head.status == 429 else None
             self._end(Reply(head, bytes(self._body)))
 
@@ -101,7 +101,7 @@ class Inquiry:
         self._drop_body()
         self._end(refusal)
 
-    def backend_congested(self) -> None:
+    def backend_congestion_changed(self) -> None:
         pass
 
     def _end(self, result: Reply | Refusal) -> None:
@@ -112,7 +112,7 @@ class Inquiry:
     def _close_attempt(self) -> None:
         attempt, self._attempt = self._attempt, None
         if attempt is not None:
-            attempt.close(self._context.clock(), sent_all=True)
+            attempt.close(self._context.clock())
 
     def _drop_body(self) -> None:
         self._context.buffers.memory -= len(self._body)

@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from cardlb_service.forwarding.context import Context
 from cardlb_service.forwarding.merging.inquiry import MOST_BYTES, Inquiry, Reply, too_large
 from cardlb_service.wire import codings
-from cardlb_service.wire.heads import Head, RequestHead
+from cardlb_service.wire.heads import Head, ReplyHead, RequestHead
 from cardlb_service.wire.json_lists import Listing, joined, read_listing
 from cardlb_service.wire.refusal import Refusal
+from cardlb_service.wire.replies import has_no_body
 from cardlb_service.wire.requests import HOP_BY_HOP, Origin
 
 # Each pool must send its whole list, whatever the client has cached or can decode.
@@ -24,8 +25,8 @@ _OF_THE_WHOLE = b"Content-Type: application/json\r\nCache-Control: no-store\r\n"
 Gap = Reply | Refusal  # why a pool gave no list: its own error, or ours
 
 
-async def merged_reply(context: Context, request: RequestHead, origin: Origin) -> bytes:
-    """A whole reply, as a backend would send it. Raises if no pool gives a list or an error of its own."""
+async def merged_reply(context: Context, request: RequestHead, origin: Origin) -> Reply:
+    """A whole reply, as a backend would give it. Raises if no pool gives a list or an error of its own."""
     question, in_use = _question(request), context.config.pools_in_use()
     pools = {pool.name: pool for pool in context.router.pools if pool.backends or pool.name in in_use}
     inquiries = {name: Inquiry(context, pool, question, origin) for name, pool in pools.items()}
@@ -42,20 +43,21 @@ async def merged_reply(context: Context, request: RequestHead, origin: Origin) -
     missing = ", ".join(f"{name}={_cause(gap)}" for name, gap in gaps.items())
     added = b"X-Cardlb-Missing: %b\r\n" % missing.encode() if gaps else b""
     if whole is not None:
-        return _render(b"200 OK", _lines_less(whole.head, _OF_ONE_LIST) + _OF_THE_WHOLE + added, whole.body)
+        lines = _lines_less(whole.head, _OF_ONE_LIST) + _OF_THE_WHOLE + added
+        return _reply(request, 200, b" OK", lines, whole.body)
     name, gap = min(gaps.items(), key=lambda named: _vagueness(named[1]))
     if isinstance(gap, Refusal):
         raise Refusal(
             gap.status, gap.cause, f"no pool gave a list ({missing}). The pool {name}: {gap.detail}"
         )
-    status = b"%d%b" % (gap.head.status, gap.head.reason)
-    return _render(status, _lines_less(gap.head, (b"content-length:",)) + added, gap.body)
+    lines = _lines_less(gap.head, (b"content-length:",)) + added
+    return _reply(request, gap.head.status, gap.head.reason, lines, gap.body)
 
 
 def _question(request: RequestHead) -> RequestHead:
     """A GET even for a HEAD, whose length is that of the merged list."""
-    first_line = b"GET %b HTTP/1.%d\r\n" % (request.target, not request.http10)
-    return RequestHead(first_line + _lines_less(request, _NOT_ASKED) + b"Accept-Encoding: identity\r\n\r\n")
+    lines = _lines_less(request, _NOT_ASKED) + b"Accept-Encoding: identity\r\n"
+    return RequestHead.own(b"GET", request.target, lines, request.http10)
 
 
 def _combine(answers: Mapping[str, Reply | Refusal]) -> tuple[Reply | None, dict[str, Gap]]:
@@ -100,5 +102,6 @@ def _lines_less(head: Head, starts: tuple[bytes, ...]) -> bytes:
     return b"".join(line for line in lines if not line.lower().startswith(starts))
 
 
-def _render(status: bytes, lines: bytes, body: bytes) -> bytes:
-    return b"HTTP/1.1 %b\r\n%bContent-Length: %d\r\n\r\n%b" % (status, lines, len(body), body)
+def _reply(request: RequestHead, status: int, reason: bytes, lines: bytes, body: bytes) -> Reply:
+    head = ReplyHead.own(status, reason, lines + b"Content-Length: %d\r\n" % len(body))
+    return Reply(head, b"" if has_no_body(request, status) else body)
