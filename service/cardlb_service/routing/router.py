@@ -22,7 +22,6 @@ from cardlb_service.wire.body_fields import JSON_ONLY, NO_FIELDS, BodyFields, Wa
 from cardlb_service.wire.forms import is_form
 from cardlb_service.wire.heads import RequestHead
 from cardlb_service.wire.refusal import Refusal, malformed
-from cardlb_service.wire.replies import Relay
 
 log = logging.getLogger("cardlb")
 
@@ -60,12 +59,10 @@ class Route:
         sources = self.key_source or "", self.tenant_source or ""
         return frozenset(source.removeprefix(place) for source in sources if source.startswith(place))
 
-    def learn_keys(self, reply: Relay, backend: Backend, own_key: bytes | None, job: Ticket | None) -> bool:
-        """From as much of a reply as has come. True if other replicas must hear of them before the client."""
-        search = reply.tap
-        if not (isinstance(search, keys.ReplySearch) and search.over):
-            return False
-        reply.tap = None  # a reply that is held back passes here again, and must not count twice
+    def learn_keys(
+        self, search: keys.ReplySearch, backend: Backend, own_key: bytes | None, job: Ticket | None
+    ) -> bool:
+        """From a search that is over. True if other replicas must hear of them before the client."""
         if not search.keys:
             self.pool.counts["nothing_to_remember"] += 1
             if self.pool.counts["nothing_to_remember"] == 1:
