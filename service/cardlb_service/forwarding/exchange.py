@@ -288,9 +288,9 @@ class Exchange:
         client, pool = self.client, self.place.pool
         pool.counts[refusal.cause] += 1
         if client is not None and self._heartbeat is not None:
-            self._heartbeat.refuse(client, refusal, retries.advice(refusal, pool))
+            self._heartbeat.refuse(client, refusal, retries.advice(refusal, pool, self.ticket))
         elif client is not None:
-            client.refuse(refusal, retries.advice(refusal, pool))
+            client.refuse(refusal, retries.advice(refusal, pool, self.ticket))
         self._finish(refusal.status, refusal.cause)
 
     def _finish(

@@ -84,9 +84,9 @@ class Retries:
             )
 
 
-def advice(refusal: Refusal, pool: Pool) -> int:
+def advice(refusal: Refusal, pool: Pool, ticket: Ticket | None = None) -> int:
     """The seconds after which a client that we refuse should try again, or 0 to say nothing."""
-    return pool.retry_after() if refusal.status == 503 else 0
+    return pool.retry_after(ticket) if refusal.status == 503 else 0
 
 
 def _is_possible(parts: Parts) -> bool:

@@ -26,7 +26,7 @@ from cardlb_service.pool.learning.runner import Learning
 from cardlb_service.pool.learning.saved_state import saved_policy
 from cardlb_service.pool.learning.scaling import Scaler
 from cardlb_service.pool.learning.tuner import Tuner, TunerProcesses
-from cardlb_service.pool.overload.backlog import backlog_seconds
+from cardlb_service.pool.overload.backlog import Backlog
 from cardlb_service.pool.overload.in_time import InTime
 from cardlb_service.pool.overload.tenants import Tenants
 from cardlb_service.pool.redis.ledger import SharedLedger
@@ -77,7 +77,7 @@ class Pool:
         )
         self.sizer = Sizer(settings)
         self.in_time = InTime(self.dispatcher, self.sizer)
-        self._retry_after: int | None = None  # until the next tick
+        self._backlog: Backlog | None = None  # until the next tick
         self.marker = Marker(self.sizer.names)
         self._missing_tenants = MissingTenants(name, self.tenants)
         self._warmth_changes = WarmthChanges(name, self.marker)
@@ -220,12 +220,14 @@ class Pool:
         if started := self.dispatcher.release(ticket, now):
             self._start(started, now)
 
-    def retry_after(self) -> int:
-        """The seconds in which the backlog will be gone, within bounds."""
-        if self._retry_after is None:
+    def retry_after(self, refused: Ticket | None = None) -> int:
+        """The seconds in which the backlog will be gone, within bounds. A tenant waits only for its own."""
+        if self._backlog is None:
             everywhere = self.shared.outstanding if self.shared and not self.shared.trouble else 0
-            self._retry_after = backlog_seconds(self.dispatcher, everywhere, self.clock())
-        return self._retry_after
+            self._backlog = Backlog.of(self.dispatcher, everywhere, self.clock())
+        if refused is None or refused.tenant is None:
+            return self._backlog.seconds()
+        return self._backlog.seconds(self.tenants.work_until_served(refused.tenant))
 
     def least_busy(self) -> Backend:
         """For a request that takes no slot."""
@@ -264,7 +266,7 @@ class Pool:
 
     def tick(self, now: float) -> None:
         self._review_choice()
-        self._retry_after = None
+        self._backlog = None
         self.in_time.expire(now)
         for ticket, (worker, job) in list(self._stand_ins.items()):
             if worker.running is not job and not (worker.running and worker.running.at_once):

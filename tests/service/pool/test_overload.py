@@ -3,6 +3,7 @@ from statistics import fmean, quantiles
 
 import pytest
 
+from cardlb_service.pool.ticket import Ticket
 from tests.service.pool.overload import Call, Player, in_time, poisson, wasted
 
 TRUSTED = {"size": {"unit": 1}}
@@ -160,3 +161,13 @@ def test_a_tenant_that_no_request_has_is_warned_of_once(caplog, keys, warnings):
         call.tenant = keys[number % len(keys)]
     Player(policy="fcfs", tenant="header:X-Api-Kye").play(calls)
     assert caplog.text.count("had header:X-Api-Kye, so they are all one tenant") == warnings
+
+
+def test_a_tenant_is_told_to_wait_for_its_own_backlog_and_not_for_a_flood():
+    bench, tickets = Player("a", policy="fcfs").bench, {}
+    for tenant in [b"flood"] * 40 + [b"light"] * 2 + [b"new"]:
+        ticket = tickets[tenant] = Ticket(1.0, lambda backend, now: None)
+        ticket.tenant = tenant
+        if tenant != b"new":
+            bench.pool.submit(ticket, bench.now)
+    assert [bench.pool.retry_after(ticket) for ticket in tickets.values()] == [42, 5, 1]

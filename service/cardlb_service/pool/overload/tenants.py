@@ -61,6 +61,11 @@ class Tenants:
     def waiting(self, tenant: Hashable) -> int:
         return sum(len(each.jobs.get(tenant, ())) for each in self._classes.values())
 
+    def work_until_served(self, tenant: Hashable) -> float:
+        """At the most: its own waiting work, and as much from each other tenant that has any."""
+        own = sum(each.work.get(tenant, 0.0) for each in self._classes.values())
+        return own * sum(len(each.jobs) for each in self._classes.values())
+
     def add(self, job: Ticket) -> None:
         its = self._classes.get(job.priority_class) or self._classes.setdefault(job.priority_class, _Class())
         its.jobs.setdefault(job.tenant, {})[job] = job.size
