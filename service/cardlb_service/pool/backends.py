@@ -132,7 +132,6 @@ class Backends:
         """`out`: enough have failed in a row. `absent`: nothing listens. `unready`: it said 503."""
         backend.failing_since, backend.watched = min(backend.failing_since, self._clock()), True
         backend.proven &= not absent
-        backend.absences += absent
         backend.trial_at = min(backend.trial_at, self._next_trial_at()) if unready else math.inf
         loading = absent or (unready and not backend.proven)
         if out or backend.trouble == UNPROBED:

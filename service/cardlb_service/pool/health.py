@@ -140,6 +140,7 @@ class HealthChecker:
         except OSError as error:
             # A port forwarder, such as Docker's, accepts for a server that is not there yet, and then resets.
             unread = record.connected_at == math.inf or isinstance(error, ConnectionResetError)
+            backend.absences += unread and means_absent(error)  # a time-out may be only a full listen queue
             reason = f"fails: {error.strerror or error}"
             self._failed(backend, record, reason, absent=unread and means_absent(error))
         else:
