@@ -171,3 +171,10 @@ def test_a_tenant_is_told_to_wait_for_its_own_backlog_and_not_for_a_flood():
         if tenant != b"new":
             bench.pool.submit(ticket, bench.now)
     assert [bench.pool.retry_after(ticket) for ticket in tickets.values()] == [42, 5, 1]
+
+
+def test_a_floods_long_jobs_get_no_other_tenant_refused():
+    flood = [Call(0, 0.4, tenant=b"flood") for _ in range(100)]
+    light = [Call(4.35 + 0.4 * number, 0.01, tenant=b"light", timeout=0.3) for number in range(3)]
+    Player(policy="fcfs").play(flood + light)
+    assert all(call.in_time for call in light)

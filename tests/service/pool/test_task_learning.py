@@ -4,6 +4,7 @@ from statistics import fmean
 
 import pytest
 
+from cardlb_service.pool.tasks.task import Answer
 from tests.service.pool.overload import poisson
 from tests.service.pool.task_player import TaskPlayer, round_robin_mean
 
@@ -36,3 +37,19 @@ def test_with_no_estimates_polls_stay_few_and_it_is_no_worse_than_round_robin(sc
     player.play(calls)
     assert player.agenda.polls <= 3 * len(calls)
     assert fmean(call.ended - call.at for call in calls) < 1.1 * round_robin_mean(calls)
+
+
+@pytest.mark.parametrize(
+    ("always", "advice"),
+    [(Answer.GONE, "check task.poll"), (Answer.RUNNING, "if some have, check task.done")],
+)
+def test_a_rule_that_does_not_fit_the_workers_is_warned_of_once(caplog, always, advice):
+    player = TaskPlayer(timeouts={"task": 60})
+    player._answer = lambda task: player.pool.tasks.hear(task, always, player.bench.now, own=True)
+    player.play(poisson(30, 0.5))
+    assert caplog.text.count(advice) == 1
+
+
+def test_one_that_fits_is_not(caplog):
+    TaskPlayer().play(poisson(300, 0.5))
+    assert "check task" not in caplog.text

@@ -1,6 +1,5 @@
 """A pool's open tasks: it is told what polls have shown, and takes each off the ledger when it ends."""
 
-import logging
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -13,18 +12,16 @@ from cardlb_service.config.settings import PoolSettings
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.overload.tenants import Tenants
 from cardlb_service.pool.tasks.agenda import Agenda
+from cardlb_service.pool.tasks.signs import Signs
 from cardlb_service.pool.tasks.task import Answer, End, Task
 from cardlb_service.pool.tasks.thresholds import stand_in_thresholds
 from cardlb_service.pool.ticket import Ticket
 from cardlb_service.sizing.sizer import Sizer
 from cardlb_service.wire.poll_paths import is_poll, key_of, keys_in
 
-log = logging.getLogger("cardlb")
-
 TIMED_OUT, LOST = "task_timeout", "task_lost"
 _MOST_START_DOUBT = 0.5  # of a task's estimate. With more, its time is not learned
 _BLOCKED_SECONDS = 0.5
-_WARN_AGAIN_SECONDS = 600
 
 
 class Host(Protocol):
@@ -52,7 +49,7 @@ class Tasks:
         self._by_path: dict[tuple[Backend, bytes], Task] = {}
         self._on: dict[Backend, dict[Task, None]] = {}  # none is empty
         self._freeing: End | None = None  # while a task is being released
-        self._warned_at: dict[str, float] = {}
+        self._signs = Signs(host.name)
         host.dispatcher.on_turn = self._turned_to
 
     def __len__(self) -> int:
@@ -112,6 +109,7 @@ class Tasks:
         task.polling &= not own
         if task.ticket not in self._open:
             return
+        self._signs.heard(task, answer, own, len(self._open), now)
         if answer in (Answer.DONE, Answer.GONE):
             if own and now > task.polled_at + _BLOCKED_SECONDS:  # it answers only between its tasks
                 task.running_at = now
@@ -119,8 +117,6 @@ class Tasks:
             return
         if answer is Answer.RUNNING:
             task.running_at = now
-        elif answer is Answer.FORBIDDEN and own:
-            self._warn("a worker does not accept the credentials of a task's submit for its poll", now)
         elif answer is Answer.UNREACHABLE and task.backend.removed:  # it gets no more health checks
             task.backend.absences += 1
         self.agenda.plan(task, now)
@@ -144,7 +140,7 @@ class Tasks:
     def tick(self, now: float) -> None:
         seconds = self._host.settings.timeouts.task
         while self._open and (oldest := next(iter(self))).ticket.arrived_at + seconds <= now:
-            self._warn(f"a task was not seen to end in {seconds:g} s: check task.done and timeouts.task", now)
+            self._signs.timed_out(seconds, now)
             self._give_up(oldest, TIMED_OUT, now)
         for backend, tasks in list(self._on.items()):
             if next(iter(tasks)).absences != backend.absences:
@@ -199,8 +195,3 @@ class Tasks:
         for worker in backend.workers:
             if isinstance(worker.running, Ticket) and (task := self._open.get(worker.running)):
                 self.agenda.hurry(task, now)
-
-    def _warn(self, text: str, now: float) -> None:
-        if now >= self._warned_at.get(text, -math.inf) + _WARN_AGAIN_SECONDS:
-            self._warned_at[text] = now
-            log.warning("in the pool %s, %s", self._host.name, text)
