@@ -1,65 +1,21 @@
 """Runs each guide's commands and configs as they are printed, but for the ports."""
 
 import json
-import os
 import random
 import re
 import shutil
 import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
-from pathlib import Path
 
 import httpx
 import openai
 import pytest
 
-from cardlb_loadtest.testbed import Testbed, local_url
+from cardlb_loadtest.testbed import Testbed
+from tests.guides.guide import DOCS, Guide
 from tests.interop import llama
 from tests.programs import require
-
-DOCS = Path(__file__).parents[2] / "docs"
-STAND_INS = Path(__file__).parent / "stand_ins"
-
-
-class Guide:
-    def __init__(self, bed, name, section=None):
-        self.bed, self.ports = (
-            bed,
-            {port: bed.free_port() for port in ("8000", "8080", "8081", "9001", "9002", "9003")},
-        )
-        text = (DOCS / "guides" / f"{name}.md").read_text()
-        if section:
-            text = text.split(f"\n## {section}\n")[1].partition("\n## ")[0]
-        text = re.sub("|".join(self.ports), lambda found: str(self.ports[found[0]]), text)
-        self.blocks = dict(re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL))
-        shutil.copytree(STAND_INS, bed.folder, dirs_exist_ok=True)
-        (bed.folder / "cardlb.toml").write_text(self.blocks.get("toml", ""))
-
-    def url(self, port):
-        return local_url(self.ports[port])
-
-    def run(self):
-        """Returns what the commands printed."""
-        require("curl")
-        path = os.pathsep.join([str(self.bed.folder), str(Path(sys.executable).parent), *os.get_exec_path()])
-        variables = [
-            f"PATH={path}",
-            f"CARDLB_PORT={self.ports['8080']}",
-            f"CARDLB_ADMIN_PORT={self.ports['8081']}",
-        ]
-        variables += ["no_proxy=127.0.0.1", f"HOME={self.bed.folder}"]
-        printed = ""
-        for line in self.blocks["sh"].splitlines():
-            if line.endswith("&"):
-                self.bed.start(line, ["env", *variables, "sh", "-c", f"exec env {line[:-1]}"])
-                continue
-            command = ["env", *variables, "sh", "-c", line]
-            ended = subprocess.run(command, cwd=self.bed.folder, capture_output=True, text=True, timeout=300)
-            assert ended.returncode == 0, f"{line}\n{ended.stderr}"
-            printed += ended.stdout + ended.stderr
-        return printed
 
 
 @pytest.fixture
@@ -134,13 +90,6 @@ def test_llm_server_with_ollama(guide, http):
     )
     assert (reply.status_code, reply.headers["X-Cardlb-Backend"] != page.url("9003")) == (200, True)
     assert [line.endswith("true}") for line in reply.text.splitlines()] == [False, False, True]
-
-
-def test_submit_and_poll(guide, http):
-    page = guide("submit-and-poll")
-    assert '"state": "done"' in page.run()
-    tasks = [http.post(page.url("8080") + "/tasks").json()["id"] for _ in range(10)]
-    assert [http.get(f"{page.url('8080')}/tasks/{task}").status_code for task in tasks] == [200] * 10
 
 
 def test_from_haproxy_or_nginx(guide, http):
