@@ -38,7 +38,7 @@ class Dispatcher(Generic[J]):
 
     Workers with one owner are the slots of one backend: see `cardlb.capacity.slots`.
 
-    A job that is sent `at_once` is returned when it is placed, and `on_turn` is told when it starts later.
+    A job that is sent `at_once` is returned when it is placed: see `cardlb.lines.sent`.
 
     A job with a `pin` waits only for the workers of that owner, and never keeps another job from the others.
     If none of them may take jobs, `repin` is asked for its new pin.
@@ -55,7 +55,7 @@ class Dispatcher(Generic[J]):
     ) -> None:
         check_queue(get_policy(policy), send_at_once)
         self.repin: Callable[[J], Any] = lambda job: None
-        self.on_turn: Callable[[J, float], None] = lambda job, now: None
+        self._on_turn: Callable[[J, float], None] = lambda job, now: None
         self._send_at_once = send_at_once
         self._suspended = False  # another dispatcher decides, so jobs are only held here
         self._draw = draw or random.Random().random
@@ -149,13 +149,6 @@ class Dispatcher(Generic[J]):
     def waiting_size(self) -> float:
         return self._waiting_size if self._waiting_size > 0 else 0.0
 
-    @property
-    def sends_at_once(self) -> bool:
-        return self._send_at_once
-
-    def waiting_jobs(self) -> list[J]:
-        return [job for job in self._jobs if job.started_at is None]
-
     def submit(self, job: J, now: float) -> Sequence[J]:
         self._enter(job, now)
         if job.at_once:
@@ -200,7 +193,7 @@ class Dispatcher(Generic[J]):
             passed = [cast(J, each) for each in takewhile(lambda each: not each.at_once, worker.line)]
             self._withdraw(cast(J, sent))
             self._start(cast(J, sent), worker, now)
-            self.on_turn(cast(J, sent), now)
+            self._on_turn(cast(J, sent), now)
             return self._place_again(passed, now) if passed else ()
         if capacity.over_limit and backend_of(worker) in capacity.over_limit:
             return self._apply_limits(now, [cast(J, each) for each in worker.line])
@@ -235,34 +228,6 @@ class Dispatcher(Generic[J]):
             started += self._assign(job, move[1], now)
         return started
 
-    def doubt(self, job: J, during: tuple[float, float] | None) -> None:
-        """Change a waiting job's `doubt`: see `cardlb.overload.doubts`."""
-        job.doubt = during
-        if job in self._jobs and job.started_at is None and not self._send_at_once:
-            self._doubting = True
-            self._doubts.watch(job)
-
-    def backdate(self, job: J, started_at: float) -> None:
-        """A running job had started before that could be known."""
-        assert job.worker is not None and job.worker.running is job
-        job.worker.started_at = job.started_at = started_at
-        self._capacity.roster.touch(job.worker)
-
-    def place_sent_by(self, thresholds: Thresholds | None) -> None:
-        """These are CARD's, for the jobs that are sent `at_once` while the policy holds the others."""
-        self._sent.thresholds = thresholds
-        self._sent.follow(self._in_force)
-
-    def ahead_of(self, job: J) -> tuple[Sequence[Worker], Iterable[J]]:
-        """The workers that a waiting job may get, and the jobs that would start on them before it."""
-        if job.worker is not None:
-            return [job.worker], (
-                cast(J, each) for each in takewhile(lambda each: each is not job, job.worker.line)
-            )
-        roster = self._capacity.roster
-        workers = roster.workers if job.pin is None else roster.owned_by(job.pin)
-        return workers, self._held.queue_of(job).surely_before(job)
-
     def set_workers(
         self, workers: Sequence[Worker], now: float, *, _spares: Mapping[Any, Spares] | None = None
     ) -> Sequence[J]:
@@ -292,8 +257,8 @@ class Dispatcher(Generic[J]):
         if self.acting.holding == before:
             return self.advance(now)
         if self._capacity.spares:  # lines and a held queue count the jobs on them in different ways
-            return self._apply_limits(now, self.waiting_jobs())
-        return self._place_again(self.waiting_jobs(), now)
+            return self._apply_limits(now, self._waiting_jobs())
+        return self._place_again(self._waiting_jobs(), now)
 
     def weigh_warmth(self, costs: Sequence[ColdCost], concurrency: Mapping[Any, Concurrency]) -> None:
         """With any costs, jobs that have `marks` go where they are warm: see `cardlb.capacity.warmth`."""
@@ -345,6 +310,15 @@ class Dispatcher(Generic[J]):
             return started
         return (*started, *self._apply_limits(now))
 
+    def _waiting_jobs(self) -> list[J]:
+        return [job for job in self._jobs if job.started_at is None]
+
+    def _watch(self, job: J) -> None:
+        """For a waiting job whose `doubt` has been set."""
+        if not self._send_at_once:
+            self._doubting = True
+            self._doubts.watch(job)
+
     def _enter(self, job: J, now: float) -> None:
         if job in self._jobs:
             raise ValueError("the job is already in the ledger")
@@ -361,7 +335,7 @@ class Dispatcher(Generic[J]):
             self._shares.arrived(job, now)
         if job.doubt or job.doubted:
             job.doubted = False
-            self.doubt(job, job.doubt)
+            self._watch(job)
 
     def _leave(self, job: J, now: float) -> None:
         if job.at_once:

@@ -4,19 +4,19 @@ from collections.abc import Sequence
 from typing import TypeVar, cast
 
 from cardlb.capacity.roster import Roster
-from cardlb.dispatcher import Dispatcher
 from cardlb.ledger import Job, Worker
+from cardlb.proxy_dispatcher import ProxyDispatcher
 from cardlb.rules import Arrival
 
 J = TypeVar("J", bound=Job)
 W = TypeVar("W", bound=Worker)
 
 
-class ReplicaDispatcher(Dispatcher[J]):
+class ReplicaDispatcher(ProxyDispatcher[J]):
     def suspend(self, suspended: bool, now: float) -> Sequence[J]:
         """While another dispatcher decides, jobs are only held here. `release` and `charge` start one."""
         self._suspended = suspended
-        return self._place_again(self.waiting_jobs(), now)
+        return self._place_again(self._waiting_jobs(), now)
 
     def next_on_any_worker(self, now: float) -> J | None:
         """The held job that would start on whichever worker came free next, if there is surely one."""

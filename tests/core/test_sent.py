@@ -5,7 +5,8 @@ import random
 
 import pytest
 
-from cardlb import Dispatcher, Job, Thresholds, Worker, polling
+from cardlb import Job, Thresholds, Worker, polling
+from cardlb.proxy_dispatcher import ProxyDispatcher
 
 
 def task(size):
@@ -16,8 +17,8 @@ def task(size):
 
 @pytest.mark.parametrize("policy", ["card", "lwl", "balanced", "fcfs"])
 def test_each_is_sent_once_and_at_once_to_the_least_work(policy):
-    dispatcher, turns = Dispatcher([Worker("a"), Worker("b")], policy), []
-    dispatcher.on_turn = lambda job, now: turns.append(job)
+    dispatcher, turns = ProxyDispatcher([Worker("a"), Worker("b")], policy), []
+    dispatcher.tell_turns_to(lambda job, now: turns.append(job))
     jobs = [task(size) for size in (9, 1, 1, 1)]
     assert [list(dispatcher.submit(job, 0)) for job in jobs] == [[job] for job in jobs]
     assert [job.worker.owner for job in jobs] == list("abbb")
@@ -25,7 +26,7 @@ def test_each_is_sent_once_and_at_once_to_the_least_work(policy):
 
 
 def test_under_a_held_policy_card_keeps_a_worker_for_small_ones():
-    dispatcher = Dispatcher([Worker("a"), Worker("b")], "fcfs")
+    dispatcher = ProxyDispatcher([Worker("a"), Worker("b")], "fcfs")
     dispatcher.place_sent_by(Thresholds([1, 2], [0.5]))
     first, second = task(10), task(10)
     for job in (first, second):
@@ -34,7 +35,7 @@ def test_under_a_held_policy_card_keeps_a_worker_for_small_ones():
 
 
 def test_a_backends_oldest_takes_whichever_of_its_slots_comes_free():
-    dispatcher = Dispatcher([Worker("a"), Worker("a")], "lwl")
+    dispatcher = ProxyDispatcher([Worker("a"), Worker("a")], "lwl")
     long, short, waiting = task(9), task(1), task(1)
     for moment, job in enumerate((long, short, waiting)):
         dispatcher.submit(job, moment / 10)
@@ -45,7 +46,7 @@ def test_a_backends_oldest_takes_whichever_of_its_slots_comes_free():
 @pytest.mark.parametrize("seed", range(8))
 def test_none_ever_moves_or_is_sent_twice_and_no_other_job_is_sent_beside_one(seed):
     chance, workers = random.Random(seed), [Worker(owner) for owner in "aabc"]
-    dispatcher, jobs, sent, now = Dispatcher(workers, "lwl"), [], {}, 0.0
+    dispatcher, jobs, sent, now = ProxyDispatcher(workers, "lwl"), [], {}, 0.0
     dispatcher.overrun = 0.5
     for _ in range(2000):
         now, roll = now + chance.expovariate(3), chance.random()

@@ -6,18 +6,19 @@ from collections import Counter
 
 import pytest
 
-from cardlb import Dispatcher, Job, Worker
+from cardlb import Job, Worker
 from cardlb.overload import shares
 from cardlb.overload.lazy_heap import LazyHeap
 from cardlb.overload.patience import Patience
 from cardlb.overload.spread import Spread
+from cardlb.proxy_dispatcher import ProxyDispatcher
 
 
 class Pool:
     """Each job runs for its true seconds, whatever its tag says."""
 
     def __init__(self, workers=4, policy="sjf"):
-        self.dispatcher = Dispatcher([Worker(number) for number in range(workers)], policy)
+        self.dispatcher = ProxyDispatcher([Worker(number) for number in range(workers)], policy)
         self.now, self.used, self.order = 0.0, Counter(), []
         self._ends, self._seconds, self._serials = [], {}, itertools.count()
 
@@ -177,7 +178,7 @@ def test_a_choice_among_many_tenants_looks_at_few_of_them(monkeypatch):
 @pytest.mark.parametrize("seed", range(8))
 def test_no_job_or_account_is_lost_whatever_happens(seed):
     chance, workers = random.Random(seed), [Worker(number) for number in range(3)]
-    dispatcher, jobs, now = Dispatcher(workers, "fcfs"), [], 0.0
+    dispatcher, jobs, now = ProxyDispatcher(workers, "fcfs"), [], 0.0
     dispatcher.max_wait = 5
     for step in range(2000):
         now, roll = now + chance.expovariate(10), chance.random()

@@ -10,9 +10,10 @@ from collections.abc import Callable, Sequence
 from itertools import islice
 from typing import cast
 
-from cardlb import Dispatcher, Worker
+from cardlb import Worker
 from cardlb.overload.lazy_heap import LazyHeap
 from cardlb.overload.patience import Patience
+from cardlb.proxy_dispatcher import ProxyDispatcher
 from cardlb_service.pool.overload.times import Times
 from cardlb_service.pool.ticket import Ticket
 from cardlb_service.sizing.sizer import Sizer
@@ -27,7 +28,7 @@ _STALE_REFUSALS, _STALE_SECONDS = 20, 60.0
 
 
 class InTime:
-    def __init__(self, dispatcher: Dispatcher[Ticket], sizer: Sizer) -> None:
+    def __init__(self, dispatcher: ProxyDispatcher[Ticket], sizer: Sizer) -> None:
         self._dispatcher, self.times, self.patience = dispatcher, Times(sizer), Patience()
         self.restate: Callable[[Ticket], None] = lambda job: None  # to the other replicas
         self._last_starts: LazyHeap[Ticket] = LazyHeap()  # the waiting jobs that have a deadline

@@ -34,7 +34,7 @@ class Signs:
             and open_tasks >= _ENOUGH_TASKS
             and now > task.ticket.arrived_at + _LONG_SECONDS
         ):
-            self._warn("tasks pile up, and none has been seen to end yet: if some have, check task.done", now)
+            self._warn("no task has been seen to end yet: if some have, check task.done and task.poll", now)
 
     def timed_out(self, seconds: float, now: float) -> None:
         self._warn(f"a task was not seen to end in {seconds:g} s: check task.done and timeouts.task", now)

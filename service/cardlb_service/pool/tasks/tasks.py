@@ -5,9 +5,10 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Protocol
 
-from cardlb import Dispatcher, Worker, polling
+from cardlb import Worker, polling
 from cardlb.learning.plan import Plan
 from cardlb.policies import POLICIES
+from cardlb.proxy_dispatcher import ProxyDispatcher
 from cardlb_service.config.settings import PoolSettings
 from cardlb_service.pool.backend import Backend
 from cardlb_service.pool.overload.tenants import Tenants
@@ -32,7 +33,7 @@ class Host(Protocol):
     sizer: Sizer
 
     @property
-    def dispatcher(self) -> Dispatcher[Ticket]: ...
+    def dispatcher(self) -> ProxyDispatcher[Ticket]: ...
     def release(self, ticket: Ticket, now: float) -> None: ...
 
 
@@ -50,7 +51,7 @@ class Tasks:
         self._on: dict[Backend, dict[Task, None]] = {}  # none is empty
         self._freeing: End | None = None  # while a task is being released
         self._signs = Signs(host.name)
-        host.dispatcher.on_turn = self._turned_to
+        host.dispatcher.tell_turns_to(self._turned_to)
 
     def __len__(self) -> int:
         return len(self._open)
