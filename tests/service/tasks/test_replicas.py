@@ -205,6 +205,7 @@ async def test_a_replica_that_cannot_reach_a_backend_ends_only_its_own_tasks(gro
     theirs = await submit(first, 1000, KEY)
     await group.agree_on(theirs, await submit(second, 1000, KEY))
     backends = second.proxy.pool.backends
+    second.seen(group.workers[0]).absences += 1  # as the health check does
     backends.probe_failed(second.seen(group.workers[0]), "no route to host", True, absent=True, unready=False)
     await group.agree_on(theirs)
 
