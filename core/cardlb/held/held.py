@@ -54,8 +54,7 @@ class Held(Generic[J]):
     def add(self, job: J) -> None:
         if job.pin is not None and job.pin not in self._pinned:
             self._pinned[job.pin] = HeldQueue() if self._shares is None else FairQueue(self._shares)
-        queue = self._unpinned if job.pin is None else self._pinned[job.pin]
-        queue.add(job, self._key(job))
+        self.queue_of(job).add(job, self._key(job))
 
     def queue_of(self, job: J) -> HeldQueue[J]:
         return self._unpinned if job.pin is None else self._pinned[job.pin]

@@ -7,6 +7,7 @@ from itertools import count, islice, takewhile
 from typing import Any, Generic, TypeVar
 
 from cardlb.ledger import Job
+from cardlb.overload.lazy_heap import ascending
 
 J = TypeVar("J", bound=Job)
 
@@ -95,12 +96,9 @@ class HeldQueue(Generic[J]):
 
     def _sorted(self) -> Iterator[tuple[int, float, int, J]]:
         """With the entries that no longer count."""
-        heap, frontier = self._heap, [(self._top(), 0)] if self._entries else []
-        while frontier:
-            entry, place = heapq.heappop(frontier)
-            for child in range(2 * place + 1, min(2 * place + 3, len(heap))):
-                heapq.heappush(frontier, (heap[child], child))
-            yield entry
+        if self._entries:
+            self._top()  # drops those of them that stand before the first job
+            yield from ascending(self._heap)
 
     def _rebuild(self) -> None:
         self._heap = list(self._entries.values())

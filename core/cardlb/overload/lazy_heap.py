@@ -6,6 +6,17 @@ from collections.abc import Hashable, Iterator
 from typing import Any, Generic, TypeVar
 
 T = TypeVar("T", bound=Hashable)
+E = TypeVar("E")
+
+
+def ascending(heap: list[E]) -> Iterator[E]:
+    """A heap's entries from the lowest, at O(log n) for each, and without changing it."""
+    frontier = [(heap[0], 0)] if heap else []
+    while frontier:
+        entry, place = heapq.heappop(frontier)
+        for child in range(2 * place + 1, min(2 * place + 3, len(heap))):
+            heapq.heappush(frontier, (heap[child], child))
+        yield entry
 
 
 class LazyHeap(Generic[T]):
@@ -38,14 +49,7 @@ class LazyHeap(Generic[T]):
 
     def __iter__(self) -> Iterator[T]:
         """In order, at O(log n) for each. The heap must not change meanwhile."""
-        heap = self._heap
-        frontier = [(heap[0], 0)] if heap else []
-        while frontier:
-            entry, place = heapq.heappop(frontier)
-            for child in range(2 * place + 1, min(2 * place + 3, len(heap))):
-                heapq.heappush(frontier, (heap[child], child))
-            if self._entries.get(entry[3]) is entry:
-                yield entry[3]
+        return (entry[3] for entry in ascending(self._heap) if self._entries.get(entry[3]) is entry)
 
     def _compact(self) -> None:
         if len(self._heap) > 2 * len(self._entries):

@@ -22,15 +22,6 @@ affinity = "address"
 """
 
 
-@pytest.fixture
-def load(tmp_path):
-    def read(text):
-        (tmp_path / "cardlb.toml").write_text(f'backends = ["a:1"]\n{text}')
-        return check_servable(load_config(tmp_path / "cardlb.toml"))
-
-    return read
-
-
 def test_all_are_read_with_no_warning_and_survive_the_writer(load, tmp_path, caplog):
     load(EVERYTHING)
     write_params(tmp_path / "cardlb.toml", "default", "fcfs", Thresholds(), in_seconds=True, max_wait=9)

@@ -3,7 +3,6 @@
 import pytest
 
 from cardlb import InputError, Thresholds
-from cardlb_service.config.checks import check_servable
 from cardlb_service.config.loader import load_config
 from cardlb_service.config.writer import write_params
 
@@ -18,15 +17,6 @@ LAYOUTS = [
     f'task.{POLL}\ntask.done.state = ["done", 3]\ntask.done."{{id}}".ok = true\n',
     f'[routes.task]\n{POLL}\n[routes.task.done]\nstate = ["done", "3"]\n"{{id}}" = {{ ok = "true" }}\n',
 ]
-
-
-@pytest.fixture
-def load(tmp_path):
-    def read(text):
-        (tmp_path / "cardlb.toml").write_text(f'backends = ["a:1"]\n{text}')
-        return check_servable(load_config(tmp_path / "cardlb.toml"))
-
-    return read
 
 
 @pytest.mark.parametrize("pool", ["default", "big"])
